@@ -1,0 +1,76 @@
+//! Write Larder cache policies in Rust.
+//!
+//! A policy declares caches and the rules that they follow. Build it as a `cdylib` for
+//! `wasm32-unknown-unknown` and drop the module into the service's `policies/` folder.
+//!
+//! ```
+//! use larder_sdk::prelude::*;
+//!
+//! #[derive(serde::Serialize, serde::Deserialize)]
+//! pub struct Song {
+//!     pub title: String,
+//!     pub stable: bool,
+//! }
+//!
+//! #[derive(Key)]
+//! #[key(cache = "song", returns = Song)]
+//! pub struct SongKey {
+//!     pub id: i64,
+//! }
+//!
+//! #[policy]
+//! fn music() -> Policy {
+//!     Policy::new().cache(SongKey::cache().expire_after_write(minutes(10)).cache_if(|song| song.stable))
+//! }
+//!
+//! // Rules are ordinary Rust, so plain `cargo test` can try them.
+//! let draft = Song { title: "Untitled".into(), stable: false };
+//! assert!(!music().rules::<SongKey>().stores(&SongKey { id: 7 }, &draft));
+//! ```
+//!
+//! Start at [`Key`](trait@Key) for keys, and at [`Cache`] for rules. A hook's answer must depend
+//! on its arguments alone: the host runs many copies of a policy, and remembers their answers.
+
+mod age;
+mod cache;
+pub mod codec;
+mod decisions;
+#[cfg(any(target_arch = "wasm32", test))]
+#[doc(hidden)]
+pub mod guest;
+mod json;
+mod key;
+mod part;
+mod policy;
+pub mod shape;
+pub mod spec;
+pub mod storage;
+mod target;
+mod time;
+
+pub use larder_sdk_macros::{Choice, Key, Parts, policy};
+pub use log;
+#[doc(hidden)]
+pub use serde_json;
+
+pub use age::{Age, Entry};
+pub use cache::Cache;
+pub use codec::{Bytes, Choice};
+pub use decisions::{Failure, Refresh};
+pub use json::Json;
+pub use key::Key;
+pub use part::{IntoPart, NamedParts, PartText, Parts, Scalar, SinglePart, name_parts};
+pub use policy::Policy;
+pub use spec::SingleFlight;
+pub use target::{Selector, Target};
+pub use time::{days, hours, millis, minutes, seconds};
+
+/// All that a typical policy needs.
+pub mod prelude {
+    pub use std::time::Duration;
+
+    pub use crate::{
+        Bytes, Choice, Failure, Json, Key, Parts, Policy, Refresh, SingleFlight, Target, days,
+        hours, json, log, millis, minutes, policy, seconds, storage,
+    };
+}
