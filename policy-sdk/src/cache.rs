@@ -74,18 +74,30 @@ impl<K: Key> Cache<K> {
     }
 
     /// Reloads on a hit for which `stale` holds, and answers with the previous value at once.
-    pub fn refresh_in_background_if(self, stale: impl Fn(&K::Value, &Entry<K>) -> bool + 'static) -> Self {
+    pub fn refresh_in_background_if(
+        self,
+        stale: impl Fn(&K::Value, &Entry<K>) -> bool + 'static,
+    ) -> Self {
         self.refresh_rule(Refresh::InBackground, stale)
     }
 
-    fn refresh_rule(mut self, how: Refresh, stale: impl Fn(&K::Value, &Entry<K>) -> bool + 'static) -> Self {
-        self.refresh_rules.push(Box::new(move |value, entry| if stale(value, entry) { how } else { Refresh::No }));
+    fn refresh_rule(
+        mut self,
+        how: Refresh,
+        stale: impl Fn(&K::Value, &Entry<K>) -> bool + 'static,
+    ) -> Self {
+        self.refresh_rules.push(Box::new(
+            move |value, entry| if stale(value, entry) { how } else { Refresh::No },
+        ));
         self
     }
 
     /// Answers with `fallback` when a load fails or times out. A fallback is never stored.
     /// A cache has one miss policy: this replaces [`load_in_background`](Self::load_in_background).
-    pub fn fallback_on_failure(mut self, fallback: impl Fn(&K, &Failure) -> K::Value + 'static) -> Self {
+    pub fn fallback_on_failure(
+        mut self,
+        fallback: impl Fn(&K, &Failure) -> K::Value + 'static,
+    ) -> Self {
         self.declaration.miss_policy = MissPolicy::FallbackOnFailure;
         self.fallback = Some(Box::new(move |key, failure| Some(fallback(key, failure?))));
         self

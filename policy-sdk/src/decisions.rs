@@ -58,7 +58,12 @@ impl<K: Key> Cache<K> {
     }
 
     /// The decision, and the age before which it cannot change.
-    pub(crate) fn judge_hit(&self, key: &K, value: &K::Value, age: Duration) -> (Refresh, Duration) {
+    pub(crate) fn judge_hit(
+        &self,
+        key: &K,
+        value: &K::Value,
+        age: Duration,
+    ) -> (Refresh, Duration) {
         let entry = Entry { key, age: Age::new(age) };
         let mut decisions = self.refresh_rules.iter().map(|rule| rule(value, &entry));
         let decision = decisions.find(|&decision| decision != Refresh::No);

@@ -22,7 +22,10 @@ pub struct Field {
 impl Field {
     pub fn all(input: &DeriveInput) -> syn::Result<Vec<Self>> {
         let Data::Struct(data) = &input.data else {
-            return Err(Error::new_spanned(&input.ident, "expected a struct; an enum can derive `Choice`"));
+            return Err(Error::new_spanned(
+                &input.ident,
+                "expected a struct; an enum can derive `Choice`",
+            ));
         };
         if !input.generics.params.is_empty() {
             return Err(Error::new_spanned(&input.generics, "a key cannot be generic or borrow"));
@@ -32,10 +35,18 @@ impl Field {
 
     fn parse(field: &syn::Field) -> syn::Result<Self> {
         let Some(ident) = field.ident.clone() else {
-            return Err(Error::new_spanned(field, "name this field: its name is the query parameter"));
+            return Err(Error::new_spanned(
+                field,
+                "name this field: its name is the query parameter",
+            ));
         };
-        let mut parsed =
-            Self { ident, ty: field.ty.clone(), role: Role::Plain, normalize: None, validate: None };
+        let mut parsed = Self {
+            ident,
+            ty: field.ty.clone(),
+            role: Role::Plain,
+            normalize: None,
+            validate: None,
+        };
         for attribute in field.attrs.iter().filter(|a| a.path().is_ident("key")) {
             attribute.parse_nested_meta(|option| {
                 let name = option.path.require_ident()?.to_string();

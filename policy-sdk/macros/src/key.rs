@@ -8,7 +8,8 @@ use crate::fields::{self, Field, Role};
 use crate::targets;
 
 pub fn expand(input: &DeriveInput) -> syn::Result<TokenStream> {
-    let Options { cache, returns: Returns { value, codec }, single_partition } = Options::parse(input)?;
+    let Options { cache, returns: Returns { value, codec }, single_partition } =
+        Options::parse(input)?;
     let fields = Field::all(input)?;
     let partitioned = is_partitioned(&fields, single_partition)?;
     let shape = if fields.iter().any(|field| field.role == Role::Matchable) {
@@ -69,14 +70,21 @@ impl Options {
                     "cache" => cache = Some(option.value()?.parse()?),
                     "returns" => returns = Some(Returns::parse(option.value()?)?),
                     "single_partition" => single_partition = true,
-                    _ => return Err(option.error("expected `cache`, `returns` or `single_partition`")),
+                    _ => {
+                        return Err(
+                            option.error("expected `cache`, `returns` or `single_partition`")
+                        );
+                    }
                 }
                 Ok(())
             })?;
         }
         match (cache, returns) {
             (Some(cache), Some(returns)) => Ok(Self { cache, returns, single_partition }),
-            _ => Err(Error::new_spanned(&input.ident, "add `#[key(cache = \"name\", returns = Type)]`")),
+            _ => Err(Error::new_spanned(
+                &input.ident,
+                "add `#[key(cache = \"name\", returns = Type)]`",
+            )),
         }
     }
 }
@@ -90,9 +98,7 @@ impl Returns {
     fn parse(input: ParseStream) -> syn::Result<Self> {
         let is_enum = input.parse::<Option<Token![enum]>>()?.is_some();
         let value: Type = input.parse()?;
-        let is = |name| {
-            matches!(&value, Type::Path(ty) if ty.path.segments.last().is_some_and(|last| last.ident == name))
-        };
+        let is = |name| matches!(&value, Type::Path(ty) if ty.path.segments.last().is_some_and(|last| last.ident == name));
         let codec = if is_enum {
             quote!(OneOf)
         } else if is("bool") {

@@ -1,7 +1,9 @@
 //! Declarations, in the WIT's types.
 
 use super::{whole_millis, wit};
-use crate::spec::{Declaration, MissPolicy, Part, PartKind, Plan, Role, Setting, SingleFlight, ValueKind};
+use crate::spec::{
+    Declaration, MissPolicy, Part, PartKind, Plan, Role, Setting, SingleFlight, ValueKind,
+};
 
 pub fn cache(
     name: &str,
@@ -43,7 +45,9 @@ fn part(part: Part) -> wit::Part {
         name: part.name,
         kind: match part.kind {
             PartKind::Text => wit::PartKind::Text,
-            PartKind::Integer { min, max } => wit::PartKind::Integer(wit::IntegerRange { min, max }),
+            PartKind::Integer { min, max } => {
+                wit::PartKind::Integer(wit::IntegerRange { min, max })
+            }
             PartKind::Boolean => wit::PartKind::Boolean,
             PartKind::OneOf(names) => wit::PartKind::OneOf(names),
         },

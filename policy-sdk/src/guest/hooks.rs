@@ -11,7 +11,8 @@ pub(crate) trait Hooks: Any {
     fn describe(&self) -> wit::Cache;
     fn normalize(&self, part: usize, text: &str) -> Result<String, String>;
     fn admit(&self, key: wit::Key, value: &[u8]) -> Result<wit::Admission, String>;
-    fn refresh(&self, key: wit::Key, value: &[u8], age: Duration) -> Result<wit::Freshness, String>;
+    fn refresh(&self, key: wit::Key, value: &[u8], age: Duration)
+    -> Result<wit::Freshness, String>;
     fn fallback(&self, key: wit::Key, cause: wit::FallbackCause) -> Result<Vec<u8>, String>;
 }
 
@@ -38,7 +39,12 @@ impl<K: Key> Hooks for Cache<K> {
         })
     }
 
-    fn refresh(&self, key: wit::Key, value: &[u8], age: Duration) -> Result<wit::Freshness, String> {
+    fn refresh(
+        &self,
+        key: wit::Key,
+        value: &[u8],
+        age: Duration,
+    ) -> Result<wit::Freshness, String> {
         let (key, value) = (K::read(&mut key.into_iter())?, K::Codec::decode(value)?);
         Ok(match self.judge_hit(&key, &value, age) {
             (Refresh::No, until) => wit::Freshness::FreshUntilAgeMs(whole_millis(until)),

@@ -39,8 +39,13 @@ impl<M: Module> Exports<M> {
         })
     }
 
-    fn with_cache<T>(index: u32, call: impl FnOnce(&dyn Hooks) -> Result<T, String>) -> Result<T, String> {
-        Self::with_policy(|policy| call(&**policy.caches.get(index as usize).ok_or("no such cache")?))
+    fn with_cache<T>(
+        index: u32,
+        call: impl FnOnce(&dyn Hooks) -> Result<T, String>,
+    ) -> Result<T, String> {
+        Self::with_policy(|policy| {
+            call(&**policy.caches.get(index as usize).ok_or("no such cache")?)
+        })
     }
 }
 
@@ -57,7 +62,12 @@ impl<M: Module> wit::Guest for Exports<M> {
         Self::with_cache(cache, |cache| cache.admit(key, &value))
     }
 
-    fn refresh(cache: u32, key: wit::Key, value: Vec<u8>, age_ms: u64) -> Result<wit::Freshness, String> {
+    fn refresh(
+        cache: u32,
+        key: wit::Key,
+        value: Vec<u8>,
+        age_ms: u64,
+    ) -> Result<wit::Freshness, String> {
         Self::with_cache(cache, |cache| cache.refresh(key, &value, crate::millis(age_ms)))
     }
 

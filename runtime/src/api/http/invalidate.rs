@@ -1,0 +1,63 @@
+//! `/v1/invalidate`.
+
+use larder_sdk::{Selector, Target};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::json::{self, Parts, present};
+use super::{Reply, Request, body, reply};
+use crate::engine::Engine;
+
+const EXAMPLE: &str = r#"[{"cache": "song", "entry": {"id": 7}}]"#;
+
+pub async fn post(engine: &Engine, request: Request) -> Reply {
+    let body = body::batch(request, engine.limits()).await?;
+    let targets = json::list::<Checked>(body, EXAMPLE, engine.limits()).await?;
+    let targets: Vec<_> = targets.into_iter().map(|target| target.0).collect();
+    engine.invalidate(&targets).await?;
+    Ok(reply::json(&json!({"invalidated": targets.len()})))
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "Members")]
+struct Checked(Target);
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a target object")]
+struct Members {
+    cache: Option<String>,
+    entry: Option<Parts>,
+    partition: Option<Parts>,
+    // Read as "not given", a null here would widen the target to its whole partition.
+    #[serde(deserialize_with = "present")]
+    matching: Option<Parts>,
+    all: bool,
+    tag: Option<String>,
+    soft: bool,
+}
+
+impl TryFrom<Members> for Checked {
+    type Error = &'static str;
+
+    fn try_from(
+        Members { cache, entry, partition, matching, all, tag, soft }: Members,
+    ) -> Result<Self, Self::Error> {
+        let is_partition = partition.is_some() || matching.is_some();
+        let target = Target::from(match (cache, entry, is_partition, all, tag) {
+            (Some(cache), Some(key), false, false, None) => Selector::Entry { cache, key: key.0 },
+            (Some(cache), None, true, false, None) => Selector::Partition {
+                cache,
+                partition: partition.unwrap_or_default().0,
+                matching: matching.unwrap_or_default().0,
+            },
+            (Some(cache), None, false, true, None) => Selector::All { cache },
+            (None, None, false, false, Some(tag)) => Selector::Tag(tag),
+            _ => {
+                return Err(
+                    "a target is a `cache` with one of `entry`, `partition` and `all`, or a `tag` alone",
+                );
+            }
+        });
+        Ok(Self(if soft { target.soft() } else { target }))
+    }
+}

@@ -1,0 +1,87 @@
+//! Successful responses.
+
+use bytes::Bytes;
+use http::header::{AGE, CONTENT_TYPE, ETAG};
+use http::{HeaderValue, StatusCode};
+use serde::Serialize;
+use serde_json::json;
+
+use super::headers::{self, CACHE_STATUS};
+use super::problem::Problem;
+use super::{Request, Response};
+use crate::engine::Cache;
+use crate::model::{Answer, Directives, Error, Source, Stored, ValueKind};
+
+const JSON: HeaderValue = HeaderValue::from_static("application/json");
+const BYTES: HeaderValue = HeaderValue::from_static("application/octet-stream");
+
+/// The response to a read. It takes over the request's header map, which saves allocating one.
+pub fn answer(
+    cache: &Cache,
+    answer: Answer,
+    directives: Directives,
+    request: &mut Request,
+) -> Response {
+    let status = headers::cache_status_value(answer.source);
+    let Some(value) = answer.value else {
+        return no_value(cache, answer.source, directives)
+            .with(CACHE_STATUS, status)
+            .into_response();
+    };
+    let etag = headers::etag(&value);
+    let is_known = headers::client_has(&etag, request.headers()) && request.method().is_safe();
+    let mut headers = std::mem::take(request.headers_mut());
+    headers.clear();
+    headers.insert(CACHE_STATUS, status);
+    headers.insert(AGE, answer.age.as_secs().into());
+    headers.insert(ETAG, etag);
+    let mut response = if is_known {
+        empty(StatusCode::NOT_MODIFIED)
+    } else {
+        headers.insert(
+            CONTENT_TYPE,
+            if cache.spec.value_kind == ValueKind::Bytes { BYTES } else { JSON },
+        );
+        Response::new(value.bytes.into())
+    };
+    *response.headers_mut() = headers;
+    response
+}
+
+pub fn no_value(cache: &Cache, source: Source, directives: Directives) -> Problem {
+    let name = &cache.spec.name;
+    match source {
+        Source::Uncached if directives.only_if_cached => Problem::new(
+            StatusCode::GATEWAY_TIMEOUT,
+            "the key is not cached, and `only-if-cached` forbids a load",
+        ),
+        Source::Uncached => Problem::new(
+            StatusCode::NOT_FOUND,
+            format!(
+                "the key is not cached, and `{name}` has no origin; write it, take a lease, or set `caches.{name}.origin`"
+            ),
+        ),
+        _ => Error::Absent { cache: name.clone() }.into(),
+    }
+}
+
+pub fn stored(stored: Stored) -> serde_json::Value {
+    match stored {
+        Ok(()) => json!({"stored": true}),
+        Err(why) => json!({"stored": false, "reason": why.as_str()}),
+    }
+}
+
+pub fn json(body: &impl Serialize) -> Response {
+    let mut text = serde_json::to_vec(body).expect("replies have only text for keys");
+    text.push(b'\n');
+    let mut response = Response::new(Bytes::from(text).into());
+    response.headers_mut().insert(CONTENT_TYPE, JSON);
+    response
+}
+
+pub fn empty(status: StatusCode) -> Response {
+    let mut response = Response::default();
+    *response.status_mut() = status;
+    response
+}

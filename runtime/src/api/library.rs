@@ -1,0 +1,196 @@
+//! The engine as a Rust library, with the key types of the policies.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use larder_sdk::Target;
+use larder_sdk::codec::Codec;
+use tokio::net::TcpListener;
+
+use super::{Builder, http};
+use crate::engine::{Cache, Duty, Engine, Prepared, Turn, Urgency, given};
+use crate::model::{Answer, BoxError, Directives, Error, Key, LoadError, NotStored};
+
+/// A running cache engine. Clones share it, and it stops when the last is dropped.
+#[derive(Clone)]
+pub struct Larder {
+    pub(crate) engine: Arc<Engine>,
+}
+
+impl Larder {
+    /// Begins to set one up.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// Reads through the cache's configured origin. None if the value is absent, or if it is not
+    /// cached and there is no origin.
+    pub async fn get<K: larder_sdk::Key>(&self, key: &K) -> Result<Option<K::Value>, Error> {
+        let (cache, key) = self.locate(key)?;
+        decode::<K>(cache.read(&key, Directives::default()).await?)
+    }
+
+    /// Reads through `loader`, under the cache's policy and settings.
+    ///
+    /// A borrowing loader cannot outlive this call, so a load that the policy wants in the
+    /// background is awaited here. [`get_or_spawn`](Self::get_or_spawn) does not wait for it.
+    pub async fn get_or_load<K, F, E>(
+        &self,
+        key: &K,
+        loader: impl FnOnce() -> F,
+    ) -> Result<K::Value, Error>
+    where
+        K: larder_sdk::Key,
+        F: Future<Output = Result<K::Value, E>>,
+        E: Into<BoxError>,
+    {
+        present::<K>(self.find_or_load(key, async || loader().await.map(Some)).await?)
+    }
+
+    /// Like [`get_or_load`](Self::get_or_load), for a loader that may find no value.
+    pub async fn find_or_load<K, F, E>(
+        &self,
+        key: &K,
+        loader: impl FnOnce() -> F,
+    ) -> Result<Option<K::Value>, Error>
+    where
+        K: larder_sdk::Key,
+        F: Future<Output = Result<Option<K::Value>, E>>,
+        E: Into<BoxError>,
+    {
+        match self.begin(key).await? {
+            Turn::Answered(value) => Ok(value),
+            Turn::Load(duty) => run_loader::<K, _>(duty, loader()).await,
+            Turn::Behind(value, lead) => match lead.prepare(Urgency::NowOrNever).await {
+                Ok(Prepared::Ready(duty)) => run_loader::<K, _>(duty, loader()).await,
+                Ok(Prepared::Needless(newer)) => decode::<K>(newer),
+                Err(_) => Ok(value),
+            },
+        }
+    }
+
+    /// Like [`get_or_load`](Self::get_or_load), for a loader that owns what it needs. Background
+    /// loads and refreshes run as tasks of their own.
+    pub async fn get_or_spawn<K, F, E>(
+        &self,
+        key: &K,
+        loader: impl FnOnce() -> F + Send + 'static,
+    ) -> Result<K::Value, Error>
+    where
+        K: larder_sdk::Key<Value: Send>,
+        F: Future<Output = Result<K::Value, E>> + Send + 'static,
+        E: Into<BoxError> + 'static,
+    {
+        let load = move |duty| run_loader::<K, E>(duty, async move { loader().await.map(Some) });
+        present::<K>(match self.begin(key).await? {
+            Turn::Answered(value) => Ok(value),
+            Turn::Load(duty) => load(duty).await,
+            Turn::Behind(value, lead) => {
+                lead.run_behind(load);
+                Ok(value)
+            }
+        }?)
+    }
+
+    /// Writes to the cache. The inner error says why the value was kept out; an older one is gone
+    /// either way.
+    pub async fn set<K: larder_sdk::Key>(
+        &self,
+        key: &K,
+        value: &K::Value,
+    ) -> Result<Result<(), NotStored>, Error> {
+        let (cache, key) = self.locate(key)?;
+        self.engine.write_one(&cache, key, encode::<K>(value)?).await
+    }
+
+    /// Invalidates a key, a partition, a whole cache or a tag.
+    pub async fn invalidate(&self, target: impl Into<Target>) -> Result<(), Error> {
+        self.engine.invalidate(&[target.into()]).await
+    }
+
+    /// Invalidates several targets. If any is bad, none is invalidated.
+    pub async fn invalidate_many(&self, targets: &[Target]) -> Result<(), Error> {
+        self.engine.invalidate(targets).await
+    }
+
+    /// Returns once the policies folder and the config file, as they are now, have been acted on.
+    /// Changes are also noticed without it.
+    pub async fn reload(&self) {
+        self.engine.reload().await;
+    }
+
+    /// Serves the HTTP API until `stop` completes and the requests under way have been answered.
+    pub async fn serve_http(&self, listener: TcpListener, stop: impl Future<Output = ()>) {
+        http::serve(self.engine.clone(), listener, stop).await;
+    }
+
+    fn locate<K: larder_sdk::Key>(&self, key: &K) -> Result<(Arc<Cache>, Key), Error> {
+        let cache = self.engine.cache(K::CACHE)?;
+        if K::Codec::kind() != cache.spec.value_kind {
+            let why = format!(
+                "the loaded policy holds {} values; rebuild it from this key type",
+                cache.spec.value_kind_name()
+            );
+            return Err(bad_value::<K>(why));
+        }
+        let key = cache.key(given(&key.named_parts()))?;
+        Ok((cache, key))
+    }
+
+    /// A cached value that is not of the caller's type, as after a change to that type, is reloaded.
+    async fn begin<K: larder_sdk::Key>(&self, key: &K) -> Result<Turn<Option<K::Value>>, Error> {
+        let (cache, key) = self.locate(key)?;
+        if let Ok(turn) = cache.begin(&key, Directives::default()).await?.try_map(decode::<K>) {
+            return Ok(turn);
+        }
+        cache
+            .begin(&key, Directives { no_cache: true, ..Directives::default() })
+            .await?
+            .try_map(decode::<K>)
+    }
+}
+
+impl fmt::Debug for Larder {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter
+            .debug_struct("Larder")
+            .field("policies", &self.engine.config().policies)
+            .finish_non_exhaustive()
+    }
+}
+
+async fn run_loader<K: larder_sdk::Key, E: Into<BoxError>>(
+    duty: Duty,
+    loading: impl Future<Output = Result<Option<K::Value>, E>>,
+) -> Result<Option<K::Value>, Error> {
+    let value = match duty.in_time(async { loading.await.map_err(LoadError::failed) }).await {
+        Ok(value) => value,
+        Err(failure) => return decode::<K>(duty.fail(failure).await?),
+    };
+    // The loader has answered, so its caller gets the value even if the cache cannot hold it.
+    let stored = match value.as_ref().map(encode::<K>).transpose() {
+        Ok(bytes) => duty.fulfil(bytes).await,
+        Err(error) => Err(error),
+    };
+    if let Err(error) = stored {
+        tracing::warn!(cache = K::CACHE, "a loaded value was not stored: {error}");
+    }
+    Ok(value)
+}
+
+fn encode<K: larder_sdk::Key>(value: &K::Value) -> Result<Bytes, Error> {
+    K::Codec::encode(value).map(Bytes::from).map_err(bad_value::<K>)
+}
+
+fn decode<K: larder_sdk::Key>(answer: Answer) -> Result<Option<K::Value>, Error> {
+    answer.value.map(|value| K::Codec::decode(&value.bytes).map_err(bad_value::<K>)).transpose()
+}
+
+fn present<K: larder_sdk::Key>(value: Option<K::Value>) -> Result<K::Value, Error> {
+    value.ok_or_else(|| Error::Absent { cache: K::CACHE.to_owned() })
+}
+
+fn bad_value<K: larder_sdk::Key>(why: String) -> Error {
+    Error::BadValue { cache: K::CACHE.to_owned(), why }
+}

@@ -1,0 +1,8 @@
+//! The doors to the engine. Each parses, calls the engine, and formats. None has cache logic.
+
+mod builder;
+pub mod http;
+mod library;
+
+pub use builder::Builder;
+pub use library::Larder;

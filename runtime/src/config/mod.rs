@@ -1,0 +1,106 @@
+//! The operator's settings: `larder.toml`, and the flags that beat it.
+
+mod file;
+mod typed;
+mod units;
+mod watched;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+pub use units::parse_address;
+pub use watched::WatchedConfig;
+
+use crate::model::{Limits, OriginSpec, Overrides, text};
+
+/// Where the settings come from. Each value given here beats the file's.
+#[derive(Clone, Debug, Default)]
+pub struct Sources {
+    pub file: Option<ConfigFile>,
+    pub listen: Option<SocketAddr>,
+    pub policies: Option<PathBuf>,
+    pub data_dir: Option<PathBuf>,
+    pub demo: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct ConfigFile {
+    pub path: PathBuf,
+    /// False for a file that is used if it exists, or once it does.
+    pub required: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub node: NodeConfig,
+    pub caches: CachesConfig,
+}
+
+/// The settings that are read once, at start.
+#[derive(Clone, Debug, PartialEq)]
+pub struct NodeConfig {
+    pub listen: SocketAddr,
+    pub policies: PathBuf,
+    pub data_dir: PathBuf,
+    pub service: String,
+    pub max_memory: usize,
+    pub limits: Limits,
+}
+
+/// The settings that reload with the file.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CachesConfig {
+    /// False disables every cache, whatever its own setting.
+    pub enabled: bool,
+    pub defaults: Overrides,
+    pub by_name: BTreeMap<String, CacheConfig>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct CacheConfig {
+    pub origin: Option<OriginSpec>,
+    pub settings: Overrides,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}{}: {why}", path.display(), line.map(|line| format!(", line {line}")).unwrap_or_default())]
+pub struct ConfigError {
+    path: PathBuf,
+    line: Option<usize>,
+    why: String,
+}
+
+impl Sources {
+    pub fn load(&self) -> Result<Config, ConfigError> {
+        let (file, folder) = match &self.file {
+            Some(ConfigFile { path, required }) if *required || path.exists() => {
+                (read(path)?, path.parent().unwrap_or(Path::new("")))
+            }
+            _ => (file::File::default(), Path::new("")),
+        };
+        Ok(file.into_config(folder, self))
+    }
+}
+
+fn read(path: &Path) -> Result<file::File, ConfigError> {
+    let fail = |line, why| ConfigError { path: path.to_owned(), line, why };
+    let bytes =
+        std::fs::read(path).map_err(|error| fail(None, format!("cannot read it: {error}")))?;
+    let text = text::decode(&bytes).map_err(|why| fail(None, why))?;
+    // The error's own display quotes the line, which may hold a password.
+    toml::from_str(&text).map_err(|error| {
+        let before = error.span().and_then(|span| text.get(..span.start));
+        fail(before.map(|before| before.matches('\n').count() + 1), explain(error.message()))
+    })
+}
+
+/// Adds a suggestion to serde's "unknown field `a`, expected one of `b`, `c`".
+fn explain(message: &str) -> String {
+    let Some(rest) = message.strip_prefix("unknown field") else { return message.to_owned() };
+    let mut names = rest.split('`').skip(1).step_by(2);
+    match names.next().and_then(|typed| Some((typed, text::closest(typed, names)?))) {
+        Some((typed, meant)) => format!("unknown key `{typed}`; did you mean `{meant}`?"),
+        None => format!("unknown key{rest}"),
+    }
+}

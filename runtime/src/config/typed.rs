@@ -1,0 +1,74 @@
+//! Reads one setting from a TOML value, after `${NAME}` in it has been replaced.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use serde::de::{self, Deserialize, Deserializer, Visitor};
+
+/// A type that a setting's text can be read as.
+pub trait FromSetting: Sized {
+    /// Completes "expected …".
+    const EXPECTED: &'static str;
+
+    fn from_setting(text: &str) -> Result<Self, String>;
+
+    fn unexpected(text: &str) -> String {
+        format!("expected {}, not `{text}`", Self::EXPECTED)
+    }
+}
+
+/// Numbers and booleans may be quoted, which lets any setting come from the environment.
+#[derive(Debug)]
+pub struct Typed<T>(pub T);
+
+pub fn get<T>(setting: Option<Typed<T>>) -> Option<T> {
+    setting.map(|Typed(value)| value)
+}
+
+impl<'de, T: FromSetting> Deserialize<'de> for Typed<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(SettingVisitor(PhantomData)).map(Self)
+    }
+}
+
+struct SettingVisitor<T>(PhantomData<T>);
+
+impl<T: FromSetting> Visitor<'_> for SettingVisitor<T> {
+    type Value = T;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(T::EXPECTED)
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        expand(text).and_then(|text| T::from_setting(text.trim())).map_err(E::custom)
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
+    }
+
+    fn visit_bool<E: de::Error>(self, truth: bool) -> Result<T, E> {
+        self.visit_str(&truth.to_string())
+    }
+}
+
+/// Replaces each `${NAME}`. `$${` stands for a plain `${`.
+fn expand(mut text: &str) -> Result<String, String> {
+    let mut expanded = String::new();
+    while let Some((before, after)) = text.split_once("${") {
+        expanded.push_str(before);
+        if before.ends_with('$') {
+            expanded.push('{');
+            text = after;
+            continue;
+        }
+        let (name, rest) = after.split_once('}').ok_or("a `${` has no closing `}`")?;
+        let value = std::env::var(name).map_err(|_| {
+            format!("the environment variable `{name}` is not set; set it, or write the value here")
+        })?;
+        expanded.push_str(&value);
+        text = rest;
+    }
+    Ok(expanded + text)
+}

@@ -1,0 +1,102 @@
+//! All that is serving at one moment. A reload builds the next catalog and swaps it in whole.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::Cache;
+use super::node::Node;
+use super::roster::Draft;
+use crate::model::Error;
+use crate::model::text::{closest, excerpt};
+use crate::policy::Policy;
+
+#[derive(Default)]
+pub struct Catalog {
+    caches: HashMap<String, Arc<Cache>>,
+    /// For each cache, those that depend on it, directly or not.
+    dependents: HashMap<String, Vec<Arc<Cache>>>,
+    pub policies: Vec<Arc<Policy>>,
+    pub problems: Vec<Problem>,
+    revision: u32,
+}
+
+/// Why a file's present content is not in force.
+#[derive(Clone, PartialEq)]
+pub struct Problem {
+    pub file: String,
+    pub error: String,
+}
+
+impl Catalog {
+    pub(super) fn successor(
+        &self,
+        drafts: Vec<Draft>,
+        policies: Vec<Arc<Policy>>,
+        problems: Vec<Problem>,
+        node: &Arc<Node>,
+    ) -> Self {
+        let revision = self.revision.wrapping_add(1);
+        let build = |draft: Draft| {
+            let name = draft.spec.name.clone();
+            let previous = self.caches.get(&name).map(Arc::as_ref);
+            (name, Arc::new(Cache::new(draft, revision, previous, node)))
+        };
+        let caches: HashMap<_, _> = drafts.into_iter().map(build).collect();
+        let sources = caches.values().flat_map(|cache| &cache.spec.depends_on);
+        let dependents =
+            sources.map(|source| (source.clone(), dependents_of(source, &caches))).collect();
+        Self { caches, dependents, policies, problems, revision }
+    }
+
+    /// The caches whose entries do not carry over to `next`.
+    pub(super) fn ended_by<'a>(&'a self, next: &'a Self) -> impl Iterator<Item = &'a Arc<Cache>> {
+        self.caches.values().filter(|cache| {
+            next.caches.get(&cache.spec.name).is_none_or(|next| {
+                !Arc::ptr_eq(&next.state, &cache.state)
+                    || next.settings.enabled != cache.settings.enabled
+            })
+        })
+    }
+
+    pub fn get(&self, name: &str) -> Result<&Arc<Cache>, Error> {
+        self.caches.get(name).ok_or_else(|| {
+            let hint = match (self.closest(name), self.problems.first()) {
+                (Some(meant), _) => format!("did you mean `{meant}`?"),
+                (None, Some(Problem { file, error })) => {
+                    format!("note that {file} is not in force: {error}")
+                }
+                (None, None) => "put a module that does in the policies folder".to_owned(),
+            };
+            Error::UnknownCache { name: excerpt(name).into_owned(), hint }
+        })
+    }
+
+    fn closest(&self, name: &str) -> Option<&str> {
+        closest(name, self.caches.keys().map(String::as_str))
+    }
+
+    /// In no order.
+    pub fn caches(&self) -> impl Iterator<Item = &Arc<Cache>> {
+        self.caches.values()
+    }
+
+    pub(super) fn dependents(&self, name: &str) -> &[Arc<Cache>] {
+        self.dependents.get(name).map_or(&[], Vec::as_slice)
+    }
+}
+
+/// Leaves out the source itself, so that a write in a cycle of dependencies is kept.
+fn dependents_of(source: &str, caches: &HashMap<String, Arc<Cache>>) -> Vec<Arc<Cache>> {
+    let mut others: Vec<_> = caches.values().filter(|cache| cache.spec.name != source).collect();
+    let (mut found, mut sources) = (Vec::new(), vec![source]);
+    while let Some(source) = sources.pop() {
+        for cache in
+            others.extract_if(.., |cache| cache.spec.depends_on.iter().any(|name| name == source))
+        {
+            sources.push(&cache.spec.name);
+            found.push(cache.clone());
+        }
+    }
+    found
+}

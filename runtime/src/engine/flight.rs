@@ -1,0 +1,141 @@
+//! Single-flight: the readers of one key share one load.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::SetOnce;
+
+use super::Cache;
+use super::load::Load;
+use crate::memory::{Stamp, Ticket};
+use crate::model::{Answer, Key, LoadError, Tags};
+
+#[derive(Default)]
+pub struct Flights {
+    by_key: Mutex<HashMap<Key, Arc<Flight>>>,
+    waiters: AtomicUsize,
+}
+
+pub struct Flight {
+    ticket: Mutex<Arc<Ticket>>,
+    landing: SetOnce<Landing>,
+}
+
+#[derive(Clone)]
+pub enum Landing {
+    /// Unless `is_current`, the key changed after `asked`, and only earlier readers may have this.
+    Answered { answer: Answer, asked: Stamp, is_current: bool },
+    /// The origin failed. Asking it again for each waiter would only add to its trouble.
+    Failed(LoadError),
+    /// The leader left, or its own loader failed: a waiter takes over.
+    Abandoned,
+}
+
+pub enum Seat {
+    Leader(Lead),
+    Waiter(Arc<Flight>),
+}
+
+/// The lead of a flight. However it ends, the waiters are woken.
+pub struct Lead {
+    pub(super) cache: Arc<Cache>,
+    pub(super) load: Load,
+    flight: Arc<Flight>,
+}
+
+impl Flights {
+    pub fn waiters(&self) -> usize {
+        self.waiters.load(Relaxed)
+    }
+
+    pub async fn wait_for(
+        &self,
+        flight: &Flight,
+        max_waiters: usize,
+    ) -> Result<Landing, LoadError> {
+        let _waiting = self.begin_waiting(max_waiters)?;
+        Ok(flight.landing.wait().await.clone())
+    }
+
+    fn begin_waiting(&self, max_waiters: usize) -> Result<impl Drop, LoadError> {
+        struct Waiting<'a>(&'a AtomicUsize);
+        impl Drop for Waiting<'_> {
+            fn drop(&mut self) {
+                self.0.fetch_sub(1, Relaxed);
+            }
+        }
+        let (before, waiting) = (self.waiters.fetch_add(1, Relaxed), Waiting(&self.waiters));
+        if before < max_waiters { Ok(waiting) } else { Err(LoadError::Overloaded("max_waiters")) }
+    }
+}
+
+impl Cache {
+    /// Joins the key's flight, unless it has none whose result could still be current.
+    pub(super) fn board(self: &Arc<Self>, load: &Load) -> Seat {
+        let mut flights = self.state.flights.by_key.lock();
+        match flights.get(&load.key) {
+            Some(flight) if flight.ticket.lock().is_valid(&Tags::NONE) => {
+                Seat::Waiter(flight.clone())
+            }
+            _ => {
+                let lead = self.lead_alone(load);
+                flights.insert(load.key.clone(), lead.flight.clone());
+                Seat::Leader(lead)
+            }
+        }
+    }
+
+    /// Leads a flight that nobody can join.
+    pub(super) fn lead_alone(self: &Arc<Self>, load: &Load) -> Lead {
+        let ticket = Mutex::new(Arc::new(self.state.shelf.ticket(&load.key)));
+        let flight = Arc::new(Flight { ticket, landing: SetOnce::new() });
+        Lead { cache: self.clone(), load: load.clone(), flight }
+    }
+}
+
+impl Lead {
+    pub(super) fn ticket(&self) -> Arc<Ticket> {
+        self.flight.ticket.lock().clone()
+    }
+
+    /// Call just before asking for the value: what changed while the flight waited cannot make it stale.
+    pub(super) fn renew_ticket(&self) {
+        let ticket = self.cache.state.shelf.ticket(&self.load.key);
+        *self.flight.ticket.lock() = Arc::new(ticket);
+    }
+
+    pub(super) fn land(self, answer: &Answer, tags: &Tags) {
+        // Closed first: nobody may join between the check and the landing.
+        self.close();
+        let ticket = self.ticket();
+        let (asked, is_current) = (ticket.stamp, ticket.is_valid(tags));
+        _ = self.flight.landing.set(Landing::Answered {
+            answer: answer.clone(),
+            asked,
+            is_current,
+        });
+    }
+
+    pub(super) fn crash(self, failure: LoadError) {
+        self.close();
+        _ = self.flight.landing.set(Landing::Failed(failure));
+    }
+
+    fn close(&self) {
+        let mut flights = self.cache.state.flights.by_key.lock();
+        if flights.get(&self.load.key).is_some_and(|flight| Arc::ptr_eq(flight, &self.flight)) {
+            flights.remove(&self.load.key);
+        }
+    }
+}
+
+impl Drop for Lead {
+    fn drop(&mut self) {
+        if !self.flight.landing.initialized() {
+            self.close();
+            _ = self.flight.landing.set(Landing::Abandoned);
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! `max_concurrent_loads`: foreground loads go first, and background ones still get their turn.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::model::LoadError;
+
+/// While both kinds wait, one grant in this many goes to a background load.
+const BACKGROUND_SHARE: u32 = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    /// A reader waits for the load.
+    Foreground,
+    Background,
+    /// Worth starting only if it need not wait.
+    NowOrNever,
+}
+
+#[derive(Default)]
+pub struct Gate(Mutex<Queues>);
+
+#[derive(Default)]
+struct Queues {
+    limit: usize,
+    running: usize,
+    foreground: VecDeque<oneshot::Sender<Permit>>,
+    background: VecDeque<oneshot::Sender<Permit>>,
+    grants: u32,
+}
+
+/// The right to run one load.
+pub struct Permit(Option<Arc<Gate>>);
+
+impl Gate {
+    pub fn set_limit(self: &Arc<Self>, limit: usize) {
+        self.0.lock().limit = limit;
+        self.hand_on();
+    }
+
+    pub fn running(&self) -> usize {
+        self.0.lock().running
+    }
+
+    pub fn queued(&self) -> usize {
+        self.0.lock().len()
+    }
+
+    pub async fn enter(
+        self: &Arc<Self>,
+        urgency: Urgency,
+        max_queued: usize,
+    ) -> Result<Permit, LoadError> {
+        const FULL: LoadError = LoadError::Overloaded("max_queued_loads");
+        let (grant, granted) = oneshot::channel();
+        {
+            let mut queues = self.0.lock();
+            if queues.running < queues.limit && queues.len() == 0 {
+                queues.running += 1;
+                return Ok(Permit(Some(self.clone())));
+            }
+            match urgency {
+                Urgency::Foreground if queues.make_room(max_queued) => {
+                    queues.foreground.push_back(grant)
+                }
+                Urgency::Background if queues.len() < max_queued => {
+                    queues.background.push_back(grant)
+                }
+                _ => return Err(FULL),
+            }
+        }
+        granted.await.map_err(|_| FULL)
+    }
+
+    fn hand_on(self: &Arc<Self>) {
+        let mut queues = self.0.lock();
+        while queues.running < queues.limit
+            && let Some(next) = queues.next()
+        {
+            match next.send(Permit(Some(self.clone()))) {
+                Ok(()) => queues.running += 1,
+                // Its reader has left. Disarmed, as dropping it would take this lock again.
+                Err(mut permit) => permit.0 = None,
+            }
+        }
+    }
+}
+
+impl Queues {
+    fn len(&self) -> usize {
+        self.foreground.len() + self.background.len()
+    }
+
+    /// A background load gives up its place sooner than a reader is refused.
+    fn make_room(&mut self, max_queued: usize) -> bool {
+        if self.len() >= max_queued {
+            self.foreground.retain(|grant| !grant.is_closed());
+        }
+        self.len() < max_queued || self.background.pop_back().is_some()
+    }
+
+    fn next(&mut self) -> Option<oneshot::Sender<Permit>> {
+        if self.foreground.is_empty() || self.background.is_empty() {
+            self.grants = 0;
+            return self.foreground.pop_front().or_else(|| self.background.pop_front());
+        }
+        self.grants = (self.grants + 1) % BACKGROUND_SHARE;
+        if self.grants == 0 { self.background.pop_front() } else { self.foreground.pop_front() }
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        if let Some(gate) = self.0.take() {
+            gate.0.lock().running -= 1;
+            gate.hand_on();
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! What all the caches of one process share.
+
+use tokio::runtime::Handle;
+use tokio::task::{JoinError, JoinHandle};
+use tokio_util::sync::CancellationToken;
+
+use super::lease::Leases;
+use crate::config::NodeConfig;
+use crate::memory::Memory;
+use crate::model::{Clock, StartError};
+
+/// Parsing or judging more than this would hold up the other requests on an I/O thread.
+const LARGE_INPUT: usize = 64 << 10;
+
+pub struct Node {
+    pub config: NodeConfig,
+    pub clock: Clock,
+    pub memory: Memory,
+    pub leases: Leases,
+    runtime: Handle,
+    stopped: CancellationToken,
+}
+
+impl Node {
+    pub fn new(config: NodeConfig, clock: Clock) -> Result<Self, StartError> {
+        let memory = Memory::new(config.max_memory, config.limits.max_value_size)
+            .map_err(|error| StartError::new(format!("cannot set up the memory tier: {error}")))?;
+        Ok(Self {
+            config,
+            clock,
+            memory,
+            leases: Leases::default(),
+            runtime: Handle::current(),
+            stopped: CancellationToken::new(),
+        })
+    }
+
+    /// Runs a task until it ends or the engine stops.
+    pub fn spawn<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> JoinHandle<Option<T>> {
+        self.runtime.spawn(self.stopped.clone().run_until_cancelled_owned(task))
+    }
+
+    pub fn stop(&self) {
+        self.stopped.cancel();
+        self.leases.clear();
+    }
+}
+
+/// Does work on `size` bytes: here if they are few, else off the I/O threads.
+pub async fn work_on<T: Send + 'static>(
+    size: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> T {
+    if size <= LARGE_INPUT { work() } else { blocking(work).await }
+}
+
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(JoinError::try_into_panic) {
+        Ok(result) => result,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop the caller too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}

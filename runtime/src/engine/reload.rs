@@ -1,0 +1,165 @@
+//! Keeps the catalog in step with the policies folder and the config file, on a thread of its own.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use tokio::sync::{mpsc, oneshot};
+
+use super::catalog::{Catalog, Problem};
+use super::node::Node;
+use super::roster::{Misfit, Refusals, Roster};
+use crate::config::{Sources, WatchedConfig};
+use crate::model::text::listed;
+use crate::model::{Clock, StartError};
+use crate::origin::Origins;
+use crate::policy::{Folder, FolderWatch, Sandbox};
+
+/// Covers changes that raise no event, such as to a symbolic link's target.
+const POLL: Duration = Duration::from_millis(250);
+const POLL_WHILE_SETTLING: Duration = Duration::from_millis(10);
+
+pub struct Reloader {
+    pub node: Arc<Node>,
+    pub catalog: Arc<ArcSwap<Catalog>>,
+    folder: Folder,
+    config: WatchedConfig,
+    origins: Origins,
+    roster: Roster,
+}
+
+/// The thread ends once this is dropped.
+pub struct ReloaderHandle {
+    wake: SyncSender<()>,
+    requests: mpsc::UnboundedSender<oneshot::Sender<()>>,
+}
+
+impl ReloaderHandle {
+    pub async fn reload(&self) {
+        let (done, is_done) = oneshot::channel();
+        _ = self.requests.send(done);
+        _ = self.wake.try_send(());
+        _ = is_done.await;
+    }
+}
+
+impl Reloader {
+    /// Compiles what is in the folder now. A bad module is reported, but bad settings are fatal.
+    pub fn new(sources: Sources, clock: Clock) -> Result<Self, StartError> {
+        let demo = sources.demo;
+        let config = WatchedConfig::load(sources).map_err(StartError::new)?;
+        let node = Arc::new(Node::new(config.current.node.clone(), clock)?);
+        let limits = Arc::new(node.config.limits.clone());
+        let origins = Origins::new(demo, &limits).map_err(StartError::new)?;
+        let sandbox = Sandbox::new(&node.config.data_dir, limits).map_err(StartError::new)?;
+        let mut folder = Folder::new(node.config.policies.clone(), sandbox);
+        folder.scan_at_start();
+
+        let mut roster =
+            Roster { modules: Default::default(), config: config.current.caches.clone() };
+        let refusals = roster.update(&folder.files, &config.current.caches, &origins);
+        if let Some(misfit) =
+            refusals.modules.values().find(|misfit| matches!(misfit, Misfit::Settings { .. }))
+        {
+            return Err(StartError::new(misfit));
+        }
+        let reloader = Self { node, catalog: Arc::default(), folder, config, origins, roster };
+        reloader.publish(&refusals);
+        Ok(reloader)
+    }
+
+    pub fn spawn(self) -> Result<ReloaderHandle, StartError> {
+        let (wake, woken) = sync_channel(1);
+        let (requests, requested) = mpsc::unbounded_channel();
+        let watch = FolderWatch::new(self.folder.path.clone(), wake.clone());
+        std::thread::Builder::new()
+            .name("larder-reload".to_owned())
+            .spawn(move || self.run(watch, &woken, requested))
+            .map_err(|error| StartError::new(format!("cannot start a thread: {error}")))?;
+        Ok(ReloaderHandle { wake, requests })
+    }
+
+    fn run(
+        mut self,
+        mut watch: FolderWatch,
+        woken: &Receiver<()>,
+        mut requested: mpsc::UnboundedReceiver<oneshot::Sender<()>>,
+    ) {
+        let mut waiting = Vec::new();
+        while !requested.is_closed() {
+            waiting.extend(std::iter::from_fn(|| requested.try_recv().ok()));
+            watch.renew();
+            if self.folder.scan() | self.config.scan() {
+                let refusals = self.roster.update(
+                    &self.folder.files,
+                    &self.config.current.caches,
+                    &self.origins,
+                );
+                self.publish(&refusals);
+            }
+            if self.folder.is_settling || self.config.is_settling {
+                std::thread::sleep(POLL_WHILE_SETTLING);
+            } else {
+                waiting.drain(..).for_each(|done| _ = done.send(()));
+                _ = woken.recv_timeout(POLL);
+            }
+        }
+    }
+
+    fn publish(&self, refusals: &Refusals) {
+        // The roster holds only what has passed this check.
+        let Ok(drafts) = self.roster.drafts(&self.origins) else { return };
+        let policies = self.roster.modules.values().cloned().collect();
+        let old = self.catalog.load_full();
+        let new = Arc::new(old.successor(drafts, policies, self.problems(refusals), &self.node));
+        // Before, so that the new version finds nothing old; after, to free what came in between.
+        old.ended_by(&new).for_each(|cache| cache.clear_memory());
+        self.catalog.store(new.clone());
+        old.ended_by(&new).for_each(|cache| cache.clear_memory());
+        self.report(&old, &new);
+    }
+
+    fn problems(&self, refusals: &Refusals) -> Vec<Problem> {
+        let problem = |file: &str, error: String| Problem { file: file.to_owned(), error };
+        let modules = self.folder.files.iter().filter_map(|(name, file)| {
+            let refusal = || refusals.modules.get(name).map(Misfit::to_string);
+            Some(problem(name, file.module.as_ref().err().cloned().or_else(refusal)?))
+        });
+        let folder = self
+            .folder
+            .error
+            .clone()
+            .map(|error| problem(&self.folder.path.to_string_lossy(), error));
+        let config =
+            self.config.error.clone().or_else(|| refusals.config.as_ref().map(Misfit::to_string));
+        modules
+            .chain(folder)
+            .chain(config.map(|error| problem(&self.config.name(), error)))
+            .collect()
+    }
+
+    fn report(&self, old: &Catalog, new: &Catalog) {
+        for policy in &new.policies {
+            if !old.policies.iter().any(|known| Arc::ptr_eq(known, policy)) {
+                let caches = listed(policy.caches.iter().map(|cache| &cache.name));
+                tracing::info!("{} is serving {caches}", policy.name());
+            }
+        }
+        for policy in
+            old.policies.iter().filter(|policy| !self.roster.modules.contains_key(policy.name()))
+        {
+            tracing::info!("{} is gone", policy.name());
+        }
+        for Problem { file, error } in
+            new.problems.iter().filter(|problem| !old.problems.contains(problem))
+        {
+            tracing::error!("{file} is not in force: {error}");
+        }
+        for (name, unknown) in
+            self.roster.config.by_name.keys().filter_map(|name| Some((name, new.get(name).err()?)))
+        {
+            tracing::warn!("`[caches.{name}]` has no effect yet: {unknown}");
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! One shelf's bookkeeping: what was invalidated when, and which keys are being loaded.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use foldhash::HashMap;
+use parking_lot::{Mutex, RwLock};
+
+use super::Held;
+use super::cap::EntryCap;
+use super::cutoffs::{Cutoffs, Stamp};
+use crate::model::{CacheSpec, Key, Region, Strength, Tags, Timestamp};
+
+/// In `Held::checked`: the entry is invalidated for good, even once the cut-off is forgotten.
+const DEAD: Stamp = Stamp::MAX;
+
+pub struct Ledger {
+    pub id: u32,
+    spec: Arc<CacheSpec>,
+    stamps: AtomicU64,
+    cutoffs: RwLock<Cutoffs>,
+    /// Lets a hit skip the cut-offs when there is no new one.
+    last_cutoff: AtomicU64,
+    /// Also serialises every change to the shelf's entries.
+    pub loading: Mutex<HashMap<Key, Loading>>,
+    pub cap: ArcSwapOption<EntryCap>,
+    pub grace_ms: AtomicU64,
+    pub entries: AtomicU64,
+    pub bytes: AtomicU64,
+}
+
+/// A key that has tickets out.
+pub struct Loading {
+    pub tickets: Vec<Stamp>,
+    /// Tickets from before this are void.
+    pub changed: Stamp,
+}
+
+impl Ledger {
+    pub fn new(id: u32, spec: Arc<CacheSpec>) -> Self {
+        Self {
+            id,
+            spec,
+            stamps: 0.into(),
+            cutoffs: RwLock::default(),
+            last_cutoff: 0.into(),
+            loading: Mutex::default(),
+            cap: ArcSwapOption::empty(),
+            grace_ms: 0.into(),
+            entries: 0.into(),
+            bytes: 0.into(),
+        }
+    }
+
+    pub fn next_stamp(&self) -> Stamp {
+        self.stamps.fetch_add(1, SeqCst) + 1
+    }
+
+    pub fn cut_off(&self, region: &Region, strength: Strength) {
+        let mut cutoffs = self.cutoffs.write();
+        let stamp = self.next_stamp();
+        cutoffs.note(region, strength, stamp);
+        self.last_cutoff.store(stamp, SeqCst);
+    }
+
+    /// Whether a region with this key and these tags has been invalidated since `stamp`.
+    pub fn is_cut_off_since(&self, stamp: Stamp, key: &Key, tags: &Tags) -> bool {
+        if self.last_cutoff.load(SeqCst) <= stamp {
+            return false;
+        }
+        let regions = Region::around(&self.spec, key);
+        let cutoffs = self.cutoffs.read();
+        cutoffs.since(stamp, &regions).is_some()
+            || match tags {
+                Tags::Known(tags) => cutoffs.since(stamp, tags).is_some(),
+                Tags::Unknown => cutoffs.any_tag_since(stamp),
+            }
+    }
+
+    /// Applies any new cut-offs to an entry. False if a hard one covers it.
+    pub fn still_holds(&self, key: &Key, held: &Held) -> bool {
+        let checked = held.checked.load(SeqCst);
+        if checked >= self.last_cutoff.load(SeqCst) {
+            return checked != DEAD;
+        }
+        let regions = Region::around(&self.spec, key);
+        let cutoffs = self.cutoffs.read();
+        match cutoffs.since(checked, regions.iter().chain(&held.tags)) {
+            Some(Strength::Hard) => held.checked.store(DEAD, SeqCst),
+            Some(Strength::Soft) => held.soft_invalidate(),
+            None => {}
+        }
+        held.checked.fetch_max(self.last_cutoff.load(SeqCst), SeqCst) != DEAD
+    }
+
+    pub fn survives_sweep(&self, key: &Key, held: &Held, now: Timestamp) -> bool {
+        let grace = Duration::from_millis(self.grace_ms.load(Relaxed));
+        let survives = self.still_holds(key, held) && now < held.deadline() + grace;
+        if !survives && let Some(cap) = &*self.cap.load() {
+            cap.remove(key);
+        }
+        survives
+    }
+
+    /// The cut-offs up to here matter to no ticket, so a sweep that starts now can forget them.
+    pub fn horizon(&self) -> Stamp {
+        let loading = self.loading.lock();
+        let tickets = loading.values().flat_map(|key| &key.tickets);
+        tickets.fold(self.last_cutoff.load(SeqCst), |horizon, &ticket| horizon.min(ticket))
+    }
+
+    pub fn forget_cutoffs(&self, horizon: Stamp) {
+        self.cutoffs.write().forget_through(horizon);
+    }
+}

@@ -1,0 +1,82 @@
+//! A stored value and its times.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use super::{Answer, Region, Source, Timestamp, Value};
+
+/// Room for a timestamp until the year 2248, beside a cache's revision.
+const TIME_BITS: u32 = 43;
+const TIME_MASK: u64 = (1 << TIME_BITS) - 1;
+
+/// Tells one storing of a value from every other, on any node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct EntryId(pub u64);
+
+#[derive(Debug)]
+pub struct Entry {
+    pub id: EntryId,
+    /// None remembers that the origin has no value.
+    pub value: Option<Value>,
+    pub tags: Box<[Region]>,
+    pub written: Timestamp,
+    /// The end of its life, however often it is read.
+    pub expires: Timestamp,
+    /// `expires`, or sooner if nobody reads it.
+    deadline: AtomicU64,
+    /// A revision of the cache's rules, and the time before which those need not be asked again.
+    refresh_due: AtomicU64,
+    soft_invalidated: AtomicBool,
+}
+
+impl Entry {
+    pub fn new(
+        value: Option<Value>,
+        tags: Vec<Region>,
+        written: Timestamp,
+        expires: Timestamp,
+    ) -> Self {
+        Self {
+            id: EntryId(fastrand::u64(..)),
+            value,
+            tags: tags.into(),
+            written,
+            expires,
+            deadline: expires.0.into(),
+            refresh_due: 0.into(),
+            soft_invalidated: false.into(),
+        }
+    }
+
+    pub fn answer(&self, source: Source, now: Timestamp) -> Answer {
+        Answer { value: self.value.clone(), source, age: now.since(self.written) }
+    }
+
+    pub fn size(&self) -> usize {
+        self.value.as_ref().map_or(0, |value| value.bytes.len())
+    }
+
+    pub fn deadline(&self) -> Timestamp {
+        Timestamp(self.deadline.load(Relaxed))
+    }
+
+    pub fn set_deadline(&self, deadline: Timestamp) {
+        self.deadline.store(deadline.min(self.expires).0, Relaxed);
+    }
+
+    pub fn is_soft_invalidated(&self) -> bool {
+        self.soft_invalidated.load(Relaxed)
+    }
+
+    pub fn soft_invalidate(&self) {
+        self.soft_invalidated.store(true, Relaxed);
+    }
+
+    pub fn is_refresh_check_due(&self, revision: u32, now: Timestamp) -> bool {
+        let due = self.refresh_due.load(Relaxed);
+        due & !TIME_MASK != u64::from(revision) << TIME_BITS || now.0 >= due & TIME_MASK
+    }
+
+    pub fn defer_refresh_check(&self, revision: u32, until: Timestamp) {
+        self.refresh_due.store(u64::from(revision) << TIME_BITS | until.0.min(TIME_MASK), Relaxed);
+    }
+}

@@ -1,0 +1,105 @@
+//! The encoded form of a key. Different lists of parts never share one.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::Arc;
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
+use smallvec::SmallVec;
+
+/// One part's canonical text, or none for null.
+pub type Part<'a> = Option<Cow<'a, str>>;
+pub type PartList<'a> = SmallVec<[Part<'a>; 4]>;
+
+pub(super) const SEPARATOR: char = ':';
+
+/// No text encodes to this, as `%n` is not an escape.
+const NULL: &str = "%null";
+
+/// Separators, and all that a glob, a Redis hash tag or a stored header gives a meaning.
+const RESERVED: &AsciiSet = &CONTROLS
+    .add(b' ')
+    .add(b'%')
+    .add(b':')
+    .add(b'*')
+    .add(b'?')
+    .add(b'[')
+    .add(b']')
+    .add(b'\\')
+    .add(b'{')
+    .add(b'}');
+
+/// The escaped parts of a key, joined by colons: `3:0:en`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Key(Arc<str>);
+
+impl Key {
+    pub fn encode(parts: &[Part]) -> Self {
+        let mut text = String::with_capacity(64);
+        for (index, part) in parts.iter().enumerate() {
+            if index > 0 {
+                text.push(SEPARATOR);
+            }
+            push_part(&mut text, part.as_deref());
+        }
+        Self(text.into())
+    }
+
+    /// A key from the text that [`as_str`](Self::as_str) gave.
+    pub fn from_encoded(text: &str) -> Self {
+        Self(text.into())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The first `count` parts. The count is needed: no parts and one empty part look alike.
+    pub fn decode(&self, count: usize) -> PartList<'_> {
+        self.0.split(SEPARATOR).take(count).map(decode_part).collect()
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+pub(super) fn push_part(text: &mut String, part: Option<&str>) {
+    match part {
+        Some(part) => text.extend(utf8_percent_encode(part, RESERVED)),
+        None => text.push_str(NULL),
+    }
+}
+
+pub(super) fn decode_part(text: &str) -> Part<'_> {
+    (text != NULL).then(|| percent_decode_str(text).decode_utf8_lossy())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn part() -> impl Strategy<Value = Option<String>> {
+        proptest::option::of(prop_oneof!["[:%*{}, \\x00a]{0,4}", "%null|%3A|<null>", "\\PC{0,6}"])
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn keys_never_collide_because_each_decodes_to_its_parts(
+            parts in proptest::collection::vec(part(), 0..7),
+        ) {
+            let parts: PartList = parts.into_iter().map(|part| part.map(Cow::Owned)).collect();
+            let key = Key::encode(&parts);
+            prop_assert_eq!(&key.decode(parts.len())[..], &parts[..]);
+            let is_special = |c| "*?[]\\{} \n".contains(c);
+            prop_assert!(!key.as_str().contains(is_special));
+        }
+    }
+}

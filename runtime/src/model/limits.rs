@@ -1,0 +1,85 @@
+//! The bounds on what a client or a policy can ask of the service.
+
+use std::time::Duration;
+
+use super::Error;
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Limits {
+    pub max_key_size: usize,
+    pub max_value_size: usize,
+    pub max_json_depth: usize,
+    pub max_batch_keys: usize,
+    pub max_batch_size: usize,
+    pub max_module_size: usize,
+    pub max_guest_memory: usize,
+    pub hook_timeout: Duration,
+    pub hook_timeout_per_mib: Duration,
+    pub max_connections: usize,
+    /// For each cache.
+    pub max_waiters: usize,
+    /// For each cache.
+    pub max_queued_loads: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_key_size: 4 * KIB,
+            max_value_size: 8 * MIB,
+            max_json_depth: 128,
+            max_batch_keys: 10_000,
+            max_batch_size: 64 * MIB,
+            max_module_size: 64 * MIB,
+            max_guest_memory: 128 * MIB,
+            hook_timeout: Duration::from_millis(100),
+            hook_timeout_per_mib: Duration::from_millis(50),
+            max_connections: 10_000,
+            max_waiters: 10_000,
+            max_queued_loads: 4096,
+        }
+    }
+}
+
+impl Limits {
+    pub fn check_key(&self, size: usize) -> Result<(), Error> {
+        if size > self.max_key_size {
+            Err(Error::KeyTooLong { limit: self.max_key_size })
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn check_value(&self, size: usize) -> Result<(), Error> {
+        if size > self.max_value_size {
+            Err(Error::ValueTooLarge { limit: self.max_value_size })
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn check_batch_keys(&self, count: usize) -> Result<(), Error> {
+        if count > self.max_batch_keys {
+            Err(Error::BatchTooLong { limit: self.max_batch_keys })
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn check_batch_size(&self, size: usize) -> Result<(), Error> {
+        if size > self.max_batch_size {
+            Err(Error::BatchTooLarge { limit: self.max_batch_size })
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn hook_time(&self, input_size: usize) -> Duration {
+        let per_byte = self.hook_timeout_per_mib.as_secs_f64() / MIB as f64;
+        let extra = Duration::try_from_secs_f64(per_byte * input_size as f64);
+        self.hook_timeout.saturating_add(extra.unwrap_or(Duration::MAX))
+    }
+}

@@ -1,0 +1,108 @@
+//! What a read or write came to, with the reason that reaches headers and logs.
+
+use std::time::Duration;
+
+use super::Value;
+
+/// What a reader asks for beyond the value, as in `Cache-Control`.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Directives {
+    pub only_if_cached: bool,
+    pub no_cache: bool,
+    pub no_store: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Answer {
+    /// None if the origin has no such value.
+    pub value: Option<Value>,
+    pub source: Source,
+    pub age: Duration,
+}
+
+impl Answer {
+    pub const UNCACHED: Self = Self::new(None, Source::Uncached);
+
+    /// An answer that was made just now.
+    pub const fn new(value: Option<Value>, source: Source) -> Self {
+        Self { value, source, age: Duration::ZERO }
+    }
+
+    pub fn size(&self) -> usize {
+        self.value.as_ref().map_or(0, |value| value.bytes.len())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Hit(Tier),
+    Loaded {
+        why: Forwarded,
+        stored: Stored,
+        /// Whether another reader's load served this one.
+        collapsed: bool,
+    },
+    /// The load failed, and an earlier value stands in.
+    StandIn,
+    Fallback,
+    /// Nothing is cached, and nothing was loaded.
+    Uncached,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tier {
+    Memory,
+}
+
+/// Why a read went past the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Forwarded {
+    Miss,
+    /// A refresh rule or a soft invalidation asked for a reload.
+    Stale,
+    /// The reader asked for a reload.
+    Request,
+    /// The cache is disabled.
+    Bypass,
+}
+
+/// Whether a value was stored.
+pub type Stored = Result<(), NotStored>;
+
+/// Why a value was not stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum NotStored {
+    /// The policy's predicate or storage plan keeps it out.
+    Rejected,
+    /// The policy's store hook failed.
+    HookFailed,
+    /// Its key was written or invalidated while it was being loaded.
+    Superseded,
+    /// The origin has no value, and the cache does not remember that.
+    Absent,
+    /// The cache is disabled.
+    Disabled,
+    /// The reader sent `Cache-Control: no-store`.
+    NoStore,
+    /// It does not fit in the memory tier.
+    TooLarge,
+    /// The lease ran out, was already used, or was never granted.
+    LeaseExpired,
+}
+
+impl NotStored {
+    /// The reason as replies give it.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Rejected => "rejected",
+            Self::HookFailed => "hook-failed",
+            Self::Superseded => "superseded",
+            Self::Absent => "absent",
+            Self::Disabled => "disabled",
+            Self::NoStore => "no-store",
+            Self::TooLarge => "too-large",
+            Self::LeaseExpired => "lease-expired",
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! A cache's settings, and the layers that they come from.
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use super::{SingleFlight, Timestamp};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lifetime {
+    For(Duration),
+    Forever,
+}
+
+impl Lifetime {
+    pub fn end(self, start: Timestamp) -> Timestamp {
+        match self {
+            Self::For(duration) => start + duration,
+            Self::Forever => Timestamp::NEVER,
+        }
+    }
+}
+
+/// The settings that one layer gives: `[caches.NAME]`, the policy or `[defaults]`.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Overrides {
+    pub enabled: Option<bool>,
+    pub expire_after_write: Option<Lifetime>,
+    pub expire_after_access: Option<Lifetime>,
+    pub expiry_jitter: Option<u8>,
+    pub early_refresh: Option<Duration>,
+    pub stale_on_failure: Option<Duration>,
+    pub stale_on_timeout: Option<Duration>,
+    pub remember_absence: Option<Duration>,
+    pub load_timeout: Option<Duration>,
+    pub max_concurrent_loads: Option<NonZeroUsize>,
+    pub max_entries: Option<NonZeroUsize>,
+    pub single_flight: Option<SingleFlight>,
+}
+
+/// The settings in force. A zero duration turns its feature off.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub enabled: bool,
+    pub expire_after_write: Lifetime,
+    /// The operator's own `expire_after_write`, which also binds computed lifetimes and entries
+    /// that were stored before it was set.
+    pub max_age: Lifetime,
+    pub expire_after_access: Lifetime,
+    /// In percent.
+    pub expiry_jitter: u8,
+    pub early_refresh: Duration,
+    pub stale_on_failure: Duration,
+    pub stale_on_timeout: Duration,
+    pub remember_absence: Duration,
+    pub load_timeout: Duration,
+    pub max_concurrent_loads: usize,
+    pub max_entries: Option<NonZeroUsize>,
+    pub single_flight: SingleFlight,
+}
+
+impl Settings {
+    pub fn resolve(operator: &Overrides, policy: &Overrides, defaults: &Overrides) -> Self {
+        macro_rules! first {
+            ($field:ident) => {
+                operator.$field.or(policy.$field).or(defaults.$field)
+            };
+        }
+        Self {
+            enabled: first!(enabled).unwrap_or(true),
+            expire_after_write: first!(expire_after_write).unwrap_or(Lifetime::Forever),
+            max_age: operator.expire_after_write.unwrap_or(Lifetime::Forever),
+            expire_after_access: first!(expire_after_access).unwrap_or(Lifetime::Forever),
+            expiry_jitter: first!(expiry_jitter).unwrap_or_default(),
+            early_refresh: first!(early_refresh).unwrap_or_default(),
+            stale_on_failure: first!(stale_on_failure).unwrap_or_default(),
+            stale_on_timeout: first!(stale_on_timeout).unwrap_or_default(),
+            remember_absence: first!(remember_absence).unwrap_or_default(),
+            load_timeout: first!(load_timeout).unwrap_or(Duration::from_secs(5)),
+            max_concurrent_loads: first!(max_concurrent_loads).map_or(256, NonZeroUsize::get),
+            max_entries: first!(max_entries),
+            single_flight: first!(single_flight).unwrap_or(SingleFlight::Local),
+        }
+    }
+
+    /// How long an expired entry is kept, in case it is needed as a stand-in.
+    pub fn grace(&self) -> Duration {
+        self.stale_on_failure.max(self.stale_on_timeout)
+    }
+}

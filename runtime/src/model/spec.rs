@@ -1,0 +1,141 @@
+//! A cache as its policy declares it.
+
+use std::fmt::{self, Write};
+
+use super::{MissPolicy, Overrides, PartKind, Plan, Role, ValueKind};
+
+#[derive(Clone, Debug)]
+pub struct CacheSpec {
+    pub name: String,
+    /// Its position in the policy, by which hooks name it.
+    pub index: u32,
+    pub parts: Vec<PartSpec>,
+    pub value_kind: ValueKind,
+    pub plan: Plan,
+    pub miss_policy: MissPolicy,
+    pub hooks: Hooks,
+    pub settings: Overrides,
+    pub global: bool,
+    pub depends_on: Vec<String>,
+    /// Tells this policy's key hooks from any that might place keys elsewhere.
+    pub key_hook_version: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct PartSpec {
+    pub name: String,
+    pub kind: PartKind,
+    pub role: Role,
+    pub nullable: bool,
+    pub normalized: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Hooks {
+    pub admit: bool,
+    pub tags: bool,
+    pub refresh: bool,
+}
+
+/// A fingerprint of all that stored entries depend on. A reload that keeps it keeps them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Layout(u64);
+
+impl fmt::Display for Layout {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{:012x}", self.0)
+    }
+}
+
+impl CacheSpec {
+    pub fn is_partitioned(&self) -> bool {
+        self.plan != Plan::Exact
+    }
+
+    pub fn count(&self, role: Role) -> usize {
+        self.parts.iter().filter(|part| part.role == role).count()
+    }
+
+    /// Stored data is filed under this, so the text that it hashes must stay the same in every
+    /// release: add to it only for specs that an earlier release could not express.
+    pub fn layout(&self) -> Layout {
+        let mut text = String::new();
+        let mut line = |words: &[&str], names: &[String]| {
+            for word in words.iter().copied().chain(names.iter().map(String::as_str)) {
+                _ = write!(text, "{}:{word}", word.len());
+            }
+            text.push('\n');
+        };
+        for part in &self.parts {
+            let nullable = if part.nullable { "nullable" } else { "required" };
+            let normalized = if part.normalized { &self.key_hook_version } else { "" };
+            line(
+                &[&part.name, part.kind_name(), part.role_name(), nullable, normalized],
+                part.choices(),
+            );
+        }
+        line(&[self.value_kind_name()], self.choices());
+        match &self.plan {
+            Plan::EnumSets(names) => line(&[self.plan_name()], names),
+            _ => line(&[self.plan_name()], &[]),
+        }
+        // Entries stored without tags, or before a dependency, would escape its invalidations.
+        line(&[if self.hooks.tags { "tagged" } else { "untagged" }], &self.depends_on);
+        line(&[if self.global { "global" } else { "service" }], &[]);
+        Layout(xxhash_rust::xxh3::xxh3_64(text.as_bytes()) >> 16)
+    }
+
+    /// The values of an enum cache.
+    pub fn choices(&self) -> &[String] {
+        match &self.value_kind {
+            ValueKind::OneOf(names) => names,
+            _ => &[],
+        }
+    }
+
+    pub fn value_kind_name(&self) -> &'static str {
+        match self.value_kind {
+            ValueKind::Json => "json",
+            ValueKind::Bytes => "bytes",
+            ValueKind::Boolean => "boolean",
+            ValueKind::OneOf(_) => "enum",
+        }
+    }
+
+    pub fn plan_name(&self) -> &'static str {
+        match self.plan {
+            Plan::Exact => "exact",
+            Plan::Indexed => "indexed",
+            Plan::Membership { cache_false: true } => "membership",
+            Plan::Membership { cache_false: false } => "membership-true-only",
+            Plan::EnumSets(_) => "enum-sets",
+        }
+    }
+}
+
+impl PartSpec {
+    /// The values of an enum part.
+    pub fn choices(&self) -> &[String] {
+        match &self.kind {
+            PartKind::OneOf(names) => names,
+            _ => &[],
+        }
+    }
+
+    pub fn kind_name(&self) -> &'static str {
+        match self.kind {
+            PartKind::Text => "text",
+            PartKind::Integer { .. } => "integer",
+            PartKind::Boolean => "boolean",
+            PartKind::OneOf(_) => "enum",
+        }
+    }
+
+    pub fn role_name(&self) -> &'static str {
+        match self.role {
+            Role::Plain => "plain",
+            Role::Partition => "partition",
+            Role::Matchable => "matchable",
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! Values, checked once on their way in and never parsed on a hit.
+
+use bytes::Bytes;
+use serde::de::IgnoredAny;
+
+use super::text::{self, listed};
+use super::{CacheSpec, Error, Limits, ValueKind};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Value {
+    pub bytes: Bytes,
+    /// Of the bytes alone, so that every node gives a value the same `ETag`.
+    pub digest: u64,
+}
+
+impl Value {
+    /// Copies, as a slice of a network buffer would keep the whole buffer alive.
+    pub fn new(bytes: &[u8]) -> Self {
+        Self { bytes: Bytes::copy_from_slice(bytes), digest: xxhash_rust::xxh3::xxh3_64(bytes) }
+    }
+
+    pub fn of_choice(name: &str) -> Self {
+        Self::new(serde_json::Value::from(name).to_string().as_bytes())
+    }
+}
+
+impl CacheSpec {
+    /// The value that these bytes stand for in this cache. JSON is kept byte for byte.
+    pub fn check_value(&self, bytes: &[u8], limits: &Limits) -> Result<Value, Error> {
+        limits.check_value(bytes.len())?;
+        let refuse = |why: String| Error::BadValue { cache: self.name.clone(), why };
+        let text = || text::decode(bytes).map_err(refuse);
+        match &self.value_kind {
+            ValueKind::Bytes => Ok(Value::new(bytes)),
+            ValueKind::Json => {
+                let text = text()?;
+                check_json(&text, limits.max_json_depth).map_err(refuse)?;
+                Ok(Value::new(text.as_bytes()))
+            }
+            ValueKind::Boolean => match text()?.trim() {
+                truth @ ("true" | "false") => Ok(Value::new(truth.as_bytes())),
+                _ => Err(refuse("it must be `true` or `false`".to_owned())),
+            },
+            ValueKind::OneOf(names) => match serde_json::from_str::<String>(&text()?) {
+                Ok(name) if names.contains(&name) => Ok(Value::of_choice(&name)),
+                _ => {
+                    let quoted = listed(names.iter().map(|name| format!("{name:?}")));
+                    Err(refuse(format!("it must be one of the JSON strings {quoted}")))
+                }
+            },
+        }
+    }
+}
+
+fn check_json(text: &str, max_depth: usize) -> Result<(), String> {
+    if nests_deeper_than(max_depth, text) {
+        return Err(format!(
+            "its JSON nesting is deeper than the limit of {max_depth}; flatten it, or raise `limits.max_json_depth`"
+        ));
+    }
+    match serde_json::from_str::<IgnoredAny>(text) {
+        Ok(_) => Ok(()),
+        Err(error) => Err(format!("it is not JSON: {error}")),
+    }
+}
+
+/// serde_json's own limit is fixed, and does not apply to values that it skips.
+fn nests_deeper_than(limit: usize, json: &str) -> bool {
+    let (mut depth, mut in_string) = (0_usize, false);
+    let mut bytes = json.bytes();
+    while let Some(byte) = bytes.next() {
+        match (in_string, byte) {
+            (_, b'"') => in_string = !in_string,
+            (true, b'\\') => _ = bytes.next(),
+            (false, b'[' | b'{') if depth == limit => return true,
+            (false, b'[' | b'{') => depth += 1,
+            (false, b']' | b'}') => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    false
+}

@@ -1,0 +1,103 @@
+//! Turns the bytes of a module into a policy that can be called.
+
+use std::borrow::Cow;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+use std::sync::Arc;
+
+use wasmtime::component::{Component, HasSelf, Linker};
+use wasmtime::{Cache, CacheConfig, Config, Engine, Module};
+use wit_component::ComponentEncoder;
+
+use super::bindings::{self, PolicyPre};
+use super::instance::{Blueprint, Guest, TICK};
+use super::{Policy, describe};
+use crate::model::Limits;
+
+const HOW_TO_BUILD: &str = "build it against larder-sdk, as a cdylib for wasm32-unknown-unknown";
+
+pub struct Sandbox {
+    engine: Engine,
+    linker: Linker<Guest>,
+    pub limits: Arc<Limits>,
+}
+
+impl Sandbox {
+    pub fn new(data_dir: &Path, limits: Arc<Limits>) -> Result<Self, String> {
+        let mut config = Config::new();
+        // A guest runs on its caller's stack, which is 2 MiB for a tokio worker.
+        config.epoch_interruption(true).max_wasm_stack(512 << 10).wasm_backtrace_max_frames(None);
+        match compile_cache(data_dir) {
+            Ok(cache) => _ = config.cache(Some(cache)),
+            Err(error) => tracing::warn!(
+                "policies are compiled at every start, as {} cannot be used: {error:#}; set `data_dir` to a writable folder",
+                data_dir.display()
+            ),
+        }
+        let set_up = || -> wasmtime::Result<Self> {
+            let engine = Engine::new(&config)?;
+            let mut linker = Linker::new(&engine);
+            bindings::Policy::add_to_linker::<_, HasSelf<_>>(&mut linker, |guest| guest)?;
+            keep_time(&engine)?;
+            Ok(Self { engine, linker, limits })
+        };
+        set_up().map_err(|error| format!("cannot set up the WebAssembly sandbox: {error:#}"))
+    }
+
+    /// Takes a component, or the core module that cargo builds. Compiling blocks for a while.
+    pub fn load(&self, name: &str, digest: &str, bytes: &[u8]) -> Result<Policy, String> {
+        // The libraries that read a module are not proof against every file.
+        catch_unwind(AssertUnwindSafe(|| self.compile(name, digest, bytes)))
+            .unwrap_or_else(|_| Err(format!("it is malformed; {HOW_TO_BUILD}")))
+    }
+
+    fn compile(&self, name: &str, digest: &str, bytes: &[u8]) -> Result<Policy, String> {
+        let component = Component::from_binary(&self.engine, &as_component(&self.engine, bytes)?)
+            .map_err(|error| format!("it does not compile: {error:#}"))?;
+        let linked = self.linker.instantiate_pre(&component).map_err(|error| {
+            format!("it imports something that policies do not get: {error:#}; {HOW_TO_BUILD}")
+        })?;
+        let module = PolicyPre::new(linked).map_err(|error| {
+            format!("it is not a Larder policy ({error:#}); mark a function `#[policy]`, and {HOW_TO_BUILD}")
+        })?;
+        let blueprint = Blueprint { name: name.into(), module, limits: self.limits.clone() };
+        let caches = blueprint
+            .instantiate()
+            .and_then(|mut instance| instance.call(0, |rules, store| rules.call_describe(store)))
+            .map_err(|fault| format!("it failed while describing itself: {fault}"))?;
+        Ok(Policy::new(blueprint, digest, describe::specs(caches, digest)?))
+    }
+}
+
+fn compile_cache(data_dir: &Path) -> wasmtime::Result<Cache> {
+    let mut config = CacheConfig::new();
+    config.with_directory(std::path::absolute(data_dir.join("compiled"))?);
+    Cache::new(config)
+}
+
+/// Ticks the engine's epoch, by which running hooks are interrupted, for as long as it lives.
+fn keep_time(engine: &Engine) -> std::io::Result<()> {
+    let engine = engine.weak();
+    let tick = move || {
+        while engine.upgrade().inspect(Engine::increment_epoch).is_some() {
+            std::thread::sleep(TICK);
+        }
+    };
+    std::thread::Builder::new().name("larder-epoch".to_owned()).spawn(tick).map(drop)
+}
+
+fn as_component<'a>(engine: &Engine, bytes: &'a [u8]) -> Result<Cow<'a, [u8]>, String> {
+    match bytes {
+        [] => return Err("the file is empty".to_owned()),
+        [0, b'a', b's', b'm', _, _, 1, 0, ..] => return Ok(bytes.into()),
+        [0, b'a', b's', b'm', ..] => {}
+        _ => return Err(format!("it is not WebAssembly; {HOW_TO_BUILD}")),
+    }
+    Module::validate(engine, bytes)
+        .map_err(|error| format!("it is not a whole, valid module: {error:#}"))?;
+    let encoded =
+        ComponentEncoder::default().module(bytes).and_then(|mut encoder| encoder.encode());
+    encoded
+        .map(Cow::Owned)
+        .map_err(|error| format!("it does not fit the policy contract: {error:#}; {HOW_TO_BUILD}"))
+}

@@ -1,0 +1,104 @@
+"""Starting and stopping the servers under test."""
+
+import http.client
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+REPOSITORY = Path(__file__).resolve().parents[2]
+SERVER_CORE = min(os.sched_getaffinity(0))
+LOAD_CORE = max(os.sched_getaffinity(0))
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def pinned(core: int | None, command: list[str]) -> list[str]:
+    return command if core is None else ["taskset", "-c", str(core), *command]
+
+
+@contextmanager
+def scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="larder-bench-") as name:
+        # nginx and Varnish drop root, and must still reach their files.
+        os.chmod(name, 0o755)
+        yield Path(name)
+
+
+@contextmanager
+def running(command: list[str], port: int, folder: Path) -> Iterator[subprocess.Popen[bytes]]:
+    """Runs a server from the moment that it listens until the block ends."""
+    log = folder / f"{port}.log"
+    with log.open("wb") as output:
+        server = subprocess.Popen(command, cwd=folder, stdout=output, stderr=output)
+    try:
+        deadline = time.monotonic() + 30
+        while not is_listening(port):
+            if server.poll() is not None or time.monotonic() > deadline:
+                raise SystemExit(f"{' '.join(command)} did not start:\n{log.read_text()}")
+            time.sleep(0.02)
+        yield server
+    finally:
+        server.terminate()
+        server.wait()
+
+
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+class Larder:
+    """One connection to a running node."""
+
+    def __init__(self, port: int, folder: Path) -> None:
+        self.port = port
+        self.folder = folder
+        self.connection = http.client.HTTPConnection("127.0.0.1", port, timeout=120)
+
+    def another_connection(self) -> "Larder":
+        return Larder(self.port, self.folder)
+
+    def send(self, method: str, path: str, body: str | None = None) -> tuple[int, bytes]:
+        self.connection.request(method, path, body)
+        response = self.connection.getresponse()
+        return response.status, response.read()
+
+    def ok(self, method: str, path: str, body: str | None = None) -> bytes:
+        status, reply = self.send(method, path, body)
+        if status >= 300:
+            raise SystemExit(f"{method} {path} answered {status}: {reply!r}")
+        return reply
+
+    def install(self, name: str, module: bytes) -> None:
+        draft = self.folder / "draft"
+        draft.write_bytes(module)
+        draft.rename(self.folder / "policies" / f"{name}.wasm")
+
+
+@contextmanager
+def larder(config: str = "", core: int | None = None, examples: bool = True) -> Iterator[Larder]:
+    with scratch() as folder:
+        (folder / "larder.toml").write_text(config)
+        (folder / "policies").mkdir()
+        for module in (REPOSITORY / "policies").glob("*.wasm") if examples else []:
+            shutil.copy(module, folder / "policies")
+        port = free_port()
+        command = [str(REPOSITORY / "target/release/larder"), "serve", "--listen", str(port)]
+        with running(pinned(core, command), port, folder):
+            yield Larder(port, folder)
+
+
+def new_version(name: str, version: int) -> bytes:
+    """An example module with a custom section added, so that nothing has compiled it before."""
+    section = b"\x07version" + str(version).encode()
+    return (REPOSITORY / f"policies/{name}.wasm").read_bytes() + bytes([0, len(section)]) + section

@@ -1,0 +1,69 @@
+//! HTTP origins, and what counts as their answer.
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpListener;
+
+use crate::support::*;
+
+/// A node whose `song` origin sends these bytes and hangs up.
+async fn with_raw_origin(response: &'static str) -> World {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url =
+        format!("http://user:hunter2@{}/{{id}}?token=hunter2", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        while let Ok((mut stream, _)) = listener.accept().await {
+            let mut request = [0; 4096];
+            let size = stream.read(&mut request).await.unwrap();
+            assert_contains(str::from_utf8(&request[..size]).unwrap(), "Basic dXNlcjpodW50ZXIy");
+            stream.write_all(response.as_bytes()).await.unwrap();
+        }
+    });
+    World::with_modules(&["music"], &format!("caches.song.origin.http = '{url}'")).await
+}
+
+#[tokio::test]
+async fn a_broken_reply_is_a_failure_and_shows_no_secret() {
+    for (response, detail) in [
+        ("HTTP/1.1 500 Oops\r\nContent-Length: 2\r\n\r\n{}", "answered 500"),
+        ("HTTP/1.1 302 Found\r\nContent-Length: 2\r\n\r\n{}", "answered 302"),
+        ("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n123", "broke off its reply"),
+        (
+            "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n3\r\n123\r\n",
+            "broke off its reply",
+        ),
+        ("HTTP/1.1 200 OK\r\nContent-Length: 6\r\n\r\n<html>", "not JSON"),
+        ("HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n", "not JSON"),
+        ("", "cannot be reached"),
+    ] {
+        let world = with_raw_origin(response).await;
+        let reply = world.get("song?id=7").await;
+        reply.assert_problem(502, detail);
+        assert!(!world.has("song?id=7").await);
+        let shown = format!("{reply:?} {}", world.look_at("/v1/caches").await);
+        assert!(!shown.contains("hunter2"), "{shown}");
+    }
+}
+
+#[tokio::test]
+async fn a_value_of_the_wrong_kind_or_size_is_a_failure() {
+    let world = World::with_modules(&["music"], "limits.max_value_size = '100 B'").await;
+    for (key, value, detail) in [
+        ("follow?artist=1&account=1", "1", "`true` or `false`"),
+        ("reaction?song=1&account=1", "\"love\"", "one of the JSON strings"),
+        ("song?id=1", &"1".repeat(101), "`limits.max_value_size`"),
+    ] {
+        world.origin.set(key, value);
+        world.get(key).await.assert_problem(502, detail);
+    }
+}
+
+#[tokio::test]
+async fn connections_are_reused_and_key_text_stays_text() {
+    let world = World::with_modules(&["music"], "").await;
+    let keys = ["artists?filter=a%26sort%3Db%23%2F..", "artists?sort=%20", "artists"];
+    for key in keys {
+        world.get(key).await.json();
+    }
+    assert_eq!(world.origin.loads(), keys);
+    assert_eq!(world.origin.connections(), 1);
+}

@@ -1,0 +1,56 @@
+//! What the tests are built from.
+
+mod client;
+mod modules;
+mod origin;
+mod process;
+mod site;
+mod world;
+
+use std::time::{Duration, Instant};
+
+pub use client::{Client, Reply};
+pub use larder::sdk::{hours, millis, minutes, seconds};
+pub use modules::{module, repository};
+pub use origin::Origin;
+pub use process::Process;
+pub use serde_json::{Value, json};
+pub use site::{Backend, Site};
+pub use world::World;
+
+/// Only ever waited out by a test that fails.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Runs each of the named tests once on each back end.
+macro_rules! on_every_backend {
+    ($($test:ident),* $(,)?) => {
+        on_backend!(memory, Memory, $($test),*);
+    };
+}
+
+macro_rules! on_backend {
+    ($module:ident, $backend:ident, $($test:ident),* $(,)?) => {
+        mod $module {
+            $(
+                #[tokio::test]
+                async fn $test() {
+                    super::$test(crate::support::Backend::$backend).await;
+                }
+            )*
+        }
+    };
+}
+
+/// Waits for something that happens in the background.
+pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let began = Instant::now();
+    while !holds().await {
+        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        tokio::time::sleep(millis(5)).await;
+    }
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, wanted: &str) {
+    assert!(text.contains(wanted), "{wanted:?} is not in {text:?}");
+}

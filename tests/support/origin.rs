@@ -1,0 +1,135 @@
+//! An HTTP origin whose answers a test sets, counts and holds back. It names a key as `song?id=7`.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+use tokio::sync::oneshot;
+
+use super::{json, until};
+
+#[derive(Clone)]
+pub struct Origin {
+    pub address: SocketAddr,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+struct State {
+    answers: HashMap<String, (u16, Bytes)>,
+    loads: Vec<String>,
+    connections: usize,
+    is_holding: bool,
+    held: Vec<Held>,
+}
+
+/// A load whose value the origin has read and not yet sent. Dropping it lets the reply go.
+pub struct Held {
+    _release: oneshot::Sender<()>,
+}
+
+impl Origin {
+    pub async fn start() -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let origin = Self { address: listener.local_addr().unwrap(), state: Arc::default() };
+        let server = origin.clone();
+        tokio::spawn(async move {
+            while let Ok((stream, _)) = listener.accept().await {
+                server.state.lock().connections += 1;
+                let server = server.clone();
+                let service = service_fn(move |request| server.clone().answer(request));
+                tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
+            }
+        });
+        origin
+    }
+
+    async fn answer(self, request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible> {
+        let key = request.uri().to_string().split_off(1);
+        let (release, released) = oneshot::channel();
+        let (status, body) = {
+            let mut state = self.state.lock();
+            state.loads.push(key.clone());
+            let held = Held { _release: release };
+            if state.is_holding {
+                state.held.push(held);
+            }
+            state
+                .answers
+                .get(&key)
+                .cloned()
+                .unwrap_or_else(|| (200, Self::usual_value(&key).into()))
+        };
+        _ = released.await;
+        Ok(Response::builder().status(status).body(body.into()).unwrap())
+    }
+
+    /// The value of a key that no test has set.
+    pub fn usual_value(key: &str) -> String {
+        json!({"key": key}).to_string()
+    }
+
+    pub fn set(&self, key: &str, value: impl AsRef<[u8]>) {
+        self.state
+            .lock()
+            .answers
+            .insert(key.to_owned(), (200, Bytes::copy_from_slice(value.as_ref())));
+    }
+
+    pub fn set_status(&self, key: &str, status: u16) {
+        self.state.lock().answers.insert(key.to_owned(), (status, "{}".into()));
+    }
+
+    /// Every key asked for, in order.
+    pub fn loads(&self) -> Vec<String> {
+        self.state.lock().loads.clone()
+    }
+
+    pub fn connections(&self) -> usize {
+        self.state.lock().connections
+    }
+
+    /// Holds every load from now on.
+    pub fn hold(&self) {
+        self.state.lock().is_holding = true;
+    }
+
+    /// Holds no more loads, and releases those that no test has taken.
+    pub fn flow(&self) {
+        let mut state = self.state.lock();
+        state.is_holding = false;
+        state.held.clear();
+    }
+
+    pub async fn until_holding(&self, count: usize) {
+        until(&format!("the origin holds {count} loads"), async || {
+            self.state.lock().held.len() >= count
+        })
+        .await;
+    }
+
+    /// Takes the load that has been held longest.
+    pub async fn next_held(&self) -> Held {
+        self.until_holding(1).await;
+        self.state.lock().held.remove(0)
+    }
+
+    /// Holds only the load that `start` causes.
+    pub async fn hold_one<T>(&self, start: impl FnOnce() -> T) -> (T, Held) {
+        self.hold();
+        let started = start();
+        let held = self.next_held().await;
+        self.flow();
+        (started, held)
+    }
+}

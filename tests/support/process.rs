@@ -1,0 +1,94 @@
+//! The built program, running.
+
+use std::fs::File;
+use std::ops::Deref;
+use std::path::Path;
+use std::process::ExitStatus;
+
+use tempfile::NamedTempFile;
+use tokio::process::{Child, Command};
+
+use super::{Client, PATIENCE, Site, until};
+
+pub struct Process {
+    client: Client,
+    child: Child,
+    log: NamedTempFile,
+}
+
+impl Process {
+    /// `larder serve` in this folder, with nothing inherited from the tester's environment.
+    pub fn command(folder: &Path) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_larder"));
+        command.arg("serve").current_dir(folder).env_clear().kill_on_drop(true);
+        command
+    }
+
+    pub async fn on(site: &Site) -> Self {
+        Self::start(&mut Self::command(site.folder())).await
+    }
+
+    pub async fn start(command: &mut Command) -> Self {
+        let log = NamedTempFile::new().unwrap();
+        let output = || File::options().append(true).open(&log).unwrap();
+        let mut child = command.stdout(output()).stderr(output()).spawn().unwrap();
+        let mut address = None;
+        until("the service listens", async || {
+            let text = std::fs::read_to_string(&log).unwrap();
+            assert!(child.try_wait().unwrap().is_none(), "the service ended: {text}");
+            address = text
+                .split_once("listening on http://")
+                .and_then(|(_, rest)| rest.split_once('\n')?.0.parse().ok());
+            address.is_some()
+        })
+        .await;
+        Self { client: Client::new(address.unwrap()), child, log }
+    }
+
+    /// Runs a command that must refuse to start, and returns what it says.
+    pub async fn refusal(command: &mut Command) -> String {
+        let output =
+            tokio::time::timeout(PATIENCE, command.output()).await.expect("a refusal").unwrap();
+        assert!(!output.status.success());
+        String::from_utf8(output.stderr).unwrap()
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(&self.log).unwrap()
+    }
+
+    pub async fn until_logged(&self, text: &str) {
+        until(&format!("{text:?} is logged"), async || self.log().contains(text)).await;
+    }
+
+    pub fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.child.id().unwrap());
+        assert!(std::process::Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    pub async fn exit_status(&mut self) -> ExitStatus {
+        tokio::time::timeout(PATIENCE, self.child.wait()).await.expect("an exit").unwrap()
+    }
+
+    pub fn resident_kib(&self) -> u64 {
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", self.child.id().unwrap())).unwrap();
+        status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+    }
+}
+
+impl Deref for Process {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("the log of {}:\n{}", self.client.address, self.log());
+        }
+    }
+}

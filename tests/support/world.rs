@@ -1,0 +1,60 @@
+//! A node in this process, on a stopped clock.
+
+use std::ops::Deref;
+
+use larder::{Clock, Larder};
+use tokio::net::TcpListener;
+
+use super::{Backend, Client, Origin, Site};
+
+pub struct World {
+    client: Client,
+    pub larder: Larder,
+    pub clock: Clock,
+    pub origin: Origin,
+    pub site: Site,
+}
+
+impl World {
+    /// With the example policies and `lab`.
+    pub async fn start(backend: Backend, config: &str) -> Self {
+        Self::on(Site::new(backend, &["music", "shop", "kv", "lab"], config).await).await
+    }
+
+    pub async fn with_modules(modules: &[&str], config: &str) -> Self {
+        Self::on(Site::new(Backend::Memory, modules, config).await).await
+    }
+
+    pub async fn on(site: Site) -> Self {
+        let clock = Clock::stopped();
+        let larder = Larder::builder()
+            .config(site.path("larder.toml"))
+            .clock(clock.clone())
+            .start()
+            .await
+            .unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let client = Client::new(listener.local_addr().unwrap());
+        let server = larder.clone();
+        tokio::spawn(async move { server.serve_http(listener, std::future::pending()).await });
+        Self { client, larder, clock, origin: site.origin.clone(), site }
+    }
+
+    pub async fn reconfigure(&self, config: &str) {
+        self.site.write_config(config);
+        self.larder.reload().await;
+    }
+
+    pub async fn install(&self, source: &str, name: &str) {
+        self.site.install(source, name);
+        self.larder.reload().await;
+    }
+}
+
+impl Deref for World {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
