@@ -10,6 +10,7 @@ on_every_backend!(
     bytes_travel_as_text_or_base64,
     a_batch_larger_than_the_queue_of_loads_succeeds,
 );
+core_on_clusters!(batches_write_and_remove_in_order);
 
 fn ids(ids: impl IntoIterator<Item = i64>) -> Value {
     ids.into_iter().map(|id| json!({"id": id})).collect()

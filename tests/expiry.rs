@@ -11,6 +11,7 @@ on_every_backend!(
     an_expired_value_stands_in_within_its_window,
     a_hot_entry_is_refreshed_before_it_expires,
 );
+core_on_clusters!(an_entry_expires_at_its_own_deadline_in_every_plan);
 
 async fn an_entry_expires_at_its_own_deadline_in_every_plan(backend: Backend) {
     let world = World::start(backend, "defaults.expire_after_write = '10m'").await;

@@ -15,6 +15,7 @@ on_every_backend!(
     foreground_loads_go_first_and_background_ones_get_their_turn,
     waiters_and_queued_loads_past_their_limits_are_refused,
 );
+core_on_clusters!(fifty_readers_of_a_cold_key_share_one_load);
 
 async fn fifty_readers_of_a_cold_key_share_one_load(backend: Backend) {
     let world = World::start(backend, "").await;

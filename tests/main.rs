@@ -9,6 +9,7 @@
 mod support;
 
 mod batches;
+mod changes;
 mod expiry;
 mod http_api;
 mod keys;
@@ -17,6 +18,7 @@ mod library;
 mod loading;
 mod misses;
 mod no_stale_fill;
+mod nodes;
 mod origins;
 mod program;
 mod reloading;

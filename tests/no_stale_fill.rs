@@ -13,6 +13,7 @@ on_every_backend!(
     invalidating_other_keys_does_not_keep_a_slow_load_out,
     a_value_invalidated_during_a_failing_load_does_not_stand_in,
 );
+core_on_clusters!(no_stale_fill_by_a_foreground_load, no_stale_fill_by_a_lease);
 
 pub const OLD: &str = r#"{"version":"old","tags":["t"]}"#;
 pub const NEW: &str = r#"{"version":"new","tags":["t"]}"#;

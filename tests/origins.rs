@@ -67,3 +67,28 @@ async fn connections_are_reused_and_key_text_stays_text() {
     assert_eq!(world.origin.loads(), keys);
     assert_eq!(world.origin.connections(), 1);
 }
+
+#[tokio::test]
+async fn an_https_origin_is_read_only_if_its_certificate_is_trusted() {
+    let (certificate, port, folder) =
+        (Certificate::new(), free_port(), tempfile::tempdir().unwrap());
+    std::fs::write(
+        folder.path().join("7"),
+        "HTTP/1.1 200 OK\r\nContent-Length: 8\r\n\r\n\"secure\"",
+    )
+    .unwrap();
+    let mut server = std::process::Command::new("openssl");
+    server
+        .args(["s_server", "-HTTP", "-accept", &format!("127.0.0.1:{port}"), "-cert"])
+        .arg(&certificate.file);
+    server.arg("-key").arg(&certificate.key);
+    let _server = Daemon::start(server, port, folder).await;
+
+    let config = format!("caches.song.origin.http = 'https://127.0.0.1:{port}/{{id}}'");
+    let site = Site::new(Backend::Memory, &["music"], &config).await;
+    Process::on(&site).await.get("song?id=7").await.assert_problem(502, "certificate");
+    let trusting =
+        Process::start(Process::command(site.folder()).env("SSL_CERT_FILE", &certificate.file))
+            .await;
+    assert_eq!(trusting.get("song?id=7").await.text(), "\"secure\"");
+}

@@ -111,7 +111,7 @@ macro_rules! scalar {
 
 scalar!(PartKind::Text => String);
 scalar!(PartKind::Boolean => bool);
-scalar!(PartKind::Integer { min: Self::MIN as i64, max: Self::MAX as u64 } => i8, i16, i32, i64, u8, u16, u32, u64);
+scalar!(PartKind::Integer { min: i128::from(Self::MIN) as i64, max: i128::from(Self::MAX) as u64 } => i8, i16, i32, i64, u8, u16, u32, u64);
 
 #[doc(hidden)]
 #[macro_export]

@@ -40,12 +40,26 @@ pub enum Selector {
     },
     /// The entries with this tag, in every cache.
     Tag(String),
+    /// One key that another program keeps in the same Redis.
+    RawKey(String),
+    /// Another program's key of this name, and all that begin with it and a colon.
+    RawFamily(String),
 }
 
 impl Target {
     /// Targets the entries with this tag, in every cache.
     pub fn tag(tag: impl Into<String>) -> Self {
         Selector::Tag(tag.into()).into()
+    }
+
+    /// Targets a key that another program keeps in the same Redis.
+    pub fn raw_key(key: impl Into<String>) -> Self {
+        Selector::RawKey(key.into()).into()
+    }
+
+    /// Targets another program's key of this name, and all that begin with it and a colon.
+    pub fn raw_family(name: impl Into<String>) -> Self {
+        Selector::RawFamily(name.into()).into()
     }
 
     /// Forces a reload, but leaves the values as stand-ins for a failure.

@@ -39,9 +39,10 @@ mod config;
 mod memory;
 mod origin;
 mod policy;
+mod redis;
 
 mod model;
 
 pub use api::{Builder, Larder};
 pub use larder_sdk as sdk;
-pub use model::{BoxError, Clock, Error, HookError, LoadError, NotStored, StartError};
+pub use model::{BoxError, Clock, Error, HookError, LoadError, NotStored, StartError, Unavailable};

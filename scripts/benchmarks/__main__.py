@@ -6,6 +6,7 @@ from pathlib import Path
 import hits
 import reload
 import replay
+import shared_tier
 
 
 def main() -> None:
@@ -25,6 +26,9 @@ def main() -> None:
     command.add_argument("trace", type=Path, help="a file with one key a line")
     command.add_argument("--entries", type=int, default=1200, help="the size of the bounded run")
     command.set_defaults(run=lambda given: replay.run(given.trace, given.entries))
+
+    command = commands.add_parser("redis", help="hits, lag and invalidation with the Redis tier")
+    command.set_defaults(run=lambda _: shared_tier.run())
 
     given = parser.parse_args()
     given.run(given)

@@ -3,8 +3,9 @@
 use std::net::SocketAddr;
 
 use bytes::Bytes;
-use http::{HeaderMap, Request};
+use http::{HeaderMap, Request, Response};
 use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
 use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::TokioExecutor;
 use tokio::task::JoinHandle;
@@ -48,7 +49,18 @@ impl Client {
         self.with("larder-lease", lease.header("larder-lease").expect("a lease"))
     }
 
-    pub async fn send(&self, method: &str, path: &str, body: impl AsRef<[u8]>) -> Reply {
+    /// Is sure to see the change that this reply acknowledged.
+    #[track_caller]
+    pub fn after(&self, change: &Reply) -> Self {
+        self.with("larder-token", change.header("larder-token").expect("a token"))
+    }
+
+    pub async fn request(
+        &self,
+        method: &str,
+        path: &str,
+        body: impl AsRef<[u8]>,
+    ) -> Response<Incoming> {
         let mut request =
             Request::builder().method(method).uri(format!("http://{}{path}", self.address));
         for (name, value) in &self.headers {
@@ -58,7 +70,11 @@ impl Client {
         let response = tokio::time::timeout(PATIENCE, self.http.request(request))
             .await
             .expect("an answer in time");
-        let (head, body) = response.unwrap().into_parts();
+        response.unwrap()
+    }
+
+    pub async fn send(&self, method: &str, path: &str, body: impl AsRef<[u8]>) -> Reply {
+        let (head, body) = self.request(method, path, body).await.into_parts();
         Reply {
             status: head.status.as_u16(),
             headers: head.headers,
@@ -94,6 +110,21 @@ impl Client {
     pub async fn until_cached(&self, key: &str, value: &str) {
         until(&format!("{key} is {value}"), async || {
             self.peek(key).await.as_deref() == Some(value)
+        })
+        .await;
+    }
+
+    pub async fn until_in_memory(&self, key: &str, value: &str) {
+        until(&format!("{key} is {value} in memory"), async || {
+            let reply = self.with("cache-control", "only-if-cached").get(key).await;
+            reply.cache_status().ends_with("detail=memory") && reply.text() == value
+        })
+        .await;
+    }
+
+    pub async fn until_redis_is(&self, status: &str) {
+        until(&format!("the node is {status}"), async || {
+            self.look_at("/readyz").await["status"] == status
         })
         .await;
     }

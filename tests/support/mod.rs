@@ -1,19 +1,29 @@
 //! What the tests are built from.
 
+mod certificate;
 mod client;
+mod daemon;
+mod events;
 mod modules;
 mod origin;
 mod process;
+mod redis_servers;
+mod relay;
 mod site;
 mod world;
 
 use std::time::{Duration, Instant};
 
+pub use certificate::Certificate;
 pub use client::{Client, Reply};
+pub use daemon::{Daemon, free_port};
+pub use events::Events;
 pub use larder::sdk::{hours, millis, minutes, seconds};
 pub use modules::{module, repository};
 pub use origin::Origin;
 pub use process::Process;
+pub use redis_servers::{Redis, ask};
+pub use relay::{Flow, Relay};
 pub use serde_json::{Value, json};
 pub use site::{Backend, Site};
 pub use world::World;
@@ -24,7 +34,16 @@ pub const PATIENCE: Duration = Duration::from_secs(30);
 /// Runs each of the named tests once on each back end.
 macro_rules! on_every_backend {
     ($($test:ident),* $(,)?) => {
-        on_backend!(memory, Memory, $($test),*);
+        on_backend!(in_memory, Memory, $($test),*);
+        on_backend!(on_redis, Redis, $($test),*);
+    };
+}
+
+/// Runs the named tests on a cluster too, and on a node that has been through a Sentinel failover.
+macro_rules! core_on_clusters {
+    ($($test:ident),* $(,)?) => {
+        on_backend!(on_cluster, Cluster, $($test),*);
+        on_backend!(after_failover, AfterFailover, $($test),*);
     };
 }
 

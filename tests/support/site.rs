@@ -5,11 +5,16 @@ use std::path::{Path, PathBuf};
 use tempfile::TempDir;
 use toml::Table;
 
-use super::{Origin, module};
+use super::{Origin, Redis, module};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Backend {
     Memory,
+    Redis,
+    Cluster,
+    Sentinel,
+    /// Sentinel, where a `World` goes through a failover before the test begins.
+    AfterFailover,
 }
 
 /// Each module's caches that have an origin, with their parts.
@@ -46,12 +51,14 @@ const CACHES: [(&str, &[&str]); 4] = [
 pub struct Site {
     folder: TempDir,
     pub origin: Origin,
+    pub backend: Backend,
+    redis: Option<Redis>,
     base_config: Table,
 }
 
 impl Site {
     /// `config` is laid over settings that point the modules' caches at the origin.
-    pub async fn new(_backend: Backend, modules: &[&str], config: &str) -> Self {
+    pub async fn new(backend: Backend, modules: &[&str], config: &str) -> Self {
         let origin = Origin::start().await;
         // Compiling is slow in a debug build, so every test shares the compiled modules.
         let mut base = format!(
@@ -59,6 +66,11 @@ impl Site {
             env!("CARGO_TARGET_TMPDIR")
         );
         base += "defaults.load_timeout = '1m'\n";
+        let redis = Redis::of(backend).await;
+        if let Some(Redis { config, .. }) = &redis {
+            // Patient, so that a busy machine is not taken for an outage.
+            base += &format!("redis = {{ {config}, timeout = '20s', claim_lifetime = '1m' }}\n");
+        }
         for cache in
             CACHES.iter().filter(|(name, _)| modules.contains(name)).flat_map(|(_, caches)| *caches)
         {
@@ -71,12 +83,25 @@ impl Site {
                 query.join("&")
             );
         }
-        let site =
-            Self { folder: TempDir::new().unwrap(), origin, base_config: base.parse().unwrap() };
+        let site = Self {
+            folder: TempDir::new().unwrap(),
+            origin,
+            backend,
+            redis,
+            base_config: base.parse().unwrap(),
+        };
         std::fs::create_dir(site.path("policies")).unwrap();
         modules.iter().for_each(|name| site.install(name, name));
         site.write_config(config);
         site
+    }
+
+    pub fn redis(&self) -> &Redis {
+        self.redis.as_ref().unwrap()
+    }
+
+    pub fn redis_mut(&mut self) -> &mut Redis {
+        self.redis.as_mut().unwrap()
     }
 
     pub fn folder(&self) -> &Path {

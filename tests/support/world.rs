@@ -5,7 +5,7 @@ use std::ops::Deref;
 use larder::{Clock, Larder};
 use tokio::net::TcpListener;
 
-use super::{Backend, Client, Origin, Site};
+use super::{Backend, Client, Origin, Site, ask, until};
 
 pub struct World {
     client: Client,
@@ -27,17 +27,22 @@ impl World {
 
     pub async fn on(site: Site) -> Self {
         let clock = Clock::stopped();
-        let larder = Larder::builder()
-            .config(site.path("larder.toml"))
-            .clock(clock.clone())
-            .start()
-            .await
-            .unwrap();
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let client = Client::new(listener.local_addr().unwrap());
-        let server = larder.clone();
-        tokio::spawn(async move { server.serve_http(listener, std::future::pending()).await });
+        let (larder, client) = start_node(&site, &clock).await;
+        if site.backend == Backend::AfterFailover {
+            site.redis().fail_over().await;
+            until("the node follows the new master", async || {
+                ask::<String>(&site.redis().servers[1], "CLIENT LIST")
+                    .unwrap()
+                    .contains("cmd=xread")
+            })
+            .await;
+        }
         Self { client, larder, clock, origin: site.origin.clone(), site }
+    }
+
+    /// Another node, with an empty memory and the same clock.
+    pub async fn peer(&self) -> Client {
+        start_node(&self.site, &self.clock).await.1
     }
 
     pub async fn reconfigure(&self, config: &str) {
@@ -57,4 +62,17 @@ impl Deref for World {
     fn deref(&self) -> &Client {
         &self.client
     }
+}
+
+async fn start_node(site: &Site, clock: &Clock) -> (Larder, Client) {
+    let larder = Larder::builder()
+        .config(site.path("larder.toml"))
+        .clock(clock.clone())
+        .start()
+        .await
+        .unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (server, client) = (larder.clone(), Client::new(listener.local_addr().unwrap()));
+    tokio::spawn(async move { server.serve_http(listener, std::future::pending()).await });
+    (larder, client)
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::Larder;
-use crate::config::{ConfigFile, Sources};
+use crate::config::{ConfigFile, Sources, redis_url};
 use crate::engine::Engine;
 use crate::model::{Clock, StartError};
 
@@ -32,6 +32,12 @@ impl Builder {
     /// Keeps compiled policies in this folder. The default is `.larder`.
     pub fn data_dir(mut self, folder: impl Into<PathBuf>) -> Self {
         self.sources.data_dir = Some(folder.into());
+        self
+    }
+
+    /// Shares a second tier with other nodes, in the Redis at this URL.
+    pub fn redis(mut self, url: &str) -> Self {
+        self.sources.redis = Some(redis_url(url));
         self
     }
 

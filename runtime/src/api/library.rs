@@ -101,17 +101,17 @@ impl Larder {
         value: &K::Value,
     ) -> Result<Result<(), NotStored>, Error> {
         let (cache, key) = self.locate(key)?;
-        self.engine.write_one(&cache, key, encode::<K>(value)?).await
+        Ok(self.engine.write_one(&cache, key, encode::<K>(value)?).await?.0)
     }
 
     /// Invalidates a key, a partition, a whole cache or a tag.
     pub async fn invalidate(&self, target: impl Into<Target>) -> Result<(), Error> {
-        self.engine.invalidate(&[target.into()]).await
+        self.invalidate_many(&[target.into()]).await
     }
 
     /// Invalidates several targets. If any is bad, none is invalidated.
     pub async fn invalidate_many(&self, targets: &[Target]) -> Result<(), Error> {
-        self.engine.invalidate(targets).await
+        self.engine.invalidate(targets).await.map(drop)
     }
 
     /// Returns once the policies folder and the config file, as they are now, have been acted on.

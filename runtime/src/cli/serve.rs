@@ -14,7 +14,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::logging;
 use crate::api::Larder;
-use crate::config::{ConfigFile, Sources, parse_address};
+use crate::config::{ConfigFile, Sources, parse_address, parse_name, redis_url};
 
 const BACKLOG: u32 = 4096;
 
@@ -33,6 +33,12 @@ pub struct Serve {
     /// Where compiled policies are kept [default: .larder]
     #[arg(long, env = "LARDER_DATA_DIR", value_name = "DIR")]
     data_dir: Option<PathBuf>,
+    /// Share a second tier with other nodes, such as redis://127.0.0.1:6379
+    #[arg(long, env = "LARDER_REDIS", value_name = "URL", hide_env_values = true)]
+    redis: Option<String>,
+    /// The name that service-scoped caches in Redis are private to [default: default]
+    #[arg(long, env = "LARDER_SERVICE", value_name = "NAME", value_parser = parse_name)]
+    service: Option<String>,
     /// Give the caches that have no origin a sample one, and print requests to try
     #[arg(long, env = "LARDER_DEMO", value_parser = BoolishValueParser::new())]
     demo: bool,
@@ -56,14 +62,16 @@ impl Serve {
     }
 
     async fn serve(self) -> anyhow::Result<()> {
-        let Self { config, policies, listen, data_dir, demo, log: _ } = self;
+        let Self { config, policies, listen, data_dir, redis, service, demo, log: _ } = self;
+        let redis = redis.filter(|url| !url.is_empty()).map(|url| redis_url(&url));
         let stop = stop_signal().context("cannot listen for signals")?;
         let file = ConfigFile {
             required: config.is_some(),
             path: config.unwrap_or_else(|| "larder.toml".into()),
         };
         let mut builder = Larder::builder();
-        builder.sources = Sources { file: Some(file), listen, policies, data_dir, demo };
+        builder.sources =
+            Sources { file: Some(file), listen, policies, data_dir, service, redis, demo };
         let larder = builder.start().await?;
 
         let wanted = larder.engine.config().listen;

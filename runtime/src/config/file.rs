@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::redis::RedisTable;
 use super::typed::{FromSetting, Typed, get};
 use super::units::{Name, Percent, Period, Size};
 use super::{CacheConfig, CachesConfig, Config, NodeConfig, Sources};
@@ -22,6 +23,7 @@ pub struct File {
     service: Option<Typed<Name>>,
     enabled: Option<Typed<bool>>,
     memory: MemoryTable,
+    redis: RedisTable,
     limits: LimitsTable,
     defaults: DefaultsTable,
     caches: BTreeMap<String, CacheTable>,
@@ -29,13 +31,13 @@ pub struct File {
 
 impl File {
     /// Paths in the file are relative to `folder`.
-    pub fn into_config(self, folder: &Path, flags: &Sources) -> Config {
+    pub fn into_config(self, folder: &Path, flags: &Sources) -> Result<Config, String> {
         let path = |flag: &Option<PathBuf>, setting, default: &str| {
             flag.clone().unwrap_or_else(|| {
                 folder.join(get(setting).unwrap_or_else(|| PathBuf::from(default)))
             })
         };
-        Config {
+        Ok(Config {
             node: NodeConfig {
                 listen: flags
                     .listen
@@ -43,9 +45,14 @@ impl File {
                     .unwrap_or((Ipv4Addr::LOCALHOST, 7700).into()),
                 policies: path(&flags.policies, self.policies, "policies"),
                 data_dir: path(&flags.data_dir, self.data_dir, ".larder"),
-                service: get(self.service).map_or_else(|| "default".to_owned(), |name| name.0),
+                service: flags
+                    .service
+                    .clone()
+                    .or(get(self.service).map(|name| name.0))
+                    .unwrap_or_else(|| "default".to_owned()),
                 max_memory: get(self.memory.max_size).map_or(256 << 20, |size| size.0),
                 limits: self.limits.into(),
+                redis: self.redis.into_spec(folder, flags.redis.as_ref())?,
             },
             caches: CachesConfig {
                 enabled: get(self.enabled).unwrap_or(true),
@@ -56,7 +63,7 @@ impl File {
                     .map(|(name, table)| (name, table.into()))
                     .collect(),
             },
-        }
+        })
     }
 }
 

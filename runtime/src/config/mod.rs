@@ -1,6 +1,7 @@
 //! The operator's settings: `larder.toml`, and the flags that beat it.
 
 mod file;
+mod redis;
 mod typed;
 mod units;
 mod watched;
@@ -9,10 +10,11 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-pub use units::parse_address;
+pub use self::redis::redis_url;
+pub use units::{parse_address, parse_name};
 pub use watched::WatchedConfig;
 
-use crate::model::{Limits, OriginSpec, Overrides, text};
+use crate::model::{Limits, OriginSpec, Overrides, RedisSpec, Secret, text};
 
 /// Where the settings come from. Each value given here beats the file's.
 #[derive(Clone, Debug, Default)]
@@ -21,6 +23,8 @@ pub struct Sources {
     pub listen: Option<SocketAddr>,
     pub policies: Option<PathBuf>,
     pub data_dir: Option<PathBuf>,
+    pub service: Option<String>,
+    pub redis: Option<Secret>,
     pub demo: bool,
 }
 
@@ -46,6 +50,7 @@ pub struct NodeConfig {
     pub service: String,
     pub max_memory: usize,
     pub limits: Limits,
+    pub redis: Option<RedisSpec>,
 }
 
 /// The settings that reload with the file.
@@ -79,7 +84,8 @@ impl Sources {
             }
             _ => (file::File::default(), Path::new("")),
         };
-        Ok(file.into_config(folder, self))
+        let path = self.file.as_ref().map(|file| file.path.clone()).unwrap_or_default();
+        file.into_config(folder, self).map_err(|why| ConfigError { path, line: None, why })
     }
 }
 

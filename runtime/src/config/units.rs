@@ -145,6 +145,26 @@ pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
     SocketAddr::from_setting(text.trim())
 }
 
+pub fn parse_name(text: &str) -> Result<String, String> {
+    Name::from_setting(text.trim()).map(|name| name.0)
+}
+
+impl FromSetting for String {
+    const EXPECTED: &'static str = "text";
+
+    fn from_setting(text: &str) -> Result<Self, String> {
+        Ok(text.to_owned())
+    }
+}
+
+impl FromSetting for u16 {
+    const EXPECTED: &'static str = "a small whole number";
+
+    fn from_setting(text: &str) -> Result<Self, String> {
+        text.parse().map_err(|_| Self::unexpected(text))
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -7,13 +7,19 @@ use bytes::Bytes;
 
 use super::Cache;
 use super::node::work_on;
-use crate::model::{Entry, Error, Key, Lifetime, NotStored, Plan, Region, Tags, Value};
+use crate::model::{Entry, Error, Key, Lifetime, NotStored, Plan, Region, Stored, Tags, Value};
 use crate::policy::Admission;
 
 pub struct Admitted {
     pub value: Option<Value>,
     pub tags: Tags,
     pub entry: Result<Entry, NotStored>,
+}
+
+impl Admitted {
+    pub fn verdict(&self) -> Stored {
+        self.entry.as_ref().map(drop).map_err(|&why| why)
+    }
 }
 
 impl Cache {

@@ -19,6 +19,7 @@ use crate::model::{
 };
 use crate::origin::Origin;
 use crate::policy::Policy;
+use crate::redis::Table;
 
 /// A fault that every request meets is logged this often. The counters have them all.
 const WARNING_INTERVAL: Duration = Duration::from_secs(1);
@@ -28,6 +29,7 @@ pub struct Cache {
     pub policy: Arc<Policy>,
     pub settings: Settings,
     pub origin: Option<Origin>,
+    pub table: Option<Arc<Table>>,
     /// Changes with every reload, and so ends what entries remember of the refresh rules.
     pub(super) revision: u32,
     pub(super) state: Arc<State>,
@@ -72,7 +74,8 @@ impl Cache {
         };
         state.shelf.configure(&settings);
         state.gate.set_limit(settings.max_concurrent_loads);
-        Self { spec, policy, settings, origin, revision, state, node: node.clone() }
+        let table = node.redis.clone().map(|redis| Arc::new(Table::new(redis, spec.clone())));
+        Self { spec, policy, settings, origin, table, revision, state, node: node.clone() }
     }
 
     /// The key that these parts name, after the policy's key hooks.

@@ -10,10 +10,12 @@ use super::roster::Draft;
 use crate::model::Error;
 use crate::model::text::{closest, excerpt};
 use crate::policy::Policy;
+use crate::redis::Table;
 
 #[derive(Default)]
 pub struct Catalog {
     caches: HashMap<String, Arc<Cache>>,
+    by_table: HashMap<Arc<str>, Arc<Cache>>,
     /// For each cache, those that depend on it, directly or not.
     dependents: HashMap<String, Vec<Arc<Cache>>>,
     pub policies: Vec<Arc<Policy>>,
@@ -46,7 +48,11 @@ impl Catalog {
         let sources = caches.values().flat_map(|cache| &cache.spec.depends_on);
         let dependents =
             sources.map(|source| (source.clone(), dependents_of(source, &caches))).collect();
-        Self { caches, dependents, policies, problems, revision }
+        let by_table = caches
+            .values()
+            .filter_map(|cache| Some((cache.table.as_ref()?.name.clone(), cache.clone())))
+            .collect();
+        Self { caches, by_table, dependents, policies, problems, revision }
     }
 
     /// The caches whose entries do not carry over to `next`.
@@ -79,6 +85,19 @@ impl Catalog {
     /// In no order.
     pub fn caches(&self) -> impl Iterator<Item = &Arc<Cache>> {
         self.caches.values()
+    }
+
+    /// The caches whose entries may have tags.
+    pub(super) fn tagged(&self) -> impl Iterator<Item = &Arc<Cache>> {
+        self.caches().filter(|cache| cache.spec.hooks.tags)
+    }
+
+    pub(super) fn of_table(&self, name: &str) -> Option<&Arc<Cache>> {
+        self.by_table.get(name)
+    }
+
+    pub(super) fn tables(&self) -> Vec<Arc<Table>> {
+        self.caches().filter_map(|cache| cache.table.clone()).collect()
     }
 
     pub(super) fn dependents(&self, name: &str) -> &[Arc<Cache>] {

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 #[derive(Clone, Copy, Debug)]
 pub enum Event {
     MemoryHit,
+    RedisHit,
     Miss,
     Load,
     LoadFailure,
@@ -18,8 +19,9 @@ pub enum Event {
 }
 
 impl Event {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::MemoryHit,
+        Self::RedisHit,
         Self::Miss,
         Self::Load,
         Self::LoadFailure,
@@ -34,6 +36,7 @@ impl Event {
     pub fn counter_name(self) -> &'static str {
         match self {
             Self::MemoryHit => "memory_hits",
+            Self::RedisHit => "redis_hits",
             Self::Miss => "misses",
             Self::Load => "loads",
             Self::LoadFailure => "load_failures",

@@ -6,19 +6,24 @@ use bytes::Bytes;
 use tokio::time::timeout;
 
 use super::admit::Admitted;
+use super::claim::Claim;
 use super::gate::Permit;
 use super::{Cache, Event, Lead};
-use crate::model::{Answer, Error, Forwarded, Key, LoadError, NotStored, Source, Stored};
+use crate::model::{Answer, ClaimId, Error, Key, LoadError, NotStored, Source, Stored, Timestamp};
 
 /// Consumed by storing or failing. If it is dropped, a waiting reader takes over.
 pub struct Duty {
+    // Dropped first, so that the reader who takes over finds the claim already on its way out.
+    claim: Option<Box<Claim>>,
+    permit: Permit,
     lead: Lead,
-    _permit: Permit,
+    began: Timestamp,
 }
 
 impl Duty {
-    pub(super) fn new(lead: Lead, permit: Permit) -> Self {
-        Self { lead, _permit: permit }
+    pub(super) fn new(lead: Lead, permit: Permit, claim: Option<Claim>) -> Self {
+        lead.cache.note(Event::Load);
+        Self { claim: claim.map(Box::new), permit, began: lead.cache.node.clock.now(), lead }
     }
 
     pub fn cache(&self) -> &Arc<Cache> {
@@ -27,6 +32,10 @@ impl Duty {
 
     pub fn key(&self) -> &Key {
         &self.lead.load.key
+    }
+
+    pub(super) fn claim_id(&self) -> Option<ClaimId> {
+        self.claim.as_ref().map(|claim| claim.id)
     }
 
     /// Bounds a loader by `load_timeout`.
@@ -51,7 +60,7 @@ impl Duty {
         };
         let load = self.lead.load.clone();
         cache.note_fault(Event::LoadFailure, &failure);
-        drop(self._permit);
+        drop((self.claim, self.permit));
         self.lead.crash(failure.clone());
         cache.recover(&load, failure).await
     }
@@ -70,20 +79,42 @@ impl Duty {
         cache.recover(&load, failure).await
     }
 
-    async fn store(self, Admitted { value, tags, entry }: Admitted) -> (Answer, Stored) {
-        let load = &self.lead.load;
-        let stored = if load.why == Forwarded::Bypass {
-            Err(NotStored::Disabled)
-        } else if load.no_store {
-            Err(NotStored::NoStore)
-        } else {
-            // A result that is kept out still removes the entry that it has outdated.
-            let verdict = entry.as_ref().map(drop).map_err(|&why| why);
-            self.lead.ticket().fill(entry.ok(), &tags).and(verdict)
+    /// A result that is kept out still removes the entry that it has outdated.
+    async fn store(self, admitted: Admitted) -> (Answer, Stored) {
+        let Self { claim, lead, began, permit: _permit } = self;
+        let (cache, load, verdict) = (lead.cache.clone(), lead.load.clone(), admitted.verdict());
+        let Admitted { value, tags, entry } = admitted;
+        let entry = entry.ok().map(|entry| cache.known_as_of(entry, &load.key, began));
+        let answer = |stored: Stored| {
+            tracing::debug!(cache = cache.spec.name, key = %load.key, why = ?load.why, ?stored, "loaded");
+            (Answer::new(value, Source::Loaded { why: load.why, stored, collapsed: false }), stored)
         };
-        tracing::debug!(cache = self.cache().spec.name, key = %load.key, why = ?load.why, ?stored, "loaded");
-        let answer = Answer::new(value, Source::Loaded { why: load.why, stored, collapsed: false });
-        self.lead.land(&answer, &tags);
+
+        if let Some(claim) = claim {
+            // Redis judges all that happened before the fill, and this ticket all that happens after.
+            let ticket = cache.state.shelf.ticket(&load.key);
+            let fence = [tags.known(), &lead.ticket().earlier_tags].concat();
+            let offer = entry.as_ref().map(|entry| cache.offer(entry));
+            let filled = claim.table.fill(&load.key, claim.id, offer, &fence, false).await;
+            claim.settle();
+            match filled {
+                Ok(Some(Ok(()))) => {
+                    let (answer, stored) = answer(verdict);
+                    lead.land(&answer, &tags);
+                    _ = ticket.commit(entry);
+                    return (answer, stored);
+                }
+                Ok(Some(Err(NotStored::Superseded)) | None) => {
+                    let (answer, stored) = answer(Err(NotStored::Superseded));
+                    lead.land_outdated(&answer);
+                    return (answer, stored);
+                }
+                Ok(Some(Err(_))) | Err(_) => {}
+            }
+        }
+        let (answer, stored) =
+            answer(load.may_store().and_then(|()| lead.ticket().fill(entry, &tags)).and(verdict));
+        lead.land(&answer, &tags);
         (answer, stored)
     }
 }

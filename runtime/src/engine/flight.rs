@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use tokio::sync::SetOnce;
+use tokio::sync::{Notify, SetOnce};
 
 use super::Cache;
 use super::load::Load;
@@ -21,6 +21,8 @@ pub struct Flights {
 pub struct Flight {
     ticket: Mutex<Arc<Ticket>>,
     landing: SetOnce<Landing>,
+    /// Wakes a leader that waits for another node.
+    news: Notify,
 }
 
 #[derive(Clone)]
@@ -59,7 +61,16 @@ impl Flights {
         Ok(flight.landing.wait().await.clone())
     }
 
-    fn begin_waiting(&self, max_waiters: usize) -> Result<impl Drop, LoadError> {
+    /// Something has happened to this key or, with none, to any.
+    pub fn bring_news(&self, key: Option<&Key>) {
+        let flights = self.by_key.lock();
+        match key {
+            Some(key) => flights.get(key).into_iter().for_each(|flight| flight.news.notify_one()),
+            None => flights.values().for_each(|flight| flight.news.notify_one()),
+        }
+    }
+
+    pub fn begin_waiting(&self, max_waiters: usize) -> Result<impl Drop, LoadError> {
         struct Waiting<'a>(&'a AtomicUsize);
         impl Drop for Waiting<'_> {
             fn drop(&mut self) {
@@ -90,7 +101,7 @@ impl Cache {
     /// Leads a flight that nobody can join.
     pub(super) fn lead_alone(self: &Arc<Self>, load: &Load) -> Lead {
         let ticket = Mutex::new(Arc::new(self.state.shelf.ticket(&load.key)));
-        let flight = Arc::new(Flight { ticket, landing: SetOnce::new() });
+        let flight = Arc::new(Flight { ticket, landing: SetOnce::new(), news: Notify::new() });
         Lead { cache: self.clone(), load: load.clone(), flight }
     }
 }
@@ -116,6 +127,21 @@ impl Lead {
             asked,
             is_current,
         });
+    }
+
+    /// The key has changed on another node, which this one may not have heard of yet.
+    pub(super) fn land_outdated(self, answer: &Answer) {
+        self.close();
+        let asked = self.ticket().stamp;
+        _ = self.flight.landing.set(Landing::Answered {
+            answer: answer.clone(),
+            asked,
+            is_current: false,
+        });
+    }
+
+    pub(super) async fn news(&self) {
+        self.flight.news.notified().await;
     }
 
     pub(super) fn crash(self, failure: LoadError) {

@@ -3,107 +3,72 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use foldhash::HashSet;
 use larder_sdk::{NamedParts, Selector, Target};
 
-use super::{Cache, Catalog, Engine, Event};
-use crate::model::{Error, GivenPart, Region, Selection, Strength};
-
-/// An invalidation in one cache.
-pub struct Cut {
-    pub cache: Arc<Cache>,
-    pub selection: Selection,
-    pub strength: Strength,
-}
-
-impl Cut {
-    fn all_of(cache: &Arc<Cache>, strength: Strength) -> Self {
-        Self { cache: cache.clone(), selection: Selection::Region(Region::all()), strength }
-    }
-
-    pub fn dependents_of(
-        cache: &Cache,
-        strength: Strength,
-        catalog: &Catalog,
-    ) -> impl Iterator<Item = Self> {
-        catalog
-            .dependents(&cache.spec.name)
-            .iter()
-            .map(move |dependent| Self::all_of(dependent, strength))
-    }
-}
+use super::commit::Step;
+use super::{Cache, Catalog, Engine};
+use crate::model::{Error, GivenPart, Position, RawTarget, Region, Selection, Strength};
 
 impl Engine {
     /// If any target is bad, nothing is invalidated.
-    pub async fn invalidate(&self, targets: &[Target]) -> Result<(), Error> {
+    pub async fn invalidate(&self, targets: &[Target]) -> Result<Position, Error> {
         self.limits().check_batch_keys(targets.len())?;
         let catalog = self.catalog();
-        let mut cuts = Vec::with_capacity(targets.len());
+        let (mut steps, mut raw) = (Vec::with_capacity(targets.len()), Vec::new());
         for (index, target) in targets.iter().enumerate() {
-            self.resolve(target, &catalog, &mut cuts).map_err(|error| error.in_item(index))?;
+            match self.resolve(target, &catalog).map_err(|error| error.in_item(index))? {
+                Step::Raw(targets) => raw.extend(targets),
+                step => steps.push(step),
+            }
             tokio::task::consume_budget().await;
         }
-        self.cut_with_dependents(cuts, &catalog).await
+        steps.extend((!raw.is_empty()).then_some(Step::Raw(raw)));
+        Ok(self.commit(steps, catalog).await?.position)
     }
 
-    fn resolve(
-        &self,
-        target: &Target,
-        catalog: &Catalog,
-        cuts: &mut Vec<Cut>,
-    ) -> Result<(), Error> {
+    fn resolve(&self, target: &Target, catalog: &Catalog) -> Result<Step, Error> {
         let strength = if target.soft { Strength::Soft } else { Strength::Hard };
-        let mut cut = |cache: &Arc<Cache>, selection| {
-            cuts.push(Cut { cache: cache.clone(), selection, strength })
-        };
-        match &target.selector {
+        let cut =
+            |cache: &Arc<Cache>, selection| Step::Cut { cache: cache.clone(), selection, strength };
+        Ok(match &target.selector {
             Selector::Entry { cache, key } => {
                 let cache = catalog.get(cache)?;
-                cut(cache, Selection::Entry(cache.key(given(key))?));
+                cut(cache, Selection::Entry(cache.key(given(key))?))
             }
             Selector::Partition { cache, partition, matching } => {
                 let cache = catalog.get(cache)?;
-                cut(cache, Selection::Region(cache.region(given(partition), given(matching))?));
+                cut(cache, Selection::Region(cache.region(given(partition), given(matching))?))
             }
             Selector::All { cache } => cut(catalog.get(cache)?, Selection::Region(Region::all())),
             Selector::Tag(tag) => {
                 self.limits().check_key(tag.len())?;
-                for cache in catalog.caches().filter(|cache| cache.spec.hooks.tags) {
-                    cut(cache, Selection::Region(Region::tag(tag)));
-                }
+                Step::Tag { region: Region::tag(tag), strength }
+            }
+            Selector::RawKey(key) => self.resolve_raw(RawTarget::Key(key.clone()), strength)?,
+            Selector::RawFamily(family) => {
+                self.resolve_raw(RawTarget::Family(family.clone()), strength)?
             }
             _ => {
                 return Err(Error::BadRequest(
                     "this kind of target needs a newer Larder".to_owned(),
                 ));
             }
-        }
-        Ok(())
+        })
     }
 
-    /// Dependents go last, so that none is computed again from a source that is still old.
-    pub(super) async fn cut_with_dependents(
-        &self,
-        cuts: Vec<Cut>,
-        catalog: &Catalog,
-    ) -> Result<(), Error> {
-        let mut sources = HashSet::default();
-        let distinct =
-            cuts.iter().filter(|cut| sources.insert((&cut.cache.spec.name, cut.strength)));
-        let dependents = distinct
-            .flat_map(|cut| Cut::dependents_of(&cut.cache, cut.strength, catalog))
-            .collect();
-        self.cut(cuts).await?;
-        self.cut(dependents).await
-    }
-
-    pub(super) async fn cut(&self, cuts: Vec<Cut>) -> Result<(), Error> {
-        for Cut { cache, selection, strength } in cuts {
-            tracing::debug!(cache = cache.spec.name, ?selection, ?strength, "invalidated");
-            cache.note(Event::Invalidation);
-            cache.state.shelf.invalidate(&selection, strength);
+    fn resolve_raw(&self, target: RawTarget, strength: Strength) -> Result<Step, Error> {
+        let refuse = |why: &str| {
+            Err(Error::BadRequest(format!("a raw target deletes keys in Redis, {why}")))
+        };
+        let Some(redis) = &self.node.redis else {
+            return refuse("and there is none; give `--redis`");
+        };
+        if strength == Strength::Soft {
+            return refuse("so it cannot be `soft`");
         }
-        Ok(())
+        self.limits().check_key(target.name().len())?;
+        redis.check_raw(&target)?;
+        Ok(Step::Raw(vec![target]))
     }
 }
 

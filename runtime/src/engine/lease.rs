@@ -1,8 +1,9 @@
 //! Leases: duties that wait for a remote caller to come back with the value.
+//!
+//! With Redis a lease is a claim, so its holder may come back to any node.
 
-use std::fmt;
-use std::str::FromStr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -12,38 +13,42 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::load::Load;
 use super::{Cache, Duty, Event, Prepared, Turn, Urgency};
-use crate::model::{Answer, Directives, Error, Key, LoadError, NotStored, Stored};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct LeaseToken(u128);
-
-impl fmt::Display for LeaseToken {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "{:032x}", self.0)
-    }
-}
-
-impl FromStr for LeaseToken {
-    type Err = std::num::ParseIntError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        u128::from_str_radix(text, 16).map(Self)
-    }
-}
+use crate::model::{Answer, ClaimId, Directives, Error, Key, LoadError, NotStored, Stored};
 
 /// With both, the caller uses the answer now and loads afterwards.
 pub struct Leased {
     pub answer: Option<Answer>,
-    pub lease: Option<LeaseToken>,
+    pub lease: Option<ClaimId>,
 }
 
+/// The leases that this node has granted.
 #[derive(Default)]
-pub struct Leases(Mutex<HashMap<LeaseToken, Lease>>);
+pub struct Leases(Mutex<HashMap<ClaimId, Lease>>);
 
 struct Lease {
     duty: Duty,
+    term: Duration,
     expires: Instant,
     _timer: AbortOnDropHandle<Option<()>>,
+}
+
+impl Leases {
+    pub fn extend(&self, id: ClaimId) -> bool {
+        self.0
+            .lock()
+            .get_mut(&id)
+            .map(|lease| lease.expires = Instant::now() + lease.term)
+            .is_some()
+    }
+
+    pub fn take(&self, id: ClaimId) -> Option<Duty> {
+        self.0.lock().remove(&id).map(|lease| lease.duty)
+    }
+
+    /// Duties point back at the node, and would keep it alive.
+    pub fn clear(&self) {
+        drop(std::mem::take(&mut *self.0.lock()));
+    }
 }
 
 impl Cache {
@@ -66,52 +71,85 @@ impl Cache {
     }
 
     /// Gives the holder another `load_timeout`. False if the lease has ended.
-    pub fn renew_lease(&self, token: LeaseToken, key: &Key) -> Result<bool, Error> {
-        let mut leases = self.node.leases.0.lock();
-        let Some(lease) = leases.get_mut(&token) else { return Ok(false) };
-        self.check_lease(lease, key)?;
-        lease.expires = Instant::now() + self.settings.load_timeout;
-        Ok(true)
+    pub async fn renew_lease(&self, id: ClaimId, key: &Key) -> Result<bool, Error> {
+        self.check_lease(id, key)?;
+        Ok(match &self.table {
+            _ if self.node.leases.extend(id) => true,
+            Some(table) => table.renew(key, id, true).await?,
+            None => false,
+        })
     }
 
     /// Takes the holder's bytes, or none if it found no such value.
     pub async fn fill(
-        &self,
-        token: LeaseToken,
+        self: &Arc<Self>,
+        id: ClaimId,
         key: &Key,
         bytes: Option<Bytes>,
     ) -> Result<Stored, Error> {
-        match self.redeem(token, key)? {
+        self.check_lease(id, key)?;
+        match self.node.leases.take(id) {
             Some(duty) => duty.fulfil(bytes).await,
-            None => Ok(Err(NotStored::LeaseExpired)),
+            None => self.fill_for_another_node(id, key, bytes).await,
         }
+    }
+
+    async fn fill_for_another_node(
+        self: &Arc<Self>,
+        id: ClaimId,
+        key: &Key,
+        bytes: Option<Bytes>,
+    ) -> Result<Stored, Error> {
+        let Some(table) = &self.table else { return Ok(Err(NotStored::LeaseExpired)) };
+        let admitted = self.admit(key, bytes).await?;
+        let (verdict, ticket, now) =
+            (admitted.verdict(), self.state.shelf.ticket(key), self.node.clock.now());
+        let entry = admitted.entry.ok().map(|entry| self.known_as_of(entry, key, now));
+        let fence = [admitted.tags.known(), &ticket.earlier_tags].concat();
+        let filled =
+            table.fill(key, id, entry.as_ref().map(|entry| self.offer(entry)), &fence, true).await;
+        let stored = filled
+            .unwrap_or(Some(Err(NotStored::RedisDown)))
+            .unwrap_or(Err(NotStored::LeaseExpired));
+        Ok(stored.map(|()| _ = ticket.commit(entry)).and(verdict))
     }
 
     /// The holder's load failed. Returns a stand-in or fallback, if there is one.
-    pub async fn give_up(&self, token: LeaseToken, key: &Key) -> Result<Option<Answer>, Error> {
-        let recovered = match self.redeem(token, key)? {
-            Some(duty) => duty.fail(LoadError::failed("the lease's holder gave up")).await,
-            None => self.recover(&Load::after_miss(key), self.timed_out()).await,
+    pub async fn give_up(
+        self: &Arc<Self>,
+        id: ClaimId,
+        key: &Key,
+    ) -> Result<Option<Answer>, Error> {
+        self.check_lease(id, key)?;
+        let gave_up = LoadError::failed("the lease's holder gave up");
+        if let Some(duty) = self.node.leases.take(id) {
+            return Ok(duty.fail(gave_up).await.ok());
+        }
+        let was_in_time = match &self.table {
+            Some(table) => table.release(key, id, true).await != Ok(false),
+            None => false,
         };
-        Ok(recovered.ok())
+        Ok(self
+            .recover(&Load::after_miss(key), if was_in_time { gave_up } else { self.timed_out() })
+            .await
+            .ok())
     }
 
-    fn grant(self: &Arc<Self>, duty: Duty) -> LeaseToken {
-        let token = LeaseToken(fastrand::u128(..));
-        let expires = Instant::now() + self.settings.load_timeout;
+    fn grant(self: &Arc<Self>, duty: Duty) -> ClaimId {
+        let (id, term) =
+            (duty.claim_id().unwrap_or_else(ClaimId::random), self.settings.load_timeout);
         let mut leases = self.node.leases.0.lock();
-        let timer = AbortOnDropHandle::new(self.node.spawn(self.clone().expire(token)));
-        leases.insert(token, Lease { duty, expires, _timer: timer });
-        token
+        let timer = AbortOnDropHandle::new(self.node.spawn(self.clone().expire(id)));
+        leases.insert(id, Lease { duty, term, expires: Instant::now() + term, _timer: timer });
+        id
     }
 
-    async fn expire(self: Arc<Self>, token: LeaseToken) {
-        let expiry = || self.node.leases.0.lock().get(&token).map(|lease| lease.expires);
+    async fn expire(self: Arc<Self>, id: ClaimId) {
+        let expiry = || self.node.leases.0.lock().get(&id).map(|lease| lease.expires);
         while let Some(expires) = expiry().filter(|&expires| expires > Instant::now()) {
             sleep_until(expires).await;
         }
-        let expired = self.node.leases.0.lock().remove(&token);
-        if expired.is_some() {
+        if self.node.leases.take(id).is_some() {
             self.note_fault(
                 Event::LoadFailure,
                 &"a lease ran out: its holder did not fill it within `load_timeout`",
@@ -119,28 +157,18 @@ impl Cache {
         }
     }
 
-    fn redeem(&self, token: LeaseToken, key: &Key) -> Result<Option<Duty>, Error> {
-        let mut leases = self.node.leases.0.lock();
-        leases.get(&token).map(|lease| self.check_lease(lease, key)).transpose()?;
-        Ok(leases.remove(&token).map(|lease| lease.duty))
-    }
-
-    fn check_lease(&self, Lease { duty, .. }: &Lease, key: &Key) -> Result<(), Error> {
-        // Under a new layout the same parts may make another key. That fill is void anyway.
-        let has_new_layout = !Arc::ptr_eq(&duty.cache().state, &self.state);
-        if duty.cache().spec.name == self.spec.name && (duty.key() == key || has_new_layout) {
+    fn check_lease(&self, id: ClaimId, key: &Key) -> Result<(), Error> {
+        let fits = |Lease { duty, .. }: &Lease| {
+            // Under a new layout the same parts may make another key. That fill is void anyway.
+            let has_new_layout = !Arc::ptr_eq(&duty.cache().state, &self.state);
+            duty.cache().spec.name == self.spec.name && (duty.key() == key || has_new_layout)
+        };
+        if self.node.leases.0.lock().get(&id).is_none_or(fits) {
             return Ok(());
         }
         Err(Error::BadRequest(
             "this lease is for another key; send it with the key that it was granted for"
                 .to_owned(),
         ))
-    }
-}
-
-impl Leases {
-    /// Duties point back at the node, and would keep it alive.
-    pub fn clear(&self) {
-        drop(std::mem::take(&mut *self.0.lock()));
     }
 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::Cache;
 use super::node::blocking;
-use crate::model::{Error, Key};
+use crate::model::{Error, Key, SHARDS};
+use crate::redis::Table;
 
 pub struct Page {
     pub keys: Vec<Key>,
@@ -21,8 +22,38 @@ impl Cache {
         limit: usize,
     ) -> Result<Page, Error> {
         self.limits().check_batch_keys(limit)?;
+        if let Some(table) = &self.table {
+            return self.keys_in_redis(table, cursor.as_deref().unwrap_or("0 0"), limit).await;
+        }
         let cache = self.clone();
         Ok(blocking(move || cache.keys_in_memory(cursor.as_deref(), limit)).await)
+    }
+
+    /// As with `SCAN`, a page may run a little over the limit, and a key may come twice.
+    async fn keys_in_redis(
+        &self,
+        table: &Table,
+        cursor: &str,
+        limit: usize,
+    ) -> Result<Page, Error> {
+        let parsed = cursor
+            .split_once(' ')
+            .and_then(|(shard, step)| Some((shard.parse().ok()?, step.parse().ok()?)));
+        let (mut shard, mut step) = parsed
+            .ok_or_else(|| Error::BadRequest("`cursor` is not from this listing".to_owned()))?;
+        let mut keys = Vec::new();
+        while shard < SHARDS && keys.len() < limit {
+            let (next, entries) = table.list(shard, step, limit - keys.len()).await?;
+            let now = self.node.clock.now();
+            keys.extend(
+                entries
+                    .into_iter()
+                    .filter(|(_, entry)| self.is_live(entry, now))
+                    .map(|(key, _)| key),
+            );
+            (shard, step) = (if next == 0 { shard + 1 } else { shard }, next);
+        }
+        Ok(Page { keys, next: (shard < SHARDS).then(|| format!("{shard} {step}")) })
     }
 
     fn keys_in_memory(&self, after: Option<&str>, limit: usize) -> Page {

@@ -1,12 +1,13 @@
 //! From a miss to the duty to load, or to the result of another reader's load.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
 use super::flight::{Landing, Seat};
-use super::{Cache, Duty, Event, Lead, Turn, Urgency};
-use crate::model::{Answer, EntryId, Forwarded, Key, LoadError, SingleFlight, Source, Tags};
+use super::{Cache, Event, Prepared, Turn, Urgency};
+use crate::model::{EntryId, Forwarded, Key, LoadError, NotStored, SingleFlight, Source, Stored};
 
 /// In `load_timeout`s: enough for a leader to queue, then vanish, and for its successor to load.
 const PATIENCE: u32 = 3;
@@ -26,22 +27,24 @@ impl Load {
         Self { key: key.clone(), why: Forwarded::Miss, seen: None, no_store: false }
     }
 
+    pub fn may_store(&self) -> Stored {
+        match self.why {
+            Forwarded::Bypass => Err(NotStored::Disabled),
+            _ if self.no_store => Err(NotStored::NoStore),
+            _ => Ok(()),
+        }
+    }
+
     /// Whether a value that someone else has loaded will do.
-    fn is_shareable(&self) -> bool {
+    pub fn is_shareable(&self) -> bool {
         matches!(self.why, Forwarded::Miss | Forwarded::Stale)
     }
-}
-
-pub enum Prepared {
-    Ready(Duty),
-    /// The value has arrived meanwhile.
-    Needless(Answer),
 }
 
 impl Cache {
     pub(super) async fn wait_or_lead(self: &Arc<Self>, load: &Load) -> Result<Turn, LoadError> {
         let began = self.state.shelf.stamp();
-        let give_up = Instant::now() + self.settings.load_timeout * PATIENCE;
+        let give_up = Instant::now() + self.patience();
         let shares = self.settings.single_flight != SingleFlight::None
             && load.is_shareable()
             && !load.no_store;
@@ -76,48 +79,12 @@ impl Cache {
         }
     }
 
+    /// How long a reader waits for others' loads.
+    pub(super) fn patience(&self) -> Duration {
+        self.settings.load_timeout * PATIENCE
+    }
+
     pub(super) fn timed_out(&self) -> LoadError {
         LoadError::TimedOut(self.settings.load_timeout)
-    }
-}
-
-impl Lead {
-    /// Waits for this load's turn.
-    pub async fn prepare(self, urgency: Urgency) -> Result<Prepared, LoadError> {
-        let cache = self.cache.clone();
-        if let Some((answer, tags)) = self.arrived() {
-            self.land(&answer, &tags);
-            return Ok(Prepared::Needless(answer));
-        }
-        let entering = cache.state.gate.enter(urgency, cache.limits().max_queued_loads);
-        let permit = match urgency {
-            Urgency::Foreground => timeout(cache.settings.load_timeout, entering)
-                .await
-                .map_err(|_| cache.timed_out())?,
-            Urgency::Background | Urgency::NowOrNever => entering.await,
-        }?;
-        self.renew_ticket();
-        cache.note(Event::Load);
-        Ok(Prepared::Ready(Duty::new(self, permit)))
-    }
-
-    /// An earlier flight may have landed between this read's miss and its taking the lead.
-    fn arrived(&self) -> Option<(Answer, Tags)> {
-        let found = self.cache.in_memory(&self.load.key).filter(|_| self.load.is_shareable())?;
-        let now = self.cache.node.clock.now();
-        let will_do = self.cache.is_live(&found, now) && Some(found.id) != self.load.seen;
-        will_do.then(|| {
-            (found.answer(Source::Hit(found.tier()), now), Tags::Known(found.tags.to_vec()))
-        })
-    }
-
-    /// Runs the load in the background.
-    pub fn run_behind<F: Future + Send>(self, fulfil: impl FnOnce(Duty) -> F + Send + 'static) {
-        self.cache.node.clone().spawn(async move {
-            if let Ok(Prepared::Ready(duty)) = self.prepare(Urgency::Background).await {
-                // A failure has been counted and logged, and no reader waits for it.
-                _ = fulfil(duty).await;
-            }
-        });
     }
 }

@@ -3,59 +3,92 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use super::node::work_on;
 use super::{Cache, Event};
-use crate::memory::Held;
-use crate::model::{Answer, Directives, Entry, Key, Lifetime, Source, Tier, Timestamp};
+use crate::memory::{Held, Ticket};
+use crate::model::{Answer, Directives, Entry, Key, Lifetime, Source, Tags, Tier, Timestamp};
+use crate::redis::Record;
 
 /// An entry that no hard invalidation covers. It may be expired or soft-invalidated.
-pub enum Found {
-    Memory(Arc<Held>),
-}
-
-impl Found {
-    pub fn tier(&self) -> Tier {
-        match self {
-            Self::Memory(_) => Tier::Memory,
-        }
-    }
+pub struct Found {
+    held: Arc<Held>,
+    pub tier: Tier,
 }
 
 impl Deref for Found {
     type Target = Entry;
 
     fn deref(&self) -> &Entry {
-        match self {
-            Self::Memory(held) => held,
-        }
+        &self.held
     }
 }
 
 impl Cache {
     /// The answer to a read, if memory can give it with nothing more to decide.
-    pub fn hit(&self, key: &Key, directives: Directives) -> Option<Answer> {
-        if directives.no_cache {
-            return None;
-        }
-        let found = self.in_memory(key)?;
+    pub fn hit(self: &Arc<Self>, key: &Key, directives: Directives) -> Option<Answer> {
         let now = self.node.clock.now();
+        let found = self.in_memory(key, now).filter(|_| !directives.no_cache)?;
         (self.is_live(&found, now) && !self.is_refresh_check_due(&found, now))
-            .then(|| self.serve(&found, now))
+            .then(|| self.serve(key, &found, now))
     }
 
-    pub(super) async fn look_up(&self, key: &Key) -> Option<Found> {
-        self.in_memory(key)
+    /// A fault in Redis is a miss.
+    pub(super) async fn look_up(self: &Arc<Self>, key: &Key) -> Option<Found> {
+        let now = self.node.clock.now();
+        let in_memory = self.in_memory(key, now);
+        let is_enough = !self.settings.enabled
+            || in_memory.as_ref().is_some_and(|found| self.is_live(found, now));
+        let Some(table) = self.table.as_ref().filter(|_| !is_enough) else { return in_memory };
+        let ticket = self.state.shelf.ticket(key);
+        if let Ok(Some(record)) = table.get(key).await
+            && let Some(found) = self.adopt(record, &ticket, now).await
+        {
+            return Some(found);
+        }
+        self.in_memory(key, self.node.clock.now())
     }
 
-    pub(super) fn in_memory(&self, key: &Key) -> Option<Found> {
-        self.settings.enabled.then(|| self.state.shelf.get(key)).flatten().map(Found::Memory)
+    pub(super) fn in_memory(&self, key: &Key, now: Timestamp) -> Option<Found> {
+        let held = self.settings.enabled.then(|| self.state.shelf.get(key))??;
+        let is_trusted =
+            self.table.as_ref().is_none_or(|table| table.redis.vouches_for(held.trust, now));
+        is_trusted.then_some(Found { held, tier: Tier::Memory })
+    }
+
+    /// Copies what Redis answered into memory. None if it is no value of this cache.
+    pub(super) async fn adopt(
+        self: &Arc<Self>,
+        record: Record,
+        ticket: &Ticket,
+        asked: Timestamp,
+    ) -> Option<Found> {
+        let Record { mut entry, bytes } = record;
+        if let Some(bytes) = bytes {
+            let cache = self.clone();
+            entry.value = Some(
+                work_on(bytes.len(), move || cache.spec.check_value(&bytes, cache.limits()))
+                    .await
+                    .ok()?,
+            );
+        }
+        let tags = Tags::Known(entry.tags.to_vec());
+        Some(Found {
+            held: ticket.copy(self.known_as_of(entry, &ticket.key, asked), &tags),
+            tier: Tier::Redis,
+        })
     }
 
     /// Answers with a live entry, which counts as an access.
-    pub(super) fn serve(&self, found: &Found, now: Timestamp) -> Answer {
+    pub(super) fn serve(self: &Arc<Self>, key: &Key, found: &Found, now: Timestamp) -> Answer {
         if let Lifetime::For(idle) = self.settings.expire_after_access {
+            let before = found.deadline();
             found.set_deadline(now + idle);
+            self.share_deadline(key, &found.held, before);
         }
-        self.note(Event::MemoryHit);
-        found.answer(Source::Hit(found.tier()), now)
+        self.note(match found.tier {
+            Tier::Memory => Event::MemoryHit,
+            Tier::Redis => Event::RedisHit,
+        });
+        found.answer(Source::Hit(found.tier), now)
     }
 }

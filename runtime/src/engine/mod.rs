@@ -7,20 +7,27 @@ mod admit;
 mod batch;
 mod cache;
 mod catalog;
+mod claim;
+mod commit;
 mod counters;
 mod duty;
+mod feed;
 mod flight;
+mod follow;
 mod freshness;
 mod gate;
 mod invalidate;
+mod journal;
 mod lease;
 mod listing;
 mod load;
 mod lookup;
 mod node;
+mod prepare;
 mod read;
 mod reload;
 mod roster;
+mod shared;
 mod sweep;
 mod write;
 
@@ -30,35 +37,45 @@ use arc_swap::ArcSwap;
 
 pub use cache::Cache;
 pub use catalog::Catalog;
+pub use commit::Committed;
 pub use counters::Event;
 pub use duty::Duty;
+pub use feed::{Feed, Notice};
 pub use flight::Lead;
 pub use gate::Urgency;
 pub use invalidate::given;
-pub use lease::{LeaseToken, Leased};
-pub use load::Prepared;
-use node::Node;
+pub use lease::Leased;
 pub use node::work_on;
+use node::{Node, Running};
+pub use prepare::Prepared;
 pub use read::Turn;
 use reload::{Reloader, ReloaderHandle};
 
 use crate::config::{NodeConfig, Sources};
-use crate::model::{Clock, Error, Limits, StartError};
+use crate::model::{Clock, Error, Limits, StartError, Unavailable};
 
 pub struct Engine {
     node: Arc<Node>,
     catalog: Arc<ArcSwap<Catalog>>,
     reloader: ReloaderHandle,
+    _running: Running,
 }
 
 impl Engine {
     /// Returns once the policies that are in the folder now are serving.
     pub async fn start(sources: Sources, clock: Clock) -> Result<Self, StartError> {
-        let reloader = node::blocking(move || Reloader::new(sources, clock)).await?;
+        let (reloader, first) = node::blocking(move || Reloader::new(sources, clock)).await?;
         let (node, catalog) = (reloader.node.clone(), reloader.catalog.clone());
-        let engine = Self { node, catalog, reloader: reloader.spawn()? };
-        engine.node.spawn(sweep::keep_sweeping(engine.node.clone()));
-        Ok(engine)
+        let running = Running(node.clone());
+        follow::start(&node, &catalog).await?;
+        node.spawn(sweep::keep_sweeping(node.clone()));
+        let reloader = node::blocking(move || reloader.start(&first)).await?;
+        Ok(Self { node, catalog, reloader, _running: running })
+    }
+
+    /// None if there is no Redis.
+    pub async fn redis_status(&self) -> Option<Result<(), Unavailable>> {
+        Some(self.node.redis.as_ref()?.status().await)
     }
 
     pub fn config(&self) -> &NodeConfig {
@@ -81,11 +98,5 @@ impl Engine {
     /// Looks at the policies folder and the config file, and returns once any change is in force.
     pub async fn reload(&self) {
         self.reloader.reload().await;
-    }
-}
-
-impl Drop for Engine {
-    fn drop(&mut self) {
-        self.node.stop();
     }
 }

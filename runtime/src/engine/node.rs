@@ -1,13 +1,17 @@
 //! What all the caches of one process share.
 
+use std::sync::Arc;
+
 use tokio::runtime::Handle;
 use tokio::task::{JoinError, JoinHandle};
 use tokio_util::sync::CancellationToken;
 
+use super::journal::Journal;
 use super::lease::Leases;
 use crate::config::NodeConfig;
 use crate::memory::Memory;
-use crate::model::{Clock, StartError};
+use crate::model::{Clock, Position, StartError};
+use crate::redis::Redis;
 
 /// Parsing or judging more than this would hold up the other requests on an I/O thread.
 const LARGE_INPUT: usize = 64 << 10;
@@ -16,6 +20,8 @@ pub struct Node {
     pub config: NodeConfig,
     pub clock: Clock,
     pub memory: Memory,
+    pub redis: Option<Arc<Redis>>,
+    pub journal: Journal,
     pub leases: Leases,
     runtime: Handle,
     stopped: CancellationToken,
@@ -25,7 +31,11 @@ impl Node {
     pub fn new(config: NodeConfig, clock: Clock) -> Result<Self, StartError> {
         let memory = Memory::new(config.max_memory, config.limits.max_value_size)
             .map_err(|error| StartError::new(format!("cannot set up the memory tier: {error}")))?;
+        let redis =
+            config.redis.clone().map(|spec| Redis::new(spec, &config.service, clock.clone()));
         Ok(Self {
+            redis: redis.transpose().map_err(StartError::new)?,
+            journal: Journal::new(),
             config,
             clock,
             memory,
@@ -43,9 +53,26 @@ impl Node {
         self.runtime.spawn(self.stopped.clone().run_until_cancelled_owned(task))
     }
 
-    pub fn stop(&self) {
-        self.stopped.cancel();
-        self.leases.clear();
+    /// For the reloading thread, which is no part of the runtime.
+    pub fn wait_for(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let (done, is_done) = tokio::sync::oneshot::channel();
+        self.spawn(async { done.send(task.await) });
+        _ = is_done.blocking_recv();
+    }
+
+    /// How far this node reflects the change log.
+    pub fn position(&self) -> Position {
+        self.redis.as_ref().map_or_else(|| self.journal.head(), |redis| redis.followed())
+    }
+}
+
+/// Ends the node's tasks when it is dropped.
+pub struct Running(pub Arc<Node>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.stopped.cancel();
+        self.0.leases.clear();
     }
 }
 

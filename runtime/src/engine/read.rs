@@ -52,7 +52,7 @@ impl Cache {
         directives: Directives,
     ) -> Result<Answer, Error> {
         if self.origin.is_none() {
-            return Ok(self.cached_only(found.as_ref()));
+            return Ok(self.cached_only(key, found.as_ref()));
         }
         match self.take_turn(key, found.as_ref(), directives).await? {
             Turn::Answered(answer) => Ok(answer),
@@ -77,10 +77,10 @@ impl Cache {
         self.take_turn(key, found.as_ref(), directives).await
     }
 
-    fn cached_only(&self, found: Option<&Found>) -> Answer {
+    fn cached_only(self: &Arc<Self>, key: &Key, found: Option<&Found>) -> Answer {
         let now = self.node.clock.now();
         match found.filter(|found| self.is_live(found, now)) {
-            Some(found) => self.serve(found, now),
+            Some(found) => self.serve(key, found, now),
             None => {
                 self.note(Event::Miss);
                 Answer::UNCACHED
@@ -95,7 +95,7 @@ impl Cache {
         directives: Directives,
     ) -> Result<Turn, Error> {
         if directives.only_if_cached {
-            return Ok(Turn::Answered(self.cached_only(found)));
+            return Ok(Turn::Answered(self.cached_only(key, found)));
         }
         let now = self.node.clock.now();
         let load = |why| Load {
@@ -110,9 +110,11 @@ impl Cache {
             None => load(Forwarded::Miss),
             Some(found) if found.is_soft_invalidated() => load(Forwarded::Stale),
             Some(found) => match self.refresh_needed(key, found, now).await {
-                None => return Ok(Turn::Answered(self.serve(found, now))),
+                None => return Ok(Turn::Answered(self.serve(key, found, now))),
                 Some(Urgency::Foreground) => load(Forwarded::Stale),
-                Some(_) => return Ok(self.behind(self.serve(found, now), &load(Forwarded::Stale))),
+                Some(_) => {
+                    return Ok(self.behind(self.serve(key, found, now), &load(Forwarded::Stale)));
+                }
             },
         };
         self.note(Event::Miss);
@@ -139,7 +141,11 @@ impl Cache {
     }
 
     /// The answer after a failed load: an earlier value, else the fallback, else the failure.
-    pub(super) async fn recover(&self, load: &Load, failure: LoadError) -> Result<Answer, Error> {
+    pub(super) async fn recover(
+        self: &Arc<Self>,
+        load: &Load,
+        failure: LoadError,
+    ) -> Result<Answer, Error> {
         // Looked up anew: what the read found at first may have been invalidated since.
         let found = self.look_up(&load.key).await;
         let now = self.node.clock.now();

@@ -10,9 +10,10 @@ use tokio::sync::{mpsc, oneshot};
 use super::catalog::{Catalog, Problem};
 use super::node::Node;
 use super::roster::{Misfit, Refusals, Roster};
+use super::{Cache, Notice};
 use crate::config::{Sources, WatchedConfig};
 use crate::model::text::listed;
-use crate::model::{Clock, StartError};
+use crate::model::{Change, Clock, Region, Selection, StartError, Strength};
 use crate::origin::Origins;
 use crate::policy::{Folder, FolderWatch, Sandbox};
 
@@ -46,7 +47,7 @@ impl ReloaderHandle {
 
 impl Reloader {
     /// Compiles what is in the folder now. A bad module is reported, but bad settings are fatal.
-    pub fn new(sources: Sources, clock: Clock) -> Result<Self, StartError> {
+    pub fn new(sources: Sources, clock: Clock) -> Result<(Self, Refusals), StartError> {
         let demo = sources.demo;
         let config = WatchedConfig::load(sources).map_err(StartError::new)?;
         let node = Arc::new(Node::new(config.current.node.clone(), clock)?);
@@ -56,20 +57,23 @@ impl Reloader {
         let mut folder = Folder::new(node.config.policies.clone(), sandbox);
         folder.scan_at_start();
 
-        let mut roster =
-            Roster { modules: Default::default(), config: config.current.caches.clone() };
+        let mut roster = Roster {
+            modules: Default::default(),
+            config: config.current.caches.clone(),
+            has_redis: node.redis.is_some(),
+        };
         let refusals = roster.update(&folder.files, &config.current.caches, &origins);
         if let Some(misfit) =
             refusals.modules.values().find(|misfit| matches!(misfit, Misfit::Settings { .. }))
         {
             return Err(StartError::new(misfit));
         }
-        let reloader = Self { node, catalog: Arc::default(), folder, config, origins, roster };
-        reloader.publish(&refusals);
-        Ok(reloader)
+        Ok((Self { node, catalog: Arc::default(), folder, config, origins, roster }, refusals))
     }
 
-    pub fn spawn(self) -> Result<ReloaderHandle, StartError> {
+    /// Puts the first catalog in force, and goes on in the background.
+    pub fn start(self, first: &Refusals) -> Result<ReloaderHandle, StartError> {
+        self.publish(first);
         let (wake, woken) = sync_channel(1);
         let (requests, requested) = mpsc::unbounded_channel();
         let watch = FolderWatch::new(self.folder.path.clone(), wake.clone());
@@ -113,11 +117,37 @@ impl Reloader {
         let policies = self.roster.modules.values().cloned().collect();
         let old = self.catalog.load_full();
         let new = Arc::new(old.successor(drafts, policies, self.problems(refusals), &self.node));
-        // Before, so that the new version finds nothing old; after, to free what came in between.
-        old.ended_by(&new).for_each(|cache| cache.clear_memory());
+        // Before, so that the new version finds nothing old; after, for what came in between.
+        let ended: Vec<_> = old.ended_by(&new).cloned().collect();
+        self.empty(&ended);
+        if let Some(redis) = self.node.redis.clone() {
+            let tables = new.tables();
+            self.node.wait_for(async move { _ = redis.register(&tables).await });
+        }
         self.catalog.store(new.clone());
-        old.ended_by(&new).for_each(|cache| cache.clear_memory());
+        self.empty(&ended);
         self.report(&old, &new);
+    }
+
+    /// What Redis cannot do now is replayed once it is back.
+    fn empty(&self, caches: &[Arc<Cache>]) {
+        if let Some(redis) = self.node.redis.clone() {
+            let tables: Vec<_> = caches
+                .iter()
+                .filter_map(|cache| Some(cache.table.as_ref()?.name.clone()))
+                .collect();
+            self.node.wait_for(async move { _ = redis.discard(tables).await });
+        }
+        for cache in caches {
+            cache.clear_memory();
+            let (selection, change) =
+                (Selection::Region(Region::all()), Change::Invalidation(Strength::Hard));
+            self.node.journal.append(Notice::Changed {
+                cache: cache.spec.clone(),
+                selection,
+                change,
+            });
+        }
     }
 
     fn problems(&self, refusals: &Refusals) -> Vec<Problem> {

@@ -13,6 +13,7 @@ use crate::policy::{ModuleFile, Policy};
 pub struct Roster {
     pub modules: BTreeMap<String, Arc<Policy>>,
     pub config: CachesConfig,
+    pub has_redis: bool,
 }
 
 /// A cache that has passed every check.
@@ -79,7 +80,7 @@ impl Roster {
         files: &BTreeMap<String, ModuleFile>,
         origins: &Origins,
     ) -> Result<(), Misfit> {
-        let mut next = Self { modules: self.modules.clone(), config: config.clone() };
+        let mut next = Self { config: config.clone(), ..self.clone() };
         for &newcomer in newcomers {
             // A module whose file has just gone yields its caches: the file was renamed.
             let has_gone =
@@ -122,9 +123,10 @@ impl Roster {
         origins: &Origins,
     ) -> Result<Draft, String> {
         let own = self.config.by_name.get(&spec.name).cloned().unwrap_or_default();
-        let mut settings = Settings::resolve(&own.settings, &spec.settings, &self.config.defaults);
+        let mut settings =
+            Settings::resolve(&own.settings, &spec.settings, &self.config.defaults, self.has_redis);
         settings.enabled &= self.config.enabled;
-        if settings.single_flight == SingleFlight::Redis {
+        if settings.single_flight == SingleFlight::Redis && !self.has_redis {
             return Err(
                 "`single_flight = \"redis\"` needs Redis; give `--redis`, or set it to \"local\""
                     .to_owned(),

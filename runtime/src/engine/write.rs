@@ -1,42 +1,45 @@
-//! The write path.
+//! Writing and removing keys.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 
-use super::invalidate::Cut;
-use super::{Cache, Engine, Event};
-use crate::model::{Error, Key, NotStored, Selection, Stored, Strength};
+use super::commit::{Committed, Step};
+use super::{Cache, Engine};
+use crate::model::{Error, Key, NotStored, Position, Selection, Stored, Strength};
 
 impl Engine {
-    /// Writes values, in order. If any is no value of this cache, none is written.
+    /// Of two values for one key, the later counts. If any is no value of this cache, none is written.
     pub async fn write(
         &self,
         cache: &Arc<Cache>,
         values: Vec<(Key, Bytes)>,
-    ) -> Result<Vec<Stored>, Error> {
+    ) -> Result<Committed, Error> {
         cache.limits().check_batch_keys(values.len())?;
-        let mut entries = Vec::with_capacity(values.len());
         let is_list = values.len() > 1;
+        let (mut verdicts, mut latest) = (Vec::new(), HashMap::default());
         for (index, (key, bytes)) in values.into_iter().enumerate() {
-            let admitted = cache.admit(&key, Some(bytes)).await;
-            let entry =
-                admitted.map_err(|error| if is_list { error.in_item(index) } else { error })?.entry;
-            entries
-                .push((key, if cache.settings.enabled { entry } else { Err(NotStored::Disabled) }));
+            let admitted = cache
+                .admit(&key, Some(bytes))
+                .await
+                .map_err(|error| if is_list { error.in_item(index) } else { error })?;
+            verdicts.push(if cache.settings.enabled {
+                admitted.verdict()
+            } else {
+                Err(NotStored::Disabled)
+            });
+            latest.insert(key, (index, admitted.entry.ok().filter(|_| cache.settings.enabled)));
             tokio::task::consume_budget().await;
         }
-        let write = |(key, entry): (Key, Result<_, NotStored>)| {
-            cache.note(Event::Write);
-            // A value that is kept out still removes the one that it has outdated.
-            let verdict = entry.as_ref().map(drop).map_err(|&why| why);
-            cache.state.shelf.write(&key, entry.ok()).and(verdict)
-        };
-        let outcomes: Vec<_> = entries.into_iter().map(write).collect();
-        if !outcomes.is_empty() {
-            self.cut(Cut::dependents_of(cache, Strength::Hard, &self.catalog()).collect()).await?;
+        let step =
+            |(key, (index, entry))| (index, Step::Write { cache: cache.clone(), key, entry });
+        let (indices, steps): (Vec<usize>, _) = latest.into_iter().map(step).unzip();
+        let Committed { outcomes, position } = self.commit(steps, self.catalog()).await?;
+        for (index, stored) in indices.into_iter().zip(outcomes) {
+            verdicts[index] = verdicts[index].and(stored);
         }
-        Ok(outcomes)
+        Ok(Committed { outcomes: verdicts, position })
     }
 
     pub async fn write_one(
@@ -44,17 +47,18 @@ impl Engine {
         cache: &Arc<Cache>,
         key: Key,
         bytes: Bytes,
-    ) -> Result<Stored, Error> {
-        Ok(self.write(cache, vec![(key, bytes)]).await?.into_iter().collect())
+    ) -> Result<(Stored, Position), Error> {
+        let Committed { outcomes, position } = self.write(cache, vec![(key, bytes)]).await?;
+        Ok((outcomes.into_iter().collect(), position))
     }
 
-    pub async fn remove(&self, cache: &Arc<Cache>, keys: Vec<Key>) -> Result<(), Error> {
+    pub async fn remove(&self, cache: &Arc<Cache>, keys: Vec<Key>) -> Result<Position, Error> {
         cache.limits().check_batch_keys(keys.len())?;
-        let cut = |key| Cut {
+        let cut = |key| Step::Cut {
             cache: cache.clone(),
             selection: Selection::Entry(key),
             strength: Strength::Hard,
         };
-        self.cut_with_dependents(keys.into_iter().map(cut).collect(), &self.catalog()).await
+        Ok(self.commit(keys.into_iter().map(cut).collect(), self.catalog()).await?.position)
     }
 }

@@ -54,6 +54,13 @@ impl Shelf {
         self.change(key, |stamp| self.put(key, entry, stamp))
     }
 
+    /// Voids the tickets out for a key, and removes its entry unless `keep`. Returns whether it did.
+    pub fn retain(&self, key: &Key, keep: impl FnOnce(&Entry) -> bool) -> bool {
+        self.change(key, |_| {
+            self.peek(key).filter(|held| !keep(held)).map(|_| self.remove(key)).is_some()
+        })
+    }
+
     pub fn invalidate(&self, selection: &Selection, strength: Strength) {
         match (selection, strength) {
             (Selection::Region(region), _) => self.ledger.cut_off(region, strength),
@@ -97,9 +104,17 @@ impl Shelf {
             self.remove(key);
             return Ok(());
         };
-        let held = Arc::new(Held::new(key, entry, self.ledger.clone(), as_of));
+        self.keep(key, &self.wrap(key, entry, as_of))
+    }
+
+    pub(super) fn wrap(&self, key: &Key, entry: Entry, as_of: Stamp) -> Arc<Held> {
+        Arc::new(Held::new(key, entry, self.ledger.clone(), as_of))
+    }
+
+    /// The caller holds `Ledger::loading`.
+    pub(super) fn keep(&self, key: &Key, held: &Arc<Held>) -> Stored {
         self.store.insert(Slot { shelf: self.ledger.id, key: key.clone() }, held.clone());
-        if !self.store.peek(&self.slot(key)).is_some_and(|kept| Arc::ptr_eq(&kept, &held)) {
+        if !self.store.peek(&self.slot(key)).is_some_and(|kept| Arc::ptr_eq(&kept, held)) {
             self.remove(key);
             return Err(NotStored::TooLarge);
         }

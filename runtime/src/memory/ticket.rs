@@ -1,7 +1,9 @@
 //! The fence against stale fills.
 
+use std::sync::Arc;
+
 use super::ledger::Loading;
-use super::{Shelf, Stamp};
+use super::{Held, Shelf, Stamp};
 use crate::model::{Entry, Key, NotStored, Region, Stored, Tags};
 
 /// The right to store what is learnt of a key from now on. A write or invalidation that covers
@@ -38,6 +40,27 @@ impl Ticket {
         let state = loading.get_mut(&self.key).filter(|state| self.is_valid_in(state, tags));
         // A slower load that began earlier must not replace this one.
         state.ok_or(NotStored::Superseded)?.changed = self.stamp;
+        self.shelf.put(&self.key, entry, self.stamp)
+    }
+
+    /// Keeps a copy of what a slower tier holds, if the ticket is still valid. Voids no load.
+    pub fn copy(&self, entry: Entry, tags: &Tags) -> Arc<Held> {
+        let held = self.shelf.wrap(&self.key, entry, self.stamp);
+        let loading = self.shelf.ledger.loading.lock();
+        if loading.get(&self.key).is_some_and(|state| self.is_valid_in(state, tags)) {
+            _ = self.shelf.keep(&self.key, &held);
+        }
+        held
+    }
+
+    /// Follows a change that a slower tier has taken. If another has overlapped it, their order
+    /// there is not known, and no entry is kept.
+    pub fn commit(self, entry: Option<Entry>) -> Stored {
+        let tags = Tags::Known(entry.iter().flat_map(|entry| entry.tags.to_vec()).collect());
+        let mut loading = self.shelf.ledger.loading.lock();
+        let state = loading.get_mut(&self.key).ok_or(NotStored::Superseded)?;
+        let entry = entry.filter(|_| self.is_valid_in(state, &tags));
+        state.changed = self.shelf.ledger.next_stamp();
         self.shelf.put(&self.key, entry, self.stamp)
     }
 

@@ -2,10 +2,11 @@
 
 use std::borrow::Cow;
 
+use serde_json::json;
 use smallvec::{SmallVec, smallvec};
 
 use super::text::{excerpt, listed};
-use super::{CacheSpec, Error, Key, Limits, Part, PartKind, PartList, PartSpec, Role};
+use super::{CacheSpec, Error, Key, Limits, Part, PartKind, PartList, PartSpec, Region, Role};
 
 /// A part's name and text, as a request gives them.
 pub type GivenPart<'a> = (Cow<'a, str>, Part<'a>);
@@ -96,6 +97,21 @@ impl CacheSpec {
     pub fn key_as_json(&self, key: &Key) -> serde_json::Value {
         let parts = self.parts.iter().zip(key.decode(self.parts.len()));
         parts.map(|(part, text)| (part.name.clone(), part.as_json(text))).collect()
+    }
+
+    /// A region of this cache as a target names it.
+    pub fn region_as_json(&self, region: &Region) -> serde_json::Value {
+        let Some(pattern) = region.decode_pattern() else {
+            return json!({"cache": self.name, "all": true});
+        };
+        let mut target = json!({"cache": self.name, "partition": {}});
+        for (part, text) in
+            self.parts.iter().zip(pattern).filter_map(|(part, text)| Some((part, text?)))
+        {
+            target[if part.role == Role::Partition { "partition" } else { "matching" }]
+                [&part.name] = part.as_json(text);
+        }
+        target
     }
 
     pub fn bad_key(&self, why: impl Into<String>) -> Error {

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use super::{Answer, Region, Source, Timestamp, Value};
+use super::{Answer, Region, Source, Timestamp, Value, random_u64};
 
 /// Room for a timestamp until the year 2248, beside a cache's revision.
 const TIME_BITS: u32 = 43;
@@ -12,12 +12,22 @@ const TIME_MASK: u64 = (1 << TIME_BITS) - 1;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct EntryId(pub u64);
 
+/// What an entry's copy in memory is trusted on, where other nodes can change it.
+#[derive(Clone, Copy, Debug)]
+pub struct Trust {
+    /// The shard whose log would tell of a change.
+    pub shard: u8,
+    /// When its source was asked for it.
+    pub as_of: Timestamp,
+}
+
 #[derive(Debug)]
 pub struct Entry {
     pub id: EntryId,
     /// None remembers that the origin has no value.
     pub value: Option<Value>,
     pub tags: Box<[Region]>,
+    pub trust: Trust,
     pub written: Timestamp,
     /// The end of its life, however often it is read.
     pub expires: Timestamp,
@@ -36,7 +46,8 @@ impl Entry {
         expires: Timestamp,
     ) -> Self {
         Self {
-            id: EntryId(fastrand::u64(..)),
+            id: EntryId(random_u64()),
+            trust: Trust { shard: 0, as_of: written },
             value,
             tags: tags.into(),
             written,

@@ -38,6 +38,8 @@ pub enum Error {
     Hook(#[from] HookError),
     #[error(transparent)]
     Load(#[from] LoadError),
+    #[error(transparent)]
+    Unavailable(#[from] Unavailable),
 }
 
 impl Error {
@@ -47,6 +49,26 @@ impl Error {
             *why = format!("{why} (at index {index})");
         }
         self
+    }
+}
+
+/// Redis is out of reach. A change that fails so has dropped this node's copy, and reaches the
+/// other nodes as an invalidation once Redis is back.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("Redis is out of reach: {why}")]
+pub struct Unavailable {
+    why: Arc<str>,
+    /// Whether trying again is of no use until a setting is corrected.
+    pub(crate) is_refusal: bool,
+}
+
+impl Unavailable {
+    pub(crate) fn new(why: impl Into<Arc<str>>) -> Self {
+        Self { why: why.into(), is_refusal: false }
+    }
+
+    pub(crate) fn refused(why: &str) -> Self {
+        Self { why: why.into(), is_refusal: true }
     }
 }
 

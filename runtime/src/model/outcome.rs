@@ -52,6 +52,7 @@ pub enum Source {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tier {
     Memory,
+    Redis,
 }
 
 /// Why a read went past the cache.
@@ -89,6 +90,10 @@ pub enum NotStored {
     TooLarge,
     /// The lease ran out, was already used, or was never granted.
     LeaseExpired,
+    /// Redis is at its `maxmemory`, and evicts nothing.
+    RedisFull,
+    /// Redis is out of reach, and another node granted the lease.
+    RedisDown,
 }
 
 impl NotStored {
@@ -103,6 +108,8 @@ impl NotStored {
             Self::NoStore => "no-store",
             Self::TooLarge => "too-large",
             Self::LeaseExpired => "lease-expired",
+            Self::RedisFull => "redis-full",
+            Self::RedisDown => "redis-down",
         }
     }
 }

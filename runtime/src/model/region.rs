@@ -3,7 +3,7 @@
 //! An entry lies in only a few regions. So invalidating one is a note made in constant time,
 //! and a reader checks the notes for its entry's regions.
 
-use super::key::{SEPARATOR, push_part};
+use super::key::{SEPARATOR, decode_part, push_part};
 use super::{CacheSpec, Key, Part, Role};
 
 const ALL: &str = "all";
@@ -71,6 +71,25 @@ impl Region {
         Self(format!("{KEYS}{}", parts.join(":")).into())
     }
 
+    /// A region from the text that [`as_str`](Self::as_str) gave.
+    pub fn from_encoded(text: &str) -> Self {
+        Self(text.into())
+    }
+
+    /// A pattern's parts, still encoded.
+    pub fn pattern_parts(&self) -> Option<impl Iterator<Item = &str>> {
+        Some(self.0.strip_prefix(KEYS)?.split(SEPARATOR))
+    }
+
+    /// For each part of a pattern, what it must be, if anything.
+    pub fn decode_pattern(&self) -> Option<impl Iterator<Item = Option<Part<'_>>>> {
+        Some(self.pattern_parts()?.map(|part| (part != ANY).then(|| decode_part(part))))
+    }
+
+    pub fn tag_text(&self) -> Part<'_> {
+        decode_part(self.0.strip_prefix(TAG)?)
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -105,4 +124,11 @@ pub enum Tags {
 
 impl Tags {
     pub const NONE: Self = Self::Known(Vec::new());
+
+    pub fn known(&self) -> &[Region] {
+        match self {
+            Self::Known(tags) => tags,
+            Self::Unknown => &[],
+        }
+    }
 }

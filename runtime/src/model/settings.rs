@@ -59,7 +59,12 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn resolve(operator: &Overrides, policy: &Overrides, defaults: &Overrides) -> Self {
+    pub fn resolve(
+        operator: &Overrides,
+        policy: &Overrides,
+        defaults: &Overrides,
+        has_redis: bool,
+    ) -> Self {
         macro_rules! first {
             ($field:ident) => {
                 operator.$field.or(policy.$field).or(defaults.$field)
@@ -78,7 +83,11 @@ impl Settings {
             load_timeout: first!(load_timeout).unwrap_or(Duration::from_secs(5)),
             max_concurrent_loads: first!(max_concurrent_loads).map_or(256, NonZeroUsize::get),
             max_entries: first!(max_entries),
-            single_flight: first!(single_flight).unwrap_or(SingleFlight::Local),
+            single_flight: first!(single_flight).unwrap_or(if has_redis {
+                SingleFlight::Redis
+            } else {
+                SingleFlight::Local
+            }),
         }
     }
 

@@ -10,8 +10,8 @@ use serde_json::value::{RawValue, to_raw_value};
 
 use super::json::{self, Parts, present};
 use super::problem::Problem;
-use super::{Reply, Request, body, headers, reply};
-use crate::engine::{Cache, Engine, given, work_on};
+use super::{Reply, Request, body, headers, reply, token};
+use crate::engine::{Cache, Committed, Engine, given, work_on};
 use crate::model::{Answer, Directives, Error, Key, Value, ValueKind};
 
 const KEYS_EXAMPLE: &str = r#"[{"id": 7}, {"id": 8}]"#;
@@ -33,15 +33,18 @@ pub async fn set(engine: &Engine, name: &str, request: Request) -> Reply {
     let cache = engine.cache(name)?;
     let values =
         each(items, |item| Ok((cache.key(given(&item.key.0))?, item.into_bytes(&cache)?))).await?;
-    let outcomes = engine.write(&cache, values).await?;
-    Ok(reply::json(&outcomes.into_iter().map(reply::stored).collect::<Vec<_>>()))
+    let Committed { outcomes, position } = engine.write(&cache, values).await?;
+    Ok(token::attach(
+        &position,
+        reply::json(&outcomes.into_iter().map(reply::stored).collect::<Vec<_>>()),
+    ))
 }
 
 pub async fn remove(engine: &Engine, name: &str, request: Request) -> Reply {
     let (cache, keys) = read_keys(engine, name, request).await?;
     let removed = keys.len();
-    engine.remove(&cache, keys).await?;
-    Ok(reply::json(&json!({"removed": removed})))
+    let position = engine.remove(&cache, keys).await?;
+    Ok(token::attach(&position, reply::json(&json!({"removed": removed}))))
 }
 
 async fn read_keys(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::StatusCode;
 
 use super::problem::Problem;
-use super::{Reply, Request, Response, body, headers, lease, query, reply};
+use super::{Reply, Request, Response, body, headers, lease, query, reply, token};
 use crate::engine::{Cache, Engine};
 use crate::model::{Directives, Key};
 
@@ -33,23 +33,23 @@ impl Read {
 }
 
 pub async fn put(engine: &Engine, name: &str, request: Request) -> Reply {
-    let (uri, lease) = (request.uri().clone(), lease::token(&request));
+    let (uri, lease) = (request.uri().clone(), lease::presented(&request));
     // The body first: a slow upload must not pin a version of the policy.
     let bytes = body::value(request, engine.limits()).await?;
     let (cache, key) = query::locate(engine, name, &uri)?;
-    let stored = match lease? {
-        Some(token) => cache.fill(token, &key, Some(bytes)).await?,
-        None => engine.write_one(&cache, key, bytes).await?,
-    };
-    Ok(reply::json(&reply::stored(stored)))
+    if let Some(lease) = lease? {
+        return Ok(reply::json(&reply::stored(cache.fill(lease, &key, Some(bytes)).await?)));
+    }
+    let (stored, position) = engine.write_one(&cache, key, bytes).await?;
+    Ok(token::attach(&position, reply::json(&reply::stored(stored))))
 }
 
 /// With a lease, this says that the holder found no such value.
 pub async fn delete(engine: &Engine, name: &str, request: Request) -> Reply {
     let (cache, key) = query::locate(engine, name, request.uri())?;
-    if let Some(token) = lease::token(&request)? {
-        return Ok(reply::json(&reply::stored(cache.fill(token, &key, None).await?)));
+    if let Some(lease) = lease::presented(&request)? {
+        return Ok(reply::json(&reply::stored(cache.fill(lease, &key, None).await?)));
     }
-    engine.remove(&cache, vec![key]).await?;
-    Ok(reply::empty(StatusCode::NO_CONTENT))
+    let position = engine.remove(&cache, vec![key]).await?;
+    Ok(token::attach(&position, reply::empty(StatusCode::NO_CONTENT)))
 }

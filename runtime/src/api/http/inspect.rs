@@ -21,6 +21,7 @@ pub fn index() -> Response {
         "POST /v1/caches/NAME/get-many|set-many|remove-many",
         "GET /v1/caches/NAME/keys",
         "POST /v1/invalidate",
+        "GET /v1/changes",
         "GET /v1/caches|/v1/caches/NAME|/v1/policies",
         "GET /healthz|/readyz",
     ];
@@ -29,6 +30,15 @@ pub fn index() -> Response {
 
 pub fn health() -> Response {
     reply::json(&json!({"status": "ok"}))
+}
+
+/// A node without its Redis still answers reads, so it stays ready.
+pub async fn readiness(engine: &Engine) -> Response {
+    reply::json(&match engine.redis_status().await {
+        None => json!({"status": "ok"}),
+        Some(Ok(())) => json!({"status": "ok", "redis": "ok"}),
+        Some(Err(why)) => json!({"status": "degraded", "redis": why.to_string()}),
+    })
 }
 
 pub fn policies(engine: &Engine) -> Response {
@@ -95,6 +105,7 @@ fn describe(cache: &Cache) -> Value {
         "name": spec.name,
         "policy": cache.policy.name(),
         "layout": spec.layout().to_string(),
+        "redis_table": cache.table.as_ref().map(|table| &table.name),
         "scope": if spec.global { "global" } else { "service" },
         "parts": Value::from_iter(spec.parts.iter().map(describe_part)),
         "value": {"kind": spec.value_kind_name(), "choices": spec.choices()},

@@ -5,17 +5,18 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::json::{self, Parts, present};
-use super::{Reply, Request, body, reply};
+use super::{Reply, Request, body, reply, token};
 use crate::engine::Engine;
 
 const EXAMPLE: &str = r#"[{"cache": "song", "entry": {"id": 7}}]"#;
+const SHAPES: &str = "a target is a `cache` with one of `entry`, `partition` and `all`, or a `raw_key`, a `raw_family` or a `tag` alone";
 
 pub async fn post(engine: &Engine, request: Request) -> Reply {
     let body = body::batch(request, engine.limits()).await?;
     let targets = json::list::<Checked>(body, EXAMPLE, engine.limits()).await?;
     let targets: Vec<_> = targets.into_iter().map(|target| target.0).collect();
-    engine.invalidate(&targets).await?;
-    Ok(reply::json(&json!({"invalidated": targets.len()})))
+    let position = engine.invalidate(&targets).await?;
+    Ok(token::attach(&position, reply::json(&json!({"invalidated": targets.len()}))))
 }
 
 #[derive(Deserialize)]
@@ -33,30 +34,34 @@ struct Members {
     matching: Option<Parts>,
     all: bool,
     tag: Option<String>,
+    raw_key: Option<String>,
+    raw_family: Option<String>,
     soft: bool,
 }
 
 impl TryFrom<Members> for Checked {
     type Error = &'static str;
 
-    fn try_from(
-        Members { cache, entry, partition, matching, all, tag, soft }: Members,
-    ) -> Result<Self, Self::Error> {
+    fn try_from(members: Members) -> Result<Self, Self::Error> {
+        let Members { cache, entry, partition, matching, all, tag, raw_key, raw_family, soft } =
+            members;
         let is_partition = partition.is_some() || matching.is_some();
-        let target = Target::from(match (cache, entry, is_partition, all, tag) {
-            (Some(cache), Some(key), false, false, None) => Selector::Entry { cache, key: key.0 },
-            (Some(cache), None, true, false, None) => Selector::Partition {
+        let alone = [
+            tag.map(Selector::Tag),
+            raw_key.map(Selector::RawKey),
+            raw_family.map(Selector::RawFamily),
+        ];
+        let alone: Vec<_> = alone.into_iter().flatten().collect();
+        let target = Target::from(match (cache, entry, is_partition, all, &alone[..]) {
+            (Some(cache), Some(key), false, false, []) => Selector::Entry { cache, key: key.0 },
+            (Some(cache), None, true, false, []) => Selector::Partition {
                 cache,
                 partition: partition.unwrap_or_default().0,
                 matching: matching.unwrap_or_default().0,
             },
-            (Some(cache), None, false, true, None) => Selector::All { cache },
-            (None, None, false, false, Some(tag)) => Selector::Tag(tag),
-            _ => {
-                return Err(
-                    "a target is a `cache` with one of `entry`, `partition` and `all`, or a `tag` alone",
-                );
-            }
+            (Some(cache), None, false, true, []) => Selector::All { cache },
+            (None, None, false, false, [selector]) => selector.clone(),
+            _ => return Err(SHAPES),
         });
         Ok(Self(if soft { target.soft() } else { target }))
     }

@@ -2,6 +2,7 @@
 
 mod batch;
 mod body;
+mod changes;
 mod entry;
 mod headers;
 mod inspect;
@@ -13,9 +14,16 @@ mod query;
 mod reply;
 mod router;
 mod server;
+mod token;
+
+use std::convert::Infallible;
+
+use bytes::Bytes;
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{Either, Full};
 
 pub use server::serve;
 
 type Request = http::Request<hyper::body::Incoming>;
-type Response = http::Response<http_body_util::Full<bytes::Bytes>>;
+type Response = http::Response<Either<Full<Bytes>, UnsyncBoxBody<Bytes, Infallible>>>;
 type Reply = Result<Response, problem::Problem>;

@@ -63,7 +63,9 @@ impl From<Error> for Problem {
             Error::Hook(_) => StatusCode::INTERNAL_SERVER_ERROR,
             Error::Load(LoadError::Failed(_)) => StatusCode::BAD_GATEWAY,
             Error::Load(LoadError::TimedOut(_)) => StatusCode::GATEWAY_TIMEOUT,
-            Error::Load(LoadError::Overloaded(_)) => StatusCode::SERVICE_UNAVAILABLE,
+            Error::Load(LoadError::Overloaded(_)) | Error::Unavailable(_) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
         };
         Self::new(status, error.to_string())
     }

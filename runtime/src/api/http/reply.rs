@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use http::header::{AGE, CONTENT_TYPE, ETAG};
 use http::{HeaderValue, StatusCode};
+use http_body_util::Either;
 use serde::Serialize;
 use serde_json::json;
 
@@ -42,7 +43,7 @@ pub fn answer(
             CONTENT_TYPE,
             if cache.spec.value_kind == ValueKind::Bytes { BYTES } else { JSON },
         );
-        Response::new(value.bytes.into())
+        of_bytes(value.bytes)
     };
     *response.headers_mut() = headers;
     response
@@ -75,13 +76,17 @@ pub fn stored(stored: Stored) -> serde_json::Value {
 pub fn json(body: &impl Serialize) -> Response {
     let mut text = serde_json::to_vec(body).expect("replies have only text for keys");
     text.push(b'\n');
-    let mut response = Response::new(Bytes::from(text).into());
+    let mut response = of_bytes(text.into());
     response.headers_mut().insert(CONTENT_TYPE, JSON);
     response
 }
 
 pub fn empty(status: StatusCode) -> Response {
-    let mut response = Response::default();
+    let mut response = of_bytes(Bytes::new());
     *response.status_mut() = status;
     response
+}
+
+fn of_bytes(body: Bytes) -> Response {
+    Response::new(Either::Left(body.into()))
 }

@@ -3,40 +3,45 @@
 use std::future::ready;
 use std::sync::Arc;
 
+use futures_util::TryFutureExt;
 use futures_util::future::Either;
 use http::{Method, StatusCode};
 
 use super::problem::Problem;
-use super::{Reply, Request, Response, batch, entry, inspect, invalidate, lease};
-use crate::engine::Engine;
+use super::server::Service;
+use super::{Reply, Request, Response, batch, changes, entry, inspect, invalidate, lease, token};
 use crate::model::text::excerpt;
 
 const CACHES: &str = "/v1/caches/";
 
 /// A memory hit is answered on the spot, with no future to allocate.
 pub fn answer(
-    engine: &Arc<Engine>,
+    service: &Arc<Service>,
     mut request: Request,
 ) -> impl Future<Output = Response> + use<> {
+    let has_token = request.headers().contains_key(token::TOKEN);
     let read = match cache_route(request.uri().path()) {
         Some((name, "entry")) if matches!(*request.method(), Method::GET | Method::HEAD) => {
-            Some(entry::Read::parse(engine, name, &request))
+            Some(entry::Read::parse(&service.engine, name, &request))
         }
         _ => None,
     };
-    if let Some(Ok(read)) = &read
+    if let Some(Ok(read)) = read.as_ref().filter(|_| !has_token)
         && let Some(hit) = read.hit(&mut request)
     {
         return Either::Left(ready(hit));
     }
-    let engine = engine.clone();
-    Either::Right(Box::pin(async move {
-        let reply = match read {
-            Some(read) => async { read?.through(&mut request).await }.await,
-            None => dispatch(&engine, request).await,
-        };
-        reply.unwrap_or_else(Problem::into_response)
-    }))
+    let service = service.clone();
+    let reply = async move {
+        if has_token {
+            service.engine.catch_up(&token::presented(&request)?).await?;
+        }
+        match read {
+            Some(read) => read?.through(&mut request).await,
+            None => Box::pin(dispatch(&service, request)).await,
+        }
+    };
+    Either::Right(Box::pin(reply.unwrap_or_else(Problem::into_response)))
 }
 
 /// The cache's name, and what follows it.
@@ -46,7 +51,8 @@ fn cache_route(path: &str) -> Option<(&str, &str)> {
     Some((name, action.trim_end_matches('/')))
 }
 
-async fn dispatch(engine: &Arc<Engine>, request: Request) -> Reply {
+async fn dispatch(service: &Service, request: Request) -> Reply {
+    let engine = &service.engine;
     let uri = request.uri().clone();
     let method =
         if request.method() == Method::HEAD { Method::GET } else { request.method().clone() };
@@ -55,10 +61,12 @@ async fn dispatch(engine: &Arc<Engine>, request: Request) -> Reply {
             ("/v1/invalidate", Method::POST) => invalidate::post(engine, request).await,
             ("/v1/caches", Method::GET) => Ok(inspect::caches(engine)),
             ("/v1/policies", Method::GET) => Ok(inspect::policies(engine)),
-            ("/healthz" | "/readyz", Method::GET) => Ok(inspect::health()),
+            ("/v1/changes", Method::GET) => changes::get(service, &request),
+            ("/healthz", Method::GET) => Ok(inspect::health()),
+            ("/readyz", Method::GET) => Ok(inspect::readiness(engine).await),
             ("", Method::GET) => Ok(inspect::index()),
             ("/v1/invalidate", _) => Err(Problem::wrong_method("POST")),
-            ("/v1/caches" | "/v1/policies" | "/healthz" | "/readyz" | "", _) => {
+            ("/v1/caches" | "/v1/policies" | "/v1/changes" | "/healthz" | "/readyz" | "", _) => {
                 Err(Problem::wrong_method("GET, HEAD"))
             }
             (path, _) => Err(no_route(path, "`GET /` lists the routes")),

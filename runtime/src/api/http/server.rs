@@ -13,6 +13,7 @@ use hyper_util::server::graceful::{GracefulShutdown, Watcher};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
 
 use super::problem::Problem;
 use super::router;
@@ -25,10 +26,18 @@ const TIME_TO_REFUSE: Duration = Duration::from_secs(1);
 const MAX_BEING_REFUSED: usize = 1024;
 const PAUSE_AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(100);
 
+/// What the handlers share.
+pub struct Service {
+    pub engine: Arc<Engine>,
+    /// Ends the responses that would never end by themselves.
+    pub stopping: CancellationToken,
+}
+
 pub async fn serve(engine: Arc<Engine>, listener: TcpListener, stop: impl Future<Output = ()>) {
     let served =
         Arc::new(Semaphore::new(engine.limits().max_connections.min(Semaphore::MAX_PERMITS)));
     let refused = Arc::new(Semaphore::new(MAX_BEING_REFUSED));
+    let service = Arc::new(Service { engine, stopping: CancellationToken::new() });
     let connections = GracefulShutdown::new();
     let mut stop = pin!(stop);
     loop {
@@ -38,13 +47,14 @@ pub async fn serve(engine: Arc<Engine>, listener: TcpListener, stop: impl Future
         };
         if let Ok(place) = served.clone().try_acquire_owned() {
             tokio::spawn(
-                converse(engine.clone(), stream, connections.watcher()).map(|()| drop(place)),
+                converse(service.clone(), stream, connections.watcher()).map(|()| drop(place)),
             );
         } else if let Ok(place) = refused.clone().try_acquire_owned() {
             tokio::spawn(refuse(stream).map(|()| drop(place)));
         }
     }
     drop(listener);
+    service.stopping.cancel();
     if timeout(TIME_TO_FINISH, connections.shutdown()).await.is_err() {
         tracing::warn!("some requests were still under way after {} s", TIME_TO_FINISH.as_secs());
     }
@@ -60,10 +70,10 @@ async fn accept(listener: &TcpListener) -> TcpStream {
     }
 }
 
-async fn converse(engine: Arc<Engine>, stream: TcpStream, watcher: Watcher) {
+async fn converse(service: Arc<Service>, stream: TcpStream, watcher: Watcher) {
     _ = stream.set_nodelay(true);
     let service =
-        service_fn(move |request| router::answer(&engine, request).map(Ok::<_, Infallible>));
+        service_fn(move |request| router::answer(&service, request).map(Ok::<_, Infallible>));
     let connection =
         http1::Builder::new().writev(false).serve_connection(TokioIo::new(stream), service);
     if let Err(error) = watcher.watch(connection).await {

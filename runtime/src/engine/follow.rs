@@ -1,0 +1,134 @@
+//! Keeps memory current with what other nodes and programs do in Redis.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use super::node::{Node, blocking};
+use super::{Cache, Catalog};
+use crate::model::{Change, EntryId, Key, Selection, StartError};
+use crate::redis::{Happening, Listener, Logged, Redis};
+
+/// The periodic check reads about 2,000 entries a second.
+const ENTRIES_PER_CHECK: usize = 100;
+const PAUSE_BETWEEN_CHECKS: Duration = Duration::from_millis(50);
+
+struct Follower {
+    node: Arc<Node>,
+    catalog: Arc<ArcSwap<Catalog>>,
+}
+
+/// Returns after the first attempt to connect. Only a refused login is fatal.
+pub async fn start(node: &Arc<Node>, catalog: &Arc<ArcSwap<Catalog>>) -> Result<(), StartError> {
+    let Some(redis) = &node.redis else { return Ok(()) };
+    let follower = Arc::new(Follower { node: node.clone(), catalog: catalog.clone() });
+    node.spawn(redis.clone().follow(follower.clone()));
+    node.spawn(redis.clone().keep_tidying());
+    node.spawn(follower.clone().keep_registered(redis.clone()));
+    node.spawn(follower.keep_checking(redis.clone()));
+    match redis.status().await {
+        Err(why) if why.is_refusal => Err(StartError::new(why)),
+        _ => Ok(()),
+    }
+}
+
+impl Listener for Follower {
+    fn logged(&self, Logged { subject, happening, is_own, .. }: &Logged) {
+        let catalog = self.catalog.load();
+        if let Happening::Changed {
+            selection: selection @ Selection::Region(region), change, ..
+        } = happening
+            && region.is_tag()
+        {
+            let is_reached = |cache: &&Arc<Cache>| {
+                cache.table.iter().any(|table| Redis::tag_reaches(subject, &table.name))
+            };
+            for cache in catalog.tagged().filter(is_reached).filter(|_| !is_own) {
+                cache.state.shelf.invalidate(selection, change.strength());
+            }
+            return;
+        }
+        let Some(cache) = catalog.of_table(subject) else { return };
+        match happening {
+            _ if *is_own => {}
+            Happening::Changed { selection: Selection::Entry(key), change: Change::Write, id } => {
+                cache.replace(key, *id)
+            }
+            Happening::Changed { selection, change, .. } => {
+                cache.state.shelf.invalidate(selection, change.strength())
+            }
+            Happening::Filled { key, claim, id } => {
+                cache.replace(key, *id);
+                self.node.leases.take(*claim);
+            }
+            Happening::Released { claim, .. } => _ = self.node.leases.take(*claim),
+            Happening::Renewed { claim } => _ = self.node.leases.extend(*claim),
+            Happening::Lost => {}
+        }
+        match happening {
+            Happening::Changed { selection: Selection::Entry(key), .. }
+            | Happening::Filled { key, .. }
+            | Happening::Released { key, .. } => cache.state.flights.bring_news(Some(key)),
+            Happening::Changed { .. } => cache.state.flights.bring_news(None),
+            Happening::Renewed { .. } | Happening::Lost => {}
+        }
+    }
+
+    fn lost(&self) {
+        self.catalog.load().caches().for_each(|cache| cache.clear_memory());
+    }
+
+    fn edited(&self, table: &str, key: &Key) {
+        let Some(cache) = self.catalog.load().of_table(table).cloned() else { return };
+        // A read that is under way may have the value from before the edit.
+        cache.state.shelf.retain(key, |_| true);
+        if cache.state.shelf.peek(key).is_some() {
+            let key = key.clone();
+            self.node.spawn(async move { cache.verify(&key).await });
+        }
+    }
+}
+
+impl Cache {
+    /// Another node has stored the entry `id`. It is fetched only if an older one was held.
+    fn replace(self: &Arc<Self>, key: &Key, id: Option<EntryId>) {
+        if self.state.shelf.retain(key, |held| Some(held.id) == id) && id.is_some() {
+            let (cache, key) = (self.clone(), key.clone());
+            self.node.spawn(async move { _ = cache.look_up(&key).await });
+        }
+    }
+}
+
+impl Follower {
+    async fn keep_registered(self: Arc<Self>, redis: Arc<Redis>) {
+        loop {
+            redis.registration_due().await;
+            let tables = self.catalog.load().tables();
+            // It is due again once Redis is back.
+            _ = redis.register(&tables).await;
+        }
+    }
+
+    /// Redis reports edits to exact values, but not which field of a hash or member of a set changed.
+    async fn keep_checking(self: Arc<Self>, redis: Arc<Redis>) {
+        loop {
+            sleep(redis.spec.check_interval).await;
+            let checks_exact = redis.take_tracking_lapse();
+            let caches: Vec<_> = self.catalog.load().caches().cloned().collect();
+            for cache in caches.into_iter().filter(|cache| {
+                cache.usage().0 > 0 && (checks_exact || cache.spec.is_partitioned())
+            }) {
+                let shelf = cache.state.shelf.clone();
+                let keys: Vec<_> =
+                    blocking(move || shelf.entries().map(|(key, _)| key).collect()).await;
+                for keys in keys.chunks(ENTRIES_PER_CHECK) {
+                    join_all(keys.iter().map(|key| cache.verify(key))).await;
+                    sleep(PAUSE_BETWEEN_CHECKS).await;
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! What a cache does differently because Redis stands behind its memory.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Cache;
+use crate::memory::Held;
+use crate::model::{Entry, Key, Lifetime, Timestamp, Trust};
+use crate::redis::Offer;
+
+/// Redis hears of a sliding deadline this many times in each `expire_after_access`, at most.
+const TOUCHES_PER_IDLE_TIME: u32 = 8;
+
+impl Cache {
+    /// Marks an entry as one that no change before `time` can have outdated.
+    pub(super) fn known_as_of(&self, mut entry: Entry, key: &Key, time: Timestamp) -> Entry {
+        if let Some(table) = &self.table {
+            entry.trust = Trust { shard: table.shard_of(key) as u8, as_of: time };
+        }
+        entry
+    }
+
+    /// Redis keeps an entry a little longer than it knows it to be needed: its deadline lags.
+    pub(super) fn offer<'a>(&self, entry: &'a Entry) -> Offer<'a> {
+        Offer { entry, grace: self.settings.grace() + self.touch_interval() }
+    }
+
+    pub(super) fn share_deadline(self: &Arc<Self>, key: &Key, held: &Arc<Held>, before: Timestamp) {
+        let Some(table) = &self.table else { return };
+        let step =
+            |deadline: Timestamp| deadline.0 / (self.touch_interval().as_millis() as u64).max(1);
+        if step(held.deadline()) > step(before) {
+            let (cache, table, key, held) =
+                (self.clone(), table.clone(), key.clone(), held.clone());
+            self.node.spawn(async move { table.touch(&key, cache.offer(&held)).await });
+        }
+    }
+
+    fn touch_interval(&self) -> Duration {
+        match self.settings.expire_after_access {
+            Lifetime::For(idle) => idle / TOUCHES_PER_IDLE_TIME,
+            Lifetime::Forever => Duration::ZERO,
+        }
+    }
+
+    /// Drops the copy of an entry that Redis no longer has just as it is.
+    pub(super) async fn verify(&self, key: &Key) {
+        let (Some(table), Some(held)) = (&self.table, self.state.shelf.peek(key)) else { return };
+        let Ok(record) = table.get(key).await else { return };
+        let bytes = held.value.as_ref().map(|value| &value.bytes);
+        if !record
+            .is_some_and(|record| record.entry.id == held.id && record.bytes.as_ref() == bytes)
+        {
+            self.state.shelf.retain(key, |entry| entry.id != held.id);
+        }
+    }
+}

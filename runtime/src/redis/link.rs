@@ -1,0 +1,170 @@
+//! The way to some shards, with a circuit breaker.
+//!
+//! Any failure ends the session. Requests then fail at once, until the follower has connected
+//! again, checked the shards and replayed what failed.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use redis::aio::MultiplexedConnection;
+use redis::{
+    ErrorKind, FromRedisValue, RedisError, RedisResult, Script, ScriptInvocation, ServerErrorKind,
+};
+use tokio::sync::{Semaphore, SetOnce, watch};
+
+use super::Redis;
+use super::invalidation::Backlog;
+use super::topology::within;
+use crate::model::{Unavailable, random_u64};
+
+/// Requests wait here for their turn, so that the time-out measures Redis and not a long queue.
+const MAX_IN_FLIGHT: usize = 512;
+
+pub struct Link {
+    pub shards: Range<usize>,
+    status: watch::Sender<Status>,
+    in_flight: Semaphore,
+    pub backlog: Mutex<Backlog>,
+}
+
+#[derive(Clone)]
+enum Status {
+    /// A first attempt is under way, and worth waiting for.
+    Connecting,
+    Up(Arc<Session>),
+    Down(Unavailable),
+}
+
+/// One connection, for as long as nothing has gone wrong on it.
+pub struct Session {
+    connection: MultiplexedConnection,
+    timeout: Duration,
+    /// Redis's time in microseconds, and when it was asked for.
+    time: Mutex<(u64, Instant)>,
+    pub failure: Arc<SetOnce<RedisError>>,
+}
+
+impl Session {
+    pub fn new(
+        connection: MultiplexedConnection,
+        timeout: Duration,
+        failure: Arc<SetOnce<RedisError>>,
+    ) -> Self {
+        Self { connection, timeout, time: Mutex::new((0, Instant::now())), failure }
+    }
+
+    pub fn connection(&self) -> MultiplexedConnection {
+        self.connection.clone()
+    }
+
+    pub async fn in_time<T>(
+        &self,
+        request: impl Future<Output = RedisResult<T>>,
+    ) -> RedisResult<T> {
+        within(self.timeout, request).await
+    }
+
+    pub fn note_time(&self, micros: u64, asked: Instant) {
+        *self.time.lock() = (micros, asked);
+    }
+
+    /// When a request that is sent now times out, by Redis's clock.
+    pub fn gives_up_at(&self) -> u64 {
+        let (micros, asked) = *self.time.lock();
+        micros + (asked.elapsed() + self.timeout).as_micros() as u64
+    }
+}
+
+impl Link {
+    pub fn new(shards: Range<usize>) -> Self {
+        let (status, in_flight) =
+            (watch::Sender::new(Status::Connecting), Semaphore::new(MAX_IN_FLIGHT));
+        Self { shards, status, in_flight, backlog: Mutex::default() }
+    }
+
+    pub async fn session(&self, patience: Duration) -> Result<Arc<Session>, Unavailable> {
+        let mut status = self.status.subscribe();
+        let settled = status.wait_for(|status| !matches!(status, Status::Connecting));
+        match tokio::time::timeout(patience, settled).await.ok().and_then(Result::ok).as_deref() {
+            Some(Status::Up(session)) => Ok(session.clone()),
+            Some(Status::Down(why)) => Err(why.clone()),
+            _ => Err(Unavailable::new("it did not answer within `redis.timeout`")),
+        }
+    }
+
+    /// Lets requests through, unless there is more to replay first.
+    pub fn open(&self, session: &Arc<Session>) -> bool {
+        let backlog = self.backlog.lock();
+        backlog.is_empty().then(|| self.status.send_replace(Status::Up(session.clone()))).is_some()
+    }
+
+    /// Ends the session that is open, whichever it is, or only the given one.
+    pub fn trip(&self, only: Option<&Arc<Session>>, failure: &RedisError) {
+        self.status.send_if_modified(|status| match status {
+            Status::Up(session) if only.is_none_or(|only| Arc::ptr_eq(only, session)) => {
+                _ = session.failure.set(failure.clone());
+                *status = if failure.is_timeout() {
+                    Status::Down(explain(failure))
+                } else {
+                    Status::Connecting
+                };
+                true
+            }
+            _ => false,
+        });
+    }
+
+    /// Returns whether this is news.
+    pub fn note_down(&self, why: Unavailable) -> bool {
+        !matches!(self.status.send_replace(Status::Down(why.clone())), Status::Down(before) if before == why)
+    }
+}
+
+pub fn explain(failure: &RedisError) -> Unavailable {
+    let is_login = failure.kind() == ErrorKind::AuthenticationFailed
+        || matches!(failure.code(), Some("NOAUTH" | "WRONGPASS"));
+    match failure.kind() {
+        _ if is_login => {
+            Unavailable::refused("it refuses the login; check the user and password in its URL")
+        }
+        ErrorKind::Server(ServerErrorKind::Moved | ServerErrorKind::CrossSlot) => Unavailable::new(
+            format!("{failure} (a cluster is named by `redis.cluster`, not `redis.url`)"),
+        ),
+        _ => Unavailable::new(failure.to_string()),
+    }
+}
+
+impl Redis {
+    /// Runs a script on a shard. Returns the shard's newest serial, and the script's answer.
+    pub(super) async fn run<T: FromRedisValue>(
+        &self,
+        shard: usize,
+        script: &Script,
+        author: Author,
+        arguments: impl FnOnce(&mut ScriptInvocation, &Session),
+    ) -> Result<(u64, T), Unavailable> {
+        let (link, shard) = (self.link(shard), &self.shards[shard]);
+        let _turn = link.in_flight.acquire().await;
+        let session = link.session(self.spec.timeout).await?;
+        let mut call = shard.call(script, (author == Author::ThisNode).then(|| self.writer()));
+        arguments(&mut call, &session);
+        shard.run(&session, &call).await.map_err(|failure| {
+            // The script may yet run. Under a new id, this node hears of that like any other.
+            self.writer.store(random_u64(), Relaxed);
+            link.trip(Some(&session), &failure);
+            explain(&failure)
+        })
+    }
+}
+
+/// Who a change is logged as.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Author {
+    /// The caller applies it to this node's memory.
+    ThisNode,
+    /// The follower does, as for another node's change.
+    Anonymous,
+}

@@ -1,0 +1,14 @@
+-- Renews or releases a claim, and answers whether it still stood.
+local of, key = open_table(argument(), argument()), argument()
+local claim, action, lifetime, is_announced = argument(), argument(), argument(), argument() == '1'
+
+local claims = claims_key(of, key)
+if call('HEXISTS', claims, claim) == 0 then return reply(0) end
+if action == 'renew' then
+  redis.call('PEXPIRE', claims, lifetime)
+else
+  redis.call('HDEL', claims, claim)
+  is_announced = redis.call('HDEL', claims, 'waiting') == 1 or is_announced
+end
+if is_announced then log(action, 'subject', of.name, 'entry', key, 'claim', claim) end
+return reply(1)

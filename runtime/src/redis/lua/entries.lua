@@ -1,0 +1,214 @@
+-- Reading, storing and removing the entries of a table: one cache in one layout.
+--
+-- An entry is a line in the table's `meta` hash, and a value stored as its plan says. It counts
+-- only while it has both, and no later cut-off covers one of its regions.
+
+---@class Table
+---@field name string
+---@field plan string "exact", "hash N" or "sets N NAME...", where N parts name the partition
+---@field meta string
+---@field expiry string
+
+---@class Meta
+---@field stamp integer the shard's serial when the value was read from its source
+---@field freshness "live"|"soft"
+---@field kind "value"|"absent"
+---@field id string
+---@field lifetime string when it was written and when it expires
+---@field deadline string
+---@field regions string
+
+---@param name string
+---@param plan string
+---@return Table
+local function open_table(name, plan)
+  return { name = name, plan = plan, meta = prefix .. 'meta:' .. name, expiry = prefix .. 'expiry:' .. name }
+end
+
+---@param text string|false
+---@return string[]
+local function words(text)
+  local list = {}
+  for word in (text or ''):gmatch('%S+') do list[#list + 1] = word end
+  return list
+end
+
+---@param line string|false
+---@return Meta?
+local function parse_meta(line)
+  local stamp, freshness, kind, id, lifetime, deadline, regions =
+    (line or ''):match('^(%d+) (%l+) (%l+) (%x+) (%d+ %d+) (%d+) (.*)$')
+  return stamp and { stamp = tonumber(stamp), freshness = freshness, kind = kind, id = id,
+    lifetime = lifetime, deadline = deadline, regions = regions }
+end
+
+---@param meta Meta
+---@return string
+local function format_meta(meta)
+  return table.concat(
+    { digits(meta.stamp), meta.freshness, meta.kind, meta.id, meta.lifetime, meta.deadline, meta.regions }, ' ')
+end
+
+--- Tags are cut off for a whole scope, and other regions for one table.
+---@param subject string a table or a scope
+---@param region string
+---@return string
+local function cutoff_field(subject, region)
+  return 'cut:' .. (region:find('^tag:') and subject:match('^[^:]+') or subject) .. ':' .. region
+end
+
+---@param cutoff string|false
+---@return integer hard the serial of the last hard invalidation
+---@return integer last the serial of the last of either strength
+local function parse_cutoff(cutoff)
+  local hard, last = (cutoff or '0 0'):match('^(%d+) (%d+)$')
+  return tonumber(hard) or math.huge, tonumber(last) or math.huge
+end
+
+--- The strongest invalidation of any of these regions after `stamp`.
+---@param name string
+---@param regions string
+---@param stamp integer
+---@return "hard"|"soft"|nil
+local function cut_since(name, regions, stamp)
+  if stamp < floor then return 'hard' end
+  local fields, strongest = { 'floor' }, nil
+  for region in regions:gmatch('%S+') do fields[#fields + 1] = cutoff_field(name, region) end
+  local cutoffs = redis.call('HMGET', state, unpack(fields))
+  for index = 2, #cutoffs do
+    local hard, last = parse_cutoff(cutoffs[index])
+    if hard > stamp then return 'hard' end
+    if last > stamp then strongest = 'soft' end
+  end
+  return strongest
+end
+
+--- The entry's meta with the cut-offs applied, unless it is dead.
+---@param of Table
+---@param line string|false
+---@return Meta?
+local function judge(of, line)
+  local meta = parse_meta(line)
+  local cut = meta and cut_since(of.name, meta.regions, meta.stamp)
+  if not meta or cut == 'hard' then return nil end
+  meta.freshness = cut or meta.freshness
+  return meta
+end
+
+--- Where a key's value lives.
+---@param of Table
+---@param key string
+---@return "exact"|"hash"|"sets" plan
+---@return string place the Redis key or, for sets, the start of each one's
+---@return string? member
+---@return string[]? sets
+local function locate(of, key)
+  if of.plan == 'exact' then return 'exact', prefix .. 'value:' .. of.name .. ':' .. key end
+  local plan, parts, sets = of.plan:match('^(%l+) (%d+)(.*)$')
+  local boundary = 0
+  for _ = 1, tonumber(parts) do boundary = key:find(':', boundary + 1, true) or #key + 1 end
+  local place = of.name .. (boundary > 0 and ':' .. key:sub(1, boundary - 1) or '')
+  local member = key:sub(boundary + 1)
+  if plan == 'hash' then return plan, prefix .. 'hash:' .. place, member end
+  return plan, prefix .. 'set:' .. place .. ':', member, words(sets)
+end
+
+--- The value's bytes or, for sets, the name of the one set that has it.
+---@param of Table
+---@param key string
+---@return string|false
+local function read_value(of, key)
+  local plan, place, member, sets = locate(of, key)
+  if plan == 'exact' then return call('GET', place) end
+  if plan == 'hash' then return call('HGET', place, member) end
+  local found = {}
+  for _, set in ipairs(sets) do
+    if call('SISMEMBER', place .. set, member) == 1 then found[#found + 1] = set end
+  end
+  return #found == 1 and found[1]
+end
+
+--- Does not copy the value, which may be large.
+---@param of Table
+---@param key string
+---@param meta Meta
+---@return boolean
+local function is_whole(of, key, meta)
+  if meta.kind == 'absent' then return true end
+  local plan, place, member = locate(of, key)
+  if plan == 'exact' then return redis.call('EXISTS', place) == 1 end
+  if plan == 'hash' then return call('HEXISTS', place, member) == 1 end
+  return read_value(of, key) ~= false
+end
+
+---@param of Table
+---@param key string
+---@param unless_id string? an entry that the caller has no use for
+---@return string[]|false entry its meta and its value
+local function read_entry(of, key, unless_id)
+  local meta = judge(of, call('HGET', of.meta, key))
+  if not meta or meta.id == unless_id then return false end
+  local value = meta.kind == 'absent' and '' or read_value(of, key)
+  return value and { format_meta(meta), value }
+end
+
+---@param of Table
+---@param key string
+---@return boolean whether there was an entry
+local function remove_entry(of, key)
+  local plan, place, member, sets = locate(of, key)
+  if plan == 'exact' then
+    redis.call('UNLINK', place)
+  elseif plan == 'hash' then
+    call('HDEL', place, member)
+  else
+    for _, set in ipairs(sets) do call('SREM', place .. set, member) end
+  end
+  call('ZREM', of.expiry, key)
+  return call('HDEL', of.meta, key) == 1
+end
+
+--- Writes to a key that entries share, which lives as long as the longest-lived of them.
+---@param keep integer milliseconds, or -1 for ever
+---@param command string
+---@param key string
+local function write_shared(keep, command, key, ...)
+  local left = redis.call('PTTL', key)
+  call(command, key, ...)
+  if keep < 0 then
+    if left >= 0 then redis.call('PERSIST', key) end
+  elseif left ~= -1 and left < keep then
+    redis.call('PEXPIRE', key, keep)
+  end
+end
+
+---@param of Table
+---@param key string
+---@param meta Meta
+---@param value string
+---@param keep integer milliseconds, or -1 for ever
+local function store_entry(of, key, meta, value, keep)
+  -- The sweep must know of every table that has entries.
+  if redis.call('HSETNX', state, 'plan:' .. of.name, of.plan) == 1 then
+    redis.call('HSET', state, 'tables', (redis.call('HGET', state, 'tables') or '') .. ' ' .. of.name)
+  end
+  write_shared(keep, 'HSET', of.meta, key, format_meta(meta))
+  if keep >= 0 then write_shared(keep, 'ZADD', of.expiry, now_ms() + keep, key) end
+  if meta.kind == 'absent' then return end
+  local plan, place, member = locate(of, key)
+  if plan == 'hash' then
+    write_shared(keep, 'HSET', place, member, value)
+  elseif plan == 'sets' then
+    write_shared(keep, 'SADD', place .. value, member)
+  elseif keep >= 0 then
+    redis.call('SET', place, value, 'PX', keep)
+  else
+    redis.call('SET', place, value)
+  end
+end
+
+--- A hash of the loads under way for a key. Deleting it fences them all.
+---@param of Table
+---@param key string
+---@return string
+local function claims_key(of, key) return prefix .. 'claims:' .. of.name .. ':' .. key end

@@ -1,0 +1,35 @@
+-- Ends a load. Its result replaces or removes the entry, unless a change has overtaken it.
+local of, key = open_table(argument(), argument()), argument()
+local claim, is_announced, regions = argument(), argument() == '1', argument()
+local meta, keep, value = parse_meta(argument()), tonumber(argument()), argument()
+
+local claims = claims_key(of, key)
+local stamp, began = (call('HGET', claims, claim) or ''):match('^(%d+) (%d+)$')
+if not stamp then return reply('unclaimed') end
+stamp, began = tonumber(stamp), tonumber(began)
+
+local fits = has_room()
+redis.call('HDEL', claims, claim)
+is_announced = redis.call('HDEL', claims, 'waiting') == 1 or is_announced
+
+local forgotten = tonumber(redis.call('HGET', state, 'forgotten')) or 0
+if stamp < forgotten or cut_since(of.name, regions, stamp) then
+  if is_announced then log('release', 'subject', of.name, 'entry', key, 'claim', claim) end
+  return reply('superseded')
+end
+
+-- A slower load that began earlier must not replace this one.
+local rivals = redis.call('HGETALL', claims)
+for index = 1, #rivals, 2 do
+  if (tonumber(rivals[index + 1]:match('%d+$')) or 0) <= began then redis.call('HDEL', claims, rivals[index]) end
+end
+
+-- With no entry to replace and nobody waiting, no other node needs to hear of it.
+if remove_entry(of, key) or is_announced then
+  log('fill', 'subject', of.name, 'entry', key, 'claim', claim, 'id', meta and meta.id or '')
+end
+if meta and fits then
+  meta.stamp = stamp
+  store_entry(of, key, meta, value, keep)
+end
+return reply(fits and 'done' or 'full')

@@ -1,0 +1,86 @@
+-- The start of every script: one shard's keys, serials and log.
+--
+-- KEYS[1]  the shard's `state` hash. Its other keys share the prefix, and so the cluster slot
+-- ARGV[1]  the newest serial that the caller has seen in this shard
+-- ARGV[2]  the caller's id for the log, or nothing if the caller is to hear of the change too
+--
+-- Every reply is {the shard's newest serial, the script's own answer}.
+
+local MAX_LOG_LENGTH = 4096
+
+local state = KEYS[1]
+local prefix = state:sub(1, -#'state' - 1)
+local head_key, log_key = prefix .. 'head', prefix .. 'log'
+local known, writer = tonumber(ARGV[1]), ARGV[2]
+
+local arguments_taken = 2
+---@return string? the script's next argument
+local function argument()
+  arguments_taken = arguments_taken + 1
+  return ARGV[arguments_taken]
+end
+
+--- Runs a command. A key that someone has given the wrong type is dropped, and so heals.
+---@param command string
+---@param key string
+---@return any
+local function call(command, key, ...)
+  local reply = redis.pcall(command, key, ...)
+  if type(reply) ~= 'table' or not reply.err then return reply end
+  if not reply.err:find('WRONGTYPE') then error(reply) end
+  redis.call('UNLINK', key)
+  return redis.call(command, key, ...)
+end
+
+--- Lua's own conversion keeps only 14 digits.
+---@param number integer
+---@return string
+local function digits(number) return string.format('%.0f', number) end
+
+---@return integer
+local function now_us()
+  local time = redis.call('TIME')
+  return time[1] * 1000000 + time[2]
+end
+
+---@return integer
+local function now_ms() return math.floor(now_us() / 1000) end
+
+--- A full Redis refuses a script's first write if it could add data, and none after that.
+--- Ask before any other write. The head exists, so this changes nothing.
+---@return boolean
+local function has_room() return type(redis.pcall('SETNX', head_key, 0)) ~= 'table' end
+
+--- Lets the script go on writing in a full Redis, as an invalidation must.
+local function write_even_if_full() redis.call('UNLINK', prefix .. 'nothing') end
+
+local head = tonumber(call('GET', head_key))
+--- Entries from before this serial are dead.
+local floor = tonumber(call('HGET', state, 'floor'))
+
+--- Logs a change. Serials come from the clock, so none is used again after a loss.
+---@param kind string
+---@return integer serial
+local function log(kind, ...)
+  local previous = head
+  head = math.max(now_us(), head + 1, known + 1)
+  redis.call('SET', head_key, head)
+  call('XADD', log_key, 'MAXLEN', '~', MAX_LOG_LENGTH, digits(head) .. '-0',
+    'previous', previous, 'writer', writer, 'kind', kind, ...)
+  return head
+end
+
+--- Disowns every entry in the shard.
+local function reset()
+  redis.call('UNLINK', state, log_key)
+  head = head or 0
+  floor = log('reset')
+  redis.call('HSET', state, 'floor', floor)
+end
+
+-- Bookkeeping that is lost, or older than the caller has seen, may lack invalidations.
+if not head or not floor or head < known then reset() end
+
+---@param answer any
+---@return table
+local function reply(answer) return { head, answer } end

@@ -1,0 +1,130 @@
+//! The shared tier: entries in Redis, and the log by which nodes keep each other's memory current.
+//!
+//! `docs/redis.md` describes what is stored.
+
+mod claim;
+mod follower;
+mod invalidation;
+mod link;
+mod log;
+mod names;
+mod raw;
+mod record;
+mod scripts;
+mod shard;
+mod table;
+mod topology;
+mod tracking;
+mod upkeep;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use tokio::sync::{Notify, watch};
+
+pub use claim::{Claimed, Terms};
+pub use follower::Listener;
+pub use invalidation::Receipt;
+use link::Link;
+pub use log::{Happening, Logged};
+use names::Names;
+pub use record::Record;
+use shard::Shard;
+pub use table::{Offer, Table};
+use topology::Topology;
+use tracking::OwnWrites;
+
+use crate::model::{
+    Clock, OnOutage, Position, RedisSpec, SHARDS, Timestamp, Trust, Unavailable, random_u64,
+};
+
+pub struct Redis {
+    pub spec: RedisSpec,
+    clock: Clock,
+    names: Names,
+    topology: Topology,
+    shards: [Shard; SHARDS],
+    /// One for all shards or, in a cluster, one for each.
+    links: Vec<Link>,
+    /// Marks this node's changes in the log, which it has already applied to its own memory.
+    writer: AtomicU64,
+    own_writes: OwnWrites,
+    /// Signals that the log has been followed further.
+    progress: watch::Sender<()>,
+    /// Signals that Redis may have lost this node's registrations.
+    needs_registering: Notify,
+}
+
+impl Redis {
+    /// Does not connect yet.
+    pub fn new(spec: RedisSpec, service: &str, clock: Clock) -> Result<Arc<Self>, String> {
+        let topology = Topology::new(&spec)?;
+        let per_link = if topology.is_cluster() { 1 } else { SHARDS };
+        let names = Names::new(&spec.namespace, service);
+        Ok(Arc::new(Self {
+            shards: std::array::from_fn(|index| Shard::new(index, &names)),
+            links: (0..SHARDS)
+                .step_by(per_link)
+                .map(|first| Link::new(first..first + per_link))
+                .collect(),
+            writer: random_u64().into(),
+            own_writes: OwnWrites::default(),
+            progress: watch::Sender::new(()),
+            needs_registering: Notify::new(),
+            spec,
+            clock,
+            names,
+            topology,
+        }))
+    }
+
+    /// Whether an entry in memory can have missed no change for longer than `max_lag`.
+    pub fn vouches_for(&self, trust: Trust, now: Timestamp) -> bool {
+        let confirmed = trust.as_of.max(self.shards[usize::from(trust.shard)].followed_at());
+        now < confirmed + self.spec.max_lag || self.spec.on_outage == OnOutage::ServeStale
+    }
+
+    /// Whether every shard has been followed to its end within `max_lag`.
+    pub fn is_current(&self) -> bool {
+        let now = self.clock.now();
+        self.shards.iter().all(|shard| now < shard.followed_at() + self.spec.max_lag)
+    }
+
+    /// Waits for the first attempt to connect, or for one that is under way.
+    pub async fn status(&self) -> Result<(), Unavailable> {
+        let sessions = self.links.iter().map(|link| link.session(self.spec.timeout));
+        futures_util::future::join_all(sessions)
+            .await
+            .into_iter()
+            .try_for_each(|session| session.map(drop))
+    }
+
+    /// How far this node has followed the log.
+    pub fn followed(&self) -> Position {
+        Position(self.shards.each_ref().map(Shard::cursor))
+    }
+
+    pub fn progress(&self) -> watch::Receiver<()> {
+        self.progress.subscribe()
+    }
+
+    /// Returns once this node's memory reflects every change up to `position`.
+    pub async fn catch_up(&self, position: &Position) -> Result<(), Unavailable> {
+        let mut progress = self.progress();
+        let caught_up = progress.wait_for(|()| self.followed().includes(position));
+        let is_in_time = tokio::time::timeout(self.spec.max_lag, caught_up).await.is_ok();
+        // After `max_lag`, an entry that has missed the change is no longer vouched for.
+        if is_in_time || self.spec.on_outage == OnOutage::Bypass {
+            return Ok(());
+        }
+        Err(Unavailable::new("this node has not yet seen the change that the token names"))
+    }
+
+    fn link(&self, shard: usize) -> &Link {
+        &self.links[shard * self.links.len() / SHARDS]
+    }
+
+    fn writer(&self) -> u64 {
+        self.writer.load(Relaxed)
+    }
+}

@@ -1,0 +1,49 @@
+//! The names in Redis. Their parts hold no colon, and a key's text comes last, so none can collide.
+
+use crate::model::{CacheSpec, Key};
+
+/// The version of all that is stored. Data of another version has other keys.
+const FORMAT: &str = "v1";
+pub const GLOBAL: &str = "global";
+
+pub struct Names {
+    namespace: String,
+    /// `service.shop`
+    pub service: String,
+}
+
+impl Names {
+    pub fn new(namespace: &str, service: &str) -> Self {
+        Self { namespace: namespace.to_owned(), service: format!("service.{service}") }
+    }
+
+    /// `larder:v1:{7}:`. The braces put all of a shard's keys in one cluster slot.
+    pub fn prefix(&self, shard: usize) -> String {
+        format!("{}:{FORMAT}:{{{shard}}}:", self.namespace)
+    }
+
+    pub fn scope(&self, cache: &CacheSpec) -> &str {
+        if cache.global { GLOBAL } else { &self.service }
+    }
+
+    /// `service.shop:song:1f03a9c2b7d4`
+    pub fn table(&self, cache: &CacheSpec) -> String {
+        format!("{}:{}:{}", self.scope(cache), cache.name, cache.layout())
+    }
+
+    /// The Redis key of an exact value or, given a scope alone, the start of all of them.
+    pub fn value(&self, shard: usize, table: &str, key: &str) -> String {
+        format!("{}value:{table}:{key}", self.prefix(shard))
+    }
+
+    /// The inverse of [`value`](Self::value).
+    pub fn parse_value<'a>(&self, name: &'a str) -> Option<(&'a str, Key)> {
+        let (_, rest) = name.split_once("}:value:")?;
+        let (end, _) = rest.match_indices(':').nth(2)?;
+        Some((&rest[..end], Key::from_encoded(&rest[end + 1..])))
+    }
+
+    pub fn is_own(&self, name: &str) -> bool {
+        name.split(':').next() == Some(&self.namespace)
+    }
+}

@@ -1,0 +1,68 @@
+//! An entry as Redis holds it: a line of meta data, and the value by itself.
+
+use std::fmt::Write;
+
+use bytes::Bytes;
+
+use crate::model::{Entry, EntryId, Region, Timestamp};
+
+/// An entry whose value has not been checked yet. Another program may have changed it.
+pub struct Record {
+    /// With no value.
+    pub entry: Entry,
+    /// None remembers that the origin has no value.
+    pub bytes: Option<Bytes>,
+}
+
+/// `STAMP live|soft value|absent ID WRITTEN EXPIRES DEADLINE REGION...`. The script sets the stamp.
+pub fn format_meta(entry: &Entry, regions: &[Region]) -> String {
+    let kind = if entry.value.is_some() { "value" } else { "absent" };
+    let (id, written, expires, deadline) =
+        (entry.id.0, entry.written.0, entry.expires.0, entry.deadline().0);
+    let mut line = String::new();
+    _ = write!(
+        line,
+        "0 live {kind} {id:x} {written} {expires} {deadline} {}",
+        list(regions.iter().chain(&entry.tags))
+    );
+    line
+}
+
+pub fn list<'a>(regions: impl IntoIterator<Item = &'a Region>) -> String {
+    regions.into_iter().map(Region::as_str).collect::<Vec<_>>().join(" ")
+}
+
+impl Record {
+    pub fn parse(meta: &[u8], bytes: Bytes) -> Option<Self> {
+        let mut words = str::from_utf8(meta).ok()?.split(' ').skip(1);
+        let (freshness, kind, id) = (words.next()?, words.next()?, words.next()?);
+        let mut time = || words.next()?.parse().ok().map(Timestamp);
+        let (written, expires, deadline) = (time()?, time()?, time()?);
+        let tags = words.map(Region::from_encoded).filter(Region::is_tag).collect();
+        let mut entry = Entry::new(None, tags, written, expires);
+        entry.id = EntryId(u64::from_str_radix(id, 16).ok()?);
+        entry.set_deadline(deadline);
+        if freshness != "live" {
+            entry.soft_invalidate();
+        }
+        Some(Self { entry, bytes: (kind == "value").then_some(bytes) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_of_the_first_format_is_read() {
+        let line = b"1797836400000001 soft value 2a 1000 9000 5000 all keys:3:* tag:brand%3A4";
+        let Record { entry, bytes } = Record::parse(line, "7".into()).unwrap();
+        assert_eq!(
+            (entry.id.0, entry.written.0, entry.expires.0, entry.deadline().0),
+            (42, 1000, 9000, 5000)
+        );
+        assert_eq!((&*entry.tags, bytes), (&[Region::tag("brand:4")][..], Some("7".into())));
+        assert!(entry.is_soft_invalidated());
+        assert!(Record::parse(b"1 live value 2a 1000", Bytes::new()).is_none());
+    }
+}

@@ -1,0 +1,176 @@
+//! One cache in one layout: reading, writing and listing its entries.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use redis::{FromRedisValue, Script, ScriptInvocation};
+
+use super::invalidation::Order;
+use super::link::{Author, Session};
+use super::record::{Record, format_meta};
+use super::{Receipt, Redis, scripts};
+use crate::model::{
+    CacheSpec, Entry, Key, NotStored, Plan, Region, Role, SHARDS, Selection, Stored, Strength,
+    Timestamp, Unavailable, Value,
+};
+
+/// One step of a listing holds up Redis for a millisecond or two.
+const MAX_LISTING_STEP: usize = 200;
+
+pub struct Table {
+    pub redis: Arc<Redis>,
+    pub name: Arc<str>,
+    pub(super) spec: Arc<CacheSpec>,
+    /// As `entries.lua` reads it.
+    pub(super) plan: Arc<str>,
+    /// For a plan of sets, each one's name and the value that it stands for.
+    sets: Vec<(String, Bytes)>,
+}
+
+/// An entry to store, and how long past its deadline Redis is to keep it.
+#[derive(Clone, Copy)]
+pub struct Offer<'a> {
+    pub entry: &'a Entry,
+    pub grace: Duration,
+}
+
+impl Table {
+    pub fn new(redis: Arc<Redis>, spec: Arc<CacheSpec>) -> Self {
+        let sets: Vec<(String, Bytes)> = match &spec.plan {
+            Plan::Exact | Plan::Indexed => Vec::new(),
+            Plan::Membership { .. } => {
+                ["true", "false"].map(|truth| (truth.to_owned(), truth.into())).into()
+            }
+            Plan::EnumSets(names) => names
+                .iter()
+                .cloned()
+                .zip(spec.choices().iter().map(|choice| Value::of_choice(choice).bytes))
+                .collect(),
+        };
+        let parts = spec.count(Role::Partition);
+        let plan = match spec.plan {
+            Plan::Exact => "exact".to_owned(),
+            Plan::Indexed => format!("hash {parts}"),
+            _ => sets
+                .iter()
+                .fold(format!("sets {parts}"), |plan, (name, _)| format!("{plan} {name}")),
+        };
+        Self { name: redis.names.table(&spec).into(), plan: plan.into(), redis, spec, sets }
+    }
+
+    /// A partition lies in one shard. Stored data depends on this choice.
+    pub fn shard_of(&self, key: &Key) -> usize {
+        let parts =
+            if self.spec.is_partitioned() { self.spec.count(Role::Partition) } else { usize::MAX };
+        self.shard_of_parts(key.as_str().split(':').take(parts))
+    }
+
+    pub(super) fn shard_of_parts<'a>(&self, parts: impl Iterator<Item = &'a str>) -> usize {
+        let text = parts.fold(self.spec.name.clone(), |text, part| text + ":" + part);
+        (xxhash_rust::xxh3::xxh3_64(text.as_bytes()) % SHARDS as u64) as usize
+    }
+
+    pub async fn get(&self, key: &Key) -> Result<Option<Record>, Unavailable> {
+        let (_, found): (_, Option<_>) = self.run_on(key, &scripts::GET, |_, _| {}).await?;
+        Ok(found.and_then(|found| self.decode(found)))
+    }
+
+    pub(super) fn decode(&self, (meta, stored): (Bytes, Bytes)) -> Option<Record> {
+        let set = self.sets.iter().find(|(name, _)| *name == stored);
+        Record::parse(&meta, set.map_or(stored, |(_, value)| value.clone()))
+    }
+
+    /// Replaces or removes an entry. If that fails, the key is invalidated once Redis is back.
+    pub async fn write(
+        &self,
+        key: &Key,
+        offer: Option<Offer<'_>>,
+    ) -> Result<(Stored, Receipt), Unavailable> {
+        let own_write = self.expect_own_write(key, offer);
+        let written = self.run_on(key, &scripts::WRITE, |call, session| {
+            self.push_offer(call.arg(session.gives_up_at()), key, offer);
+        });
+        let outcome = written.await.and_then(|(serial, (outcome, outdated)): (_, (String, _))| {
+            let receipt = Receipt::new(self.shard_of(key), serial, outdated);
+            match outcome.as_str() {
+                "done" => Ok((own_write.confirm(), receipt)),
+                "full" => Ok((Err(NotStored::RedisFull), receipt)),
+                _ => Err(Unavailable::new("the write reached it after `redis.timeout`")),
+            }
+        });
+        outcome.inspect_err(|why| {
+            let order = Order::on(self, Selection::Entry(key.clone()), Strength::Hard);
+            self.redis.replay_later(self.shard_of(key), order, why);
+        })
+    }
+
+    /// Passes on the deadline of an entry that has been read.
+    pub async fn touch(&self, key: &Key, offer: Offer<'_>) -> Result<(), Unavailable> {
+        let own_write = self.expect_own_write(key, Some(offer));
+        let touching = self.run_on(key, &scripts::TOUCH, |call, _| {
+            call.arg(format!("{:x}", offer.entry.id.0))
+                .arg(offer.entry.deadline().0)
+                .arg(self.keep_ms(offer));
+        });
+        if let (_, true) = touching.await? {
+            _ = own_write.confirm();
+        }
+        Ok(())
+    }
+
+    /// One step through a shard's entries: the next cursor, or zero at the end, and those found.
+    pub async fn list(
+        &self,
+        shard: usize,
+        cursor: u64,
+        count: usize,
+    ) -> Result<(u64, Vec<(Key, Entry)>), Unavailable> {
+        let listing = self.redis.run(shard, &scripts::KEYS, Author::ThisNode, |call, _| {
+            call.arg(&*self.name).arg(&*self.plan).arg(cursor).arg(count.min(MAX_LISTING_STEP));
+        });
+        let (_, (next, found)): (_, (_, Vec<(Bytes, Bytes)>)) = listing.await?;
+        let parse = |(key, meta): (Bytes, Bytes)| {
+            Some((
+                Key::from_encoded(str::from_utf8(&key).ok()?),
+                Record::parse(&meta, Bytes::new())?.entry,
+            ))
+        };
+        Ok((next, found.into_iter().filter_map(parse).collect()))
+    }
+
+    pub(super) async fn run_on<T: FromRedisValue>(
+        &self,
+        key: &Key,
+        script: &Script,
+        more_arguments: impl FnOnce(&mut ScriptInvocation, &Session),
+    ) -> Result<(u64, T), Unavailable> {
+        let running =
+            self.redis.run(self.shard_of(key), script, Author::ThisNode, |call, session| {
+                more_arguments(call.arg(&*self.name).arg(&*self.plan).arg(key.as_str()), session);
+            });
+        running.await
+    }
+
+    /// Adds the meta line, how long to keep the entry, and its value.
+    pub(super) fn push_offer(&self, call: &mut ScriptInvocation, key: &Key, offer: Option<Offer>) {
+        let Some(offer) = offer else {
+            call.arg("").arg(0).arg("");
+            return;
+        };
+        let bytes = offer.entry.value.as_ref().map_or(&[][..], |value| &value.bytes);
+        let set = self.sets.iter().find(|(_, value)| value == bytes);
+        call.arg(format_meta(offer.entry, &Region::around(&self.spec, key)))
+            .arg(self.keep_ms(offer))
+            .arg(set.map_or(bytes, |(name, _)| name.as_bytes()));
+    }
+
+    /// Relative, as Redis's clock need not agree with this node's. -1 is for ever.
+    fn keep_ms(&self, Offer { entry, grace }: Offer) -> i64 {
+        match entry.deadline() + grace {
+            Timestamp::NEVER => -1,
+            end => end.since(self.redis.clock.now()).min(crate::model::LONGEST).as_millis().max(1)
+                as i64,
+        }
+    }
+}

@@ -1,0 +1,38 @@
+"""A Redis server, and what it says of itself."""
+
+import re
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from servers import free_port, pinned, running, scratch
+
+
+@dataclass(frozen=True)
+class Redis:
+    port: int
+
+    @property
+    def config(self) -> str:
+        return f'redis.url = "redis://127.0.0.1:{self.port}"\n'
+
+    def ask(self, *command: str) -> str:
+        arguments = ["redis-cli", "-p", str(self.port), *command]
+        return subprocess.run(arguments, check=True, capture_output=True, text=True).stdout
+
+    def figure(self, label: str) -> int:
+        found = re.search(rf"^{label}(\d+)", self.ask("INFO", "everything"), re.MULTILINE)
+        return int(found[1]) if found else 0
+
+    def scripts_run(self) -> int:
+        return self.figure("cmdstat_evalsha:calls=")
+
+
+@contextmanager
+def redis(core: int | None = None) -> Iterator[Redis]:
+    with scratch() as folder:
+        port = free_port()
+        command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
+        with running(pinned(core, command), port, folder):
+            yield Redis(port)

@@ -1,0 +1,101 @@
+"""What the Redis tier costs, and how fast changes travel through it."""
+
+import json
+import time
+from statistics import median, quantiles
+
+from hits import KV, price_of_one_kib
+from redis_server import Redis, redis
+from servers import SERVER_CORE, Larder, larder
+from wrk import KEYS, Contender
+
+ROUNDS = 15
+CHANGES = 5000
+CLEARINGS = 21
+
+
+def verdict(is_met: bool) -> str:
+    return "met" if is_met else "MISSED"
+
+
+def fill(node: Larder, count: int, value: str) -> None:
+    for start in range(0, count, 5000):
+        keys = range(start, min(count, start + 5000))
+        items = [{"key": {"key": str(key)}, "value": value} for key in keys]
+        node.ok("POST", "/v1/caches/kv/set-many", json.dumps(items))
+
+
+def memory_hits() -> None:
+    with redis() as server, larder(server.config, SERVER_CORE) as on, larder("", SERVER_CORE) as off:
+        for node in (on, off):
+            fill(node, KEYS, price_of_one_kib())
+        shared, alone = Contender("on", on.port, KV), Contender("off", off.port, KV)
+        ratios: list[float] = []
+        busy = idle = hits = 0
+        for _ in range(ROUNDS):
+            before = server.figure("total_commands_processed:")
+            rate = shared.measure(1).per_second
+            between = server.figure("total_commands_processed:")
+            ratios.append(rate / alone.measure(1).per_second)
+            busy += between - before
+            idle += server.figure("total_commands_processed:") - between
+            hits += int(rate)
+        print(f"memory hits with Redis on, against off: {median(ratios):.2f}")
+        print(f"Redis commands during {hits:,} hits: {busy:,}; in as long an idle time: {idle:,}")
+
+        with larder(server.config) as cold:
+            before = server.scripts_run()
+            for key in range(KEYS):
+                cold.ok("GET", f"{KV}{key}")
+            print(f"round trips for a Redis hit: {(server.scripts_run() - before) / KEYS:.2f}")
+
+
+def visibility() -> None:
+    lags: list[float] = []
+    with redis() as server, larder(server.config) as writer, larder(server.config) as reader:
+        fill(writer, 1, "0")
+        for change in range(CHANGES):
+            reader.ok("GET", f"{KV}0")
+            began = time.perf_counter()
+            writer.ok("PUT", f"{KV}0", str(change))
+            while reader.ok("GET", f"{KV}0") != str(change).encode():
+                pass
+            lags.append((time.perf_counter() - began) * 1000)
+    p99 = quantiles(lags, n=100)[-1]
+    print(f"from sending a write to reading it on another node: median {median(lags):.2f} ms, ", end="")
+    print(f"p99 {p99:.2f} ms  target 5 ms: {verdict(p99 <= 5)}")
+
+
+def clear_ms(node: Larder, soft: bool) -> float:
+    began = time.perf_counter()
+    node.ok("POST", "/v1/invalidate", json.dumps([{"cache": "kv", "all": True, "soft": soft}]))
+    return (time.perf_counter() - began) * 1000
+
+
+def slowest_command_ms(server: Redis) -> float:
+    slow = json.loads(server.ask("--json", "SLOWLOG", "GET", "-1"))
+    return max((record[2] for record in slow), default=0) / 1000
+
+
+def clearing() -> None:
+    with redis() as few, redis() as many, larder(few.config) as small, larder(many.config) as large:
+        fill(small, 1000, "x" * 100)
+        fill(large, 1_000_000, "x" * 100)
+        many.ask("CONFIG", "SET", "slowlog-log-slower-than", "1000", "slowlog-max-len", "10000")
+        many.ask("SLOWLOG", "RESET")
+        # A soft invalidation leaves the entries in place, so it can be timed again and again.
+        pairs = [(clear_ms(small, True), clear_ms(large, True)) for _ in range(CLEARINGS)]
+        ratio = median(big / little for little, big in pairs)
+        print(f"invalidating 1,000,000 entries, against 1,000: {ratio:.2f}  target 2: {verdict(ratio <= 2)}")
+        print(f"one hard invalidation of each: {clear_ms(large, False):.2f} ms and {clear_ms(small, False):.2f} ms")
+        began = time.monotonic()
+        while (left := int(many.ask("DBSIZE"))) > 100 and time.monotonic() < began + 600:
+            time.sleep(1)
+        print(f"{left:,} keys were left after {time.monotonic() - began:.0f} s; ", end="")
+        print(f"the slowest command meanwhile took {slowest_command_ms(many):.1f} ms")
+
+
+def run() -> None:
+    memory_hits()
+    visibility()
+    clearing()

@@ -1,0 +1,44 @@
+//! Rolling policy changes: nodes on different layouts still invalidate each other.
+
+use super::*;
+
+/// A node with a policies folder of its own, in which this module is the only one.
+async fn node_with(site: &Site, name: &str) -> Process {
+    std::fs::create_dir_all(site.path(name)).unwrap();
+    std::fs::copy(module(name), site.path(&format!("{name}/policy.wasm"))).unwrap();
+    Process::start(Process::command(site.folder()).args(["--policies", name])).await
+}
+
+#[tokio::test]
+async fn a_change_on_either_layout_reaches_both() {
+    let site = Site::new(Backend::Redis, &["music"], "").await;
+    let (old, new) = (Process::on(&site).await, node_with(&site, "song_by_name").await);
+    for (changer, other) in [(&old, &new), (&new, &old)] {
+        other.get("song?id=7").await;
+        assert!(other.has("song?id=7").await);
+        let removed = changer.delete("song?id=7").await;
+        assert!(!other.after(&removed).has("song?id=7").await);
+
+        other.get("song?id=7").await;
+        let written = changer.put("song?id=7", "1").await;
+        assert!(!other.after(&written).has("song?id=7").await && changer.has("song?id=7").await);
+    }
+}
+
+#[tokio::test]
+async fn a_rollback_by_restart_does_not_revive_what_was_invalidated_meanwhile() {
+    let site = Site::new(Backend::Redis, &["music"], "").await;
+    Process::on(&site).await.set("song?id=7", "1").await;
+    assert!(Process::on(&site).await.has("song?id=7").await);
+    node_with(&site, "song_by_name").await.delete("song?id=7").await;
+    assert!(!Process::on(&site).await.has("song?id=7").await);
+}
+
+#[tokio::test]
+async fn a_write_clears_a_dependent_that_only_another_node_has_loaded() {
+    let site = Site::new(Backend::Redis, &["music"], "").await;
+    let (old, new) = (Process::on(&site).await, node_with(&site, "charts").await);
+    new.set("charts", "1").await;
+    let written = old.put("song?id=7", "1").await;
+    assert!(!new.after(&written).has("charts").await);
+}

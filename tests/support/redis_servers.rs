@@ -1,0 +1,140 @@
+//! Real Redis servers: alone, as a cluster, or behind Sentinel.
+
+use std::process::Command;
+
+use redis::{FromRedisValue, RedisResult};
+use tempfile::TempDir;
+
+use super::{Backend, Daemon, free_port, until};
+
+pub struct Redis {
+    /// The masters, then any replica, then any sentinel.
+    pub servers: Vec<Daemon>,
+    /// The `[redis]` key that names them.
+    pub config: String,
+}
+
+impl Redis {
+    pub async fn of(backend: Backend) -> Option<Self> {
+        match backend {
+            Backend::Memory => None,
+            Backend::Redis => Some(Self::single("").await),
+            Backend::Cluster => Some(Self::cluster().await),
+            Backend::Sentinel | Backend::AfterFailover => Some(Self::sentinel().await),
+        }
+    }
+
+    /// `settings` are lines of `redis.conf`.
+    pub async fn single(settings: &str) -> Self {
+        let server = start(settings, &[]).await;
+        Self { config: format!("url = '{}'", url(&server)), servers: vec![server] }
+    }
+
+    async fn cluster() -> Self {
+        let mut servers: Vec<Daemon> = Vec::new();
+        let mut first_bus = None;
+        for (index, slots) in ["0 5460", "5461 10922", "10923 16383"].into_iter().enumerate() {
+            let bus = free_port();
+            let server = start(&format!("cluster-enabled yes\ncluster-port {bus}"), &[]).await;
+            ask::<()>(&server, &format!("CLUSTER ADDSLOTSRANGE {slots}")).unwrap();
+            ask::<()>(&server, &format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1)).unwrap();
+            let first_bus = *first_bus.get_or_insert(bus);
+            if let Some(first) = servers.first() {
+                ask::<()>(&server, &format!("CLUSTER MEET 127.0.0.1 {} {first_bus}", first.port))
+                    .unwrap();
+            }
+            servers.push(server);
+        }
+        for server in &servers {
+            until_says(server, "CLUSTER INFO", "cluster_state:ok").await;
+        }
+        // One seed, so that the others have to be discovered.
+        Self { config: format!("cluster = ['{}']", url(&servers[0])), servers }
+    }
+
+    async fn sentinel() -> Self {
+        let master = start("repl-diskless-sync-delay 0", &[]).await;
+        let replica = start(&format!("replicaof 127.0.0.1 {}", master.port), &[]).await;
+        until_says(&replica, "INFO replication", "master_link_status:up").await;
+        let settings = format!("sentinel monitor main 127.0.0.1 {} 1", master.port);
+        let sentinel = start(&settings, &["--sentinel"]).await;
+        until_says(&sentinel, "INFO sentinel", "slaves=1").await;
+        let config = format!("sentinel = {{ urls = ['{}'], master = 'main' }}", url(&sentinel));
+        Self { config, servers: vec![master, replica, sentinel] }
+    }
+
+    /// Has Sentinel promote the replica. The old master lives on, and takes writes.
+    pub async fn fail_over(&self) {
+        let [master, replica, sentinel] = &self.servers[..] else { panic!("there is no sentinel") };
+        ask::<()>(master, "SET replicated yes").unwrap();
+        until_says(replica, "GET replicated", "yes").await;
+        until("a failover begins", async || ask::<()>(sentinel, "SENTINEL FAILOVER main").is_ok())
+            .await;
+        until("the replica is the master", async || {
+            ask::<(String, u16)>(sentinel, "SENTINEL get-master-addr-by-name main").unwrap().1
+                == replica.port
+        })
+        .await;
+    }
+
+    /// Sends a command, split at spaces, to the first server.
+    pub fn ask<T: FromRedisValue>(&self, command: &str) -> T {
+        ask(&self.servers[0], command).unwrap()
+    }
+
+    pub fn keys(&self, pattern: &str) -> Vec<String> {
+        let mut connection =
+            redis::Client::open(url(&self.servers[0])).unwrap().get_connection().unwrap();
+        let mut keys: Vec<_> = redis::Commands::scan_match(&mut connection, pattern)
+            .unwrap()
+            .map(Result::unwrap)
+            .collect();
+        keys.sort();
+        keys.dedup();
+        keys
+    }
+
+    /// The one key that matches.
+    #[track_caller]
+    pub fn key(&self, pattern: &str) -> String {
+        let [key] = self.keys(pattern).try_into().unwrap();
+        key
+    }
+
+    /// A number from `INFO`, such as `used_memory:` or `cmdstat_get:calls=`.
+    pub fn figure(&self, label: &str) -> u64 {
+        let info = self.ask::<String>("INFO everything");
+        info.split_once(label)
+            .map_or(0, |(_, rest)| rest.split([',', '\r']).next().unwrap().parse().unwrap())
+    }
+}
+
+async fn start(settings: &str, arguments: &[&str]) -> Daemon {
+    let (port, folder) = (free_port(), TempDir::new().unwrap());
+    std::fs::write(
+        folder.path().join("redis.conf"),
+        format!("bind 127.0.0.1\nport {port}\n{settings}\n"),
+    )
+    .unwrap();
+    let mut command = Command::new("redis-server");
+    command.arg("redis.conf").args(arguments).args(if arguments.is_empty() {
+        &["--save", ""][..]
+    } else {
+        &[]
+    });
+    Daemon::start(command, port, folder).await
+}
+
+fn url(server: &Daemon) -> String {
+    format!("redis://127.0.0.1:{}", server.port)
+}
+
+pub fn ask<T: FromRedisValue>(server: &Daemon, command: &str) -> RedisResult<T> {
+    let mut connection = redis::Client::open(url(server))?.get_connection()?;
+    redis::Cmd::new().arg(Vec::from_iter(command.split(' '))).query(&mut connection)
+}
+
+async fn until_says(server: &Daemon, command: &str, text: &str) {
+    until(text, async || ask::<String>(server, command).is_ok_and(|reply| reply.contains(text)))
+        .await;
+}
