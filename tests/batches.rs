@@ -92,6 +92,6 @@ async fn a_batch_larger_than_the_queue_of_loads_succeeds(backend: Backend) {
     let world =
         World::start(backend, "limits.max_queued_loads = 4\ncaches.song.max_concurrent_loads = 8")
             .await;
-    let rows = world.post("/v1/caches/song/get-many", ids(0..200)).await;
-    assert_eq!(column(&rows, "status"), json!(vec![200; 200]));
+    let rows = world.post("/v1/caches/song/get-many", ids(0..2000)).await;
+    assert_eq!(column(&rows, "status"), json!(vec![200; 2000]));
 }

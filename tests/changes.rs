@@ -15,6 +15,7 @@ async fn changes_are_told_as_targets(backend: Backend) {
     world.get("song?id=1").await;
     world.set("song?id=7", "1").await;
     assert_eq!(events.next().await, ("write".into(), json!({"cache": "song", "entry": {"id": 7}})));
+    let mut told = Vec::new();
     for target in [
         json!({"cache": "kv", "entry": {"key": "a\nb:*"}}),
         json!({"cache": "menu", "partition": {"shop": "*"}}),
@@ -24,7 +25,13 @@ async fn changes_are_told_as_targets(backend: Backend) {
         json!({"cache": "song", "entry": {"id": 8}}),
     ] {
         world.invalidate(target.clone()).await;
-        assert_eq!(events.next().await, ("invalidate".into(), target));
+        let mut event = events.next().await;
+        // A change to every shard may be told more than once.
+        while told.contains(&event) {
+            event = events.next().await;
+        }
+        assert_eq!(event, ("invalidate".into(), target));
+        told.push(event);
     }
 }
 

@@ -10,6 +10,8 @@ mod support;
 
 mod batches;
 mod changes;
+mod databases;
+mod eviction;
 mod expiry;
 mod http_api;
 mod keys;
@@ -20,6 +22,7 @@ mod misses;
 mod no_stale_fill;
 mod nodes;
 mod origins;
+mod own_database;
 mod program;
 mod reloading;
 mod sandbox;

@@ -92,3 +92,20 @@ async fn an_https_origin_is_read_only_if_its_certificate_is_trusted() {
             .await;
     assert_eq!(trusting.get("song?id=7").await.text(), "\"secure\"");
 }
+
+#[tokio::test]
+async fn a_write_goes_through_to_an_http_origin_first() {
+    let world = World::with_modules(&["music"], "caches.song.write = 'through'").await;
+    world.set("song?id=7", r#"{ "title" : "Blue" }"#).await;
+    assert_eq!(world.peek("song?id=7").await.unwrap(), r#"{"title":"Blue"}"#);
+    assert_eq!(world.delete("song?id=7").await.status, 204);
+    assert_eq!(world.get("song?id=7").await.status, 404);
+
+    for (origin_status, status, is_kept) in [(422, 409, true), (500, 502, false)] {
+        let key = format!("song?id={origin_status}");
+        world.get(&key).await;
+        world.origin.set_status(&key, origin_status);
+        world.put(&key, "1").await.assert_problem(status, &origin_status.to_string());
+        assert_eq!(world.has(&key).await, is_kept);
+    }
+}

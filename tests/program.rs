@@ -30,7 +30,14 @@ async fn the_demo_serves_the_committed_modules_and_its_own_examples_work() {
         assert!(curl.status.success(), "{line}");
         printed += str::from_utf8(&curl.stdout).unwrap();
     }
-    for wanted in ["fwd=miss; stored", "Song No. 7", "\"placeholder\":true", "hello", "shop.wasm"] {
+    for wanted in [
+        "fwd=miss; stored",
+        "Song No. 7",
+        "\"placeholder\":true",
+        "Third user",
+        "hello",
+        "shop.wasm",
+    ] {
         assert_contains(&printed, wanted);
     }
     assert!(fs::read_dir(data.path().join("compiled")).unwrap().next().is_some());

@@ -10,6 +10,7 @@ use crate::{Entry, Failure, Key, Refresh, SingleFlight};
 
 type ValueHook<K, T> = Box<dyn Fn(&K, &<K as Key>::Value) -> T>;
 type RefreshRule<K> = Box<dyn Fn(&<K as Key>::Value, &Entry<K>) -> Refresh>;
+type Extractor<K> = Box<dyn Fn(&<K as Key>::Value) -> Option<String>>;
 type Fallback<K> = Box<dyn Fn(&K, Option<&Failure>) -> Option<<K as Key>::Value>>;
 
 /// One cache and its rules. Start with [`Key::cache`].
@@ -21,6 +22,7 @@ pub struct Cache<K: Key> {
     pub(crate) lifetime: Option<ValueHook<K, Option<Duration>>>,
     pub(crate) taggers: Vec<ValueHook<K, Vec<String>>>,
     pub(crate) refresh_rules: Vec<RefreshRule<K>>,
+    pub(crate) extractors: Vec<Extractor<K>>,
     pub(crate) fallback: Option<Fallback<K>>,
 }
 
@@ -33,12 +35,15 @@ impl<K: Key> Cache<K> {
                 settings: Vec::new(),
                 global: false,
                 depends_on: Vec::new(),
+                miss_clears_dependents: false,
+                indexes: Vec::new(),
                 key_version: None,
             },
             predicates: Vec::new(),
             lifetime: None,
             taggers: Vec::new(),
             refresh_rules: Vec::new(),
+            extractors: Vec::new(),
             fallback: None,
         }
     }
@@ -125,6 +130,27 @@ impl<K: Key> Cache<K> {
     /// Clears this cache on any write or invalidation in the cache of `Source`.
     pub fn depends_on<Source: Key>(mut self) -> Self {
         self.declaration.depends_on.push(Source::CACHE.to_owned());
+        self
+    }
+
+    /// Loading a missing entry also clears the caches that depend on this one. It suits a source
+    /// that other programs add to unannounced.
+    pub fn clear_dependents_on_miss(mut self) -> Self {
+        self.declaration.miss_clears_dependents = true;
+        self
+    }
+
+    /// Lets an entry be read by another key that is unique in its partition, as `entry?NAME=…`.
+    /// Returning `None` leaves a value out, which makes a filtered index.
+    ///
+    /// A database origin is searched by the column of this name, so the key must be that column's text.
+    pub fn unique_index(
+        mut self,
+        name: &str,
+        key_of: impl Fn(&K::Value) -> Option<String> + 'static,
+    ) -> Self {
+        self.declaration.indexes.push(name.to_owned());
+        self.extractors.push(Box::new(key_of));
         self
     }
 

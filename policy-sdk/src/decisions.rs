@@ -47,6 +47,11 @@ impl<K: Key> Cache<K> {
         self.taggers.iter().flat_map(|tagger| tagger(key, value)).collect()
     }
 
+    /// This value's key in the index of this name, if it has one.
+    pub fn index_key(&self, index: &str, value: &K::Value) -> Option<String> {
+        self.extractors[self.declaration.indexes.iter().position(|name| name == index)?](value)
+    }
+
     /// Whether a hit on this value reloads it, at this age.
     pub fn refresh_at(&self, key: &K, value: &K::Value, age: Duration) -> Refresh {
         self.judge_hit(key, value, age).0

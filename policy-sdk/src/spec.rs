@@ -155,6 +155,10 @@ pub struct Declaration {
     pub global: bool,
     /// The caches whose changes clear this one.
     pub depends_on: Vec<String>,
+    /// Whether loading a missing entry clears the caches that depend on this one.
+    pub miss_clears_dependents: bool,
+    /// The names of its unique indexes.
+    pub indexes: Vec<String>,
     /// The pinned version of the key hooks.
     pub key_version: Option<u32>,
 }

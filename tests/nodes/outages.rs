@@ -167,3 +167,33 @@ async fn a_full_redis_takes_invalidations_and_no_values() {
     pair.a.invalidate(json!({"cache": "song", "all": true})).await;
     until("the invalidation arrives", async || !pair.b.has("song?id=2").await).await;
 }
+
+#[tokio::test]
+async fn bounded_lag_holds_for_a_reader_that_joins_a_load_on_a_cut_off_node() {
+    let Pair { a, b, to_b, origin, .. } = &Pair::start(IMPATIENT).await;
+    origin.set("song?id=7", "1");
+    let (_first, held) = origin.hold_one(|| b.start_get("song?id=7")).await;
+    to_b.set(Flow::Cut);
+    origin.set("song?id=7", "2");
+    a.delete("song?id=7").await;
+    tokio::time::sleep(millis(500)).await;
+    let late = b.start_get("song?id=7");
+    b.until_figure("song", "/backlog/waiters", 1).await;
+    drop(held);
+    assert_eq!(late.await.unwrap().text(), "2");
+}
+
+#[tokio::test]
+async fn a_link_opens_again_under_steady_writes() {
+    let Pair { a, to_a, .. } = &Pair::start("").await;
+    to_a.set(Flow::Cut);
+    a.until_redis_is("degraded").await;
+    to_a.set(Flow::Slow);
+    let write = async |writer| {
+        until("a write is taken", async || {
+            a.put(&format!("kv?key={writer}"), "1").await.status == 200
+        })
+        .await
+    };
+    futures_util::future::join_all((0..8).map(write)).await;
+}

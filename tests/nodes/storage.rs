@@ -130,3 +130,21 @@ async fn dead_entries_are_reclaimed_and_stay_dead_once_their_cutoffs_are_forgott
     let fresh = Process::on(&site).await;
     assert_eq!(fresh.get("app-settings").await.cache_status(), "larder; fwd=stale; stored");
 }
+
+#[tokio::test]
+async fn an_entry_that_expires_is_reclaimed_from_among_those_that_do_not() {
+    let site = Site::new(
+        Backend::Redis,
+        &["music"],
+        "redis.history = '2s'\ncaches.new-videos.remember_absence = '1ms'",
+    )
+    .await;
+    let (node, redis) = (Process::on(&site).await, site.redis());
+    node.set("new-videos?page=1", "1").await;
+    site.origin.set_status("new-videos?page=2", 404);
+    assert_eq!(node.get("new-videos?page=2").await.cache_status(), "larder; fwd=miss; stored");
+    until("only the lasting one is left", async || {
+        redis.ask::<u64>(&format!("HLEN {}", redis.key("*:meta:*"))) == 1
+    })
+    .await;
+}

@@ -91,6 +91,10 @@ impl Client {
         self.on_key("GET", "entry", key, "").await
     }
 
+    pub async fn list(&self, partition: &str) -> Reply {
+        self.on_key("GET", "all", partition, "").await
+    }
+
     pub fn start_get(&self, key: &str) -> JoinHandle<Reply> {
         let (client, key) = (self.clone(), key.to_owned());
         tokio::spawn(async move { client.get(&key).await })
@@ -214,6 +218,20 @@ impl Reply {
     #[track_caller]
     pub fn json(&self) -> Value {
         serde_json::from_str(self.text()).unwrap()
+    }
+
+    /// The `email` of each row of a list.
+    #[track_caller]
+    pub fn emails(&self) -> Vec<&str> {
+        #[derive(serde::Deserialize)]
+        struct Row<'a> {
+            email: &'a str,
+        }
+        serde_json::from_str::<Vec<Row>>(self.text())
+            .unwrap()
+            .into_iter()
+            .map(|row| row.email)
+            .collect()
     }
 
     #[track_caller]

@@ -20,8 +20,20 @@ pub fn free_port() -> u16 {
         .unwrap()
 }
 
+pub fn send_signal(name: &str, process: u32) {
+    assert!(
+        Command::new("sh")
+            .args(["-c", &format!("kill -{name} {process}")])
+            .status()
+            .unwrap()
+            .success()
+    );
+}
+
 pub struct Daemon {
     pub port: u16,
+    /// What kills it.
+    pub signal: &'static str,
     command: Command,
     child: Option<Child>,
     folder: TempDir,
@@ -31,14 +43,18 @@ impl Daemon {
     pub async fn start(mut command: Command, port: u16, folder: TempDir) -> Self {
         let log = File::create(folder.path().join("log")).unwrap();
         command.current_dir(&folder).stdout(log.try_clone().unwrap()).stderr(log);
-        let mut daemon = Self { port, command, child: None, folder };
+        let mut daemon = Self { port, signal: "KILL", command, child: None, folder };
         daemon.restart().await;
         daemon
     }
 
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.folder.path().join("log")).unwrap()
+    }
+
     pub fn kill(&mut self) {
         if let Some(mut child) = self.child.take() {
-            child.kill().unwrap();
+            send_signal(self.signal, child.id());
             child.wait().unwrap();
         }
     }
@@ -46,15 +62,14 @@ impl Daemon {
     pub async fn restart(&mut self) {
         self.kill();
         let spawned = self.command.spawn();
-        let child = self.child.insert(
-            spawned.unwrap_or_else(|error| panic!("{:?}: {error}; run scripts/test", self.command)),
-        );
+        let mut child =
+            spawned.unwrap_or_else(|error| panic!("{:?}: {error}; run scripts/test", self.command));
         until("the server listens", async || {
-            let log = || std::fs::read_to_string(self.folder.path().join("log")).unwrap();
-            assert!(child.try_wait().unwrap().is_none(), "the server ended: {}", log());
+            assert!(child.try_wait().unwrap().is_none(), "the server ended: {}", self.log());
             TcpStream::connect(("127.0.0.1", self.port)).await.is_ok()
         })
         .await;
+        self.child = Some(child);
     }
 }
 

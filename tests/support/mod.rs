@@ -3,9 +3,13 @@
 mod certificate;
 mod client;
 mod daemon;
+mod database;
 mod events;
 mod modules;
+#[cfg(feature = "mongodb")]
+mod mongo;
 mod origin;
+pub mod postgres;
 mod process;
 mod redis_servers;
 mod relay;
@@ -17,10 +21,12 @@ use std::time::{Duration, Instant};
 pub use certificate::Certificate;
 pub use client::{Client, Reply};
 pub use daemon::{Daemon, free_port};
+pub use database::{Database, Kind, prepare, shop};
 pub use events::Events;
 pub use larder::sdk::{hours, millis, minutes, seconds};
 pub use modules::{module, repository};
 pub use origin::Origin;
+pub use postgres::Postgres;
 pub use process::Process;
 pub use redis_servers::{Redis, ask};
 pub use relay::{Flow, Relay};
@@ -34,26 +40,26 @@ pub const PATIENCE: Duration = Duration::from_secs(30);
 /// Runs each of the named tests once on each back end.
 macro_rules! on_every_backend {
     ($($test:ident),* $(,)?) => {
-        on_backend!(in_memory, Memory, $($test),*);
-        on_backend!(on_redis, Redis, $($test),*);
+        on_each!(in_memory, crate::support::Backend::Memory, $($test),*);
+        on_each!(on_redis, crate::support::Backend::Redis, $($test),*);
     };
 }
 
 /// Runs the named tests on a cluster too, and on a node that has been through a Sentinel failover.
 macro_rules! core_on_clusters {
     ($($test:ident),* $(,)?) => {
-        on_backend!(on_cluster, Cluster, $($test),*);
-        on_backend!(after_failover, AfterFailover, $($test),*);
+        on_each!(on_cluster, crate::support::Backend::Cluster, $($test),*);
+        on_each!(after_failover, crate::support::Backend::AfterFailover, $($test),*);
     };
 }
 
-macro_rules! on_backend {
-    ($module:ident, $backend:ident, $($test:ident),* $(,)?) => {
+macro_rules! on_each {
+    ($module:ident, $argument:expr, $($test:ident),* $(,)?) => {
         mod $module {
             $(
                 #[tokio::test]
                 async fn $test() {
-                    super::$test(crate::support::Backend::$backend).await;
+                    super::$test($argument).await;
                 }
             )*
         }

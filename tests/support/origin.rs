@@ -6,8 +6,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{Request, Response};
-use http_body_util::Full;
+use http::{Method, Request, Response};
+use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 
-use super::{json, until};
+use super::{Value, json, until};
 
 #[derive(Clone)]
 pub struct Origin {
@@ -56,6 +56,9 @@ impl Origin {
 
     async fn answer(self, request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible> {
         let key = request.uri().to_string().split_off(1);
+        if request.method() != Method::GET {
+            return Ok(self.change(key, request).await);
+        }
         let (release, released) = oneshot::channel();
         let (status, body) = {
             let mut state = self.state.lock();
@@ -72,6 +75,18 @@ impl Origin {
         };
         _ = released.await;
         Ok(Response::builder().status(status).body(body.into()).unwrap())
+    }
+
+    /// Stores a value in its own spelling, and refuses to change a key whose reads fail.
+    async fn change(&self, key: String, request: Request<Incoming>) -> Response<Full<Bytes>> {
+        let body = request.into_body().collect().await.unwrap().to_bytes();
+        let status = self.state.lock().answers.get(&key).map_or(200, |&(status, _)| status);
+        match serde_json::from_slice::<Value>(&body) {
+            _ if status != 200 => {}
+            Ok(value) => self.set(&key, value.to_string()),
+            Err(_) => self.set_status(&key, 404),
+        }
+        Response::builder().status(status).body("{\"ok\": true}".into()).unwrap()
     }
 
     /// The value of a key that no test has set.

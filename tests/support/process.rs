@@ -8,6 +8,7 @@ use std::process::ExitStatus;
 use tempfile::NamedTempFile;
 use tokio::process::{Child, Command};
 
+use super::daemon::send_signal;
 use super::{Client, PATIENCE, Site, until};
 
 pub struct Process {
@@ -17,10 +18,17 @@ pub struct Process {
 }
 
 impl Process {
-    /// `larder serve` in this folder, with nothing inherited from the tester's environment.
-    pub fn command(folder: &Path) -> Command {
+    /// `larder` in this folder, with nothing inherited from the tester's environment.
+    pub fn program(folder: &Path) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_larder"));
-        command.arg("serve").current_dir(folder).env_clear().kill_on_drop(true);
+        command.current_dir(folder).env_clear().kill_on_drop(true);
+        command
+    }
+
+    /// `larder serve`.
+    pub fn command(folder: &Path) -> Command {
+        let mut command = Self::program(folder);
+        command.arg("serve");
         command
     }
 
@@ -62,8 +70,7 @@ impl Process {
     }
 
     pub fn signal(&self, name: &str) {
-        let kill = format!("kill -{name} {}", self.child.id().unwrap());
-        assert!(std::process::Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+        send_signal(name, self.child.id().unwrap());
     }
 
     pub async fn exit_status(&mut self) -> ExitStatus {

@@ -11,6 +11,8 @@ use tokio::sync::watch;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Flow {
     Open,
+    /// As over a long distance.
+    Slow,
     /// Bytes wait in both directions, and nothing is closed.
     Silent,
     /// Requests get through, and their replies wait.
@@ -81,8 +83,9 @@ async fn carry(
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
     let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
-    let requests = pass(from_client, to_server, flow.clone(), &[Flow::Open, Flow::RepliesHeld]);
-    let replies = pass(from_server, to_client, flow.clone(), &[Flow::Open]);
+    let requests =
+        pass(from_client, to_server, flow.clone(), &[Flow::Open, Flow::Slow, Flow::RepliesHeld]);
+    let replies = pass(from_server, to_client, flow.clone(), &[Flow::Open, Flow::Slow]);
     tokio::select! {
         ended = requests => ended,
         ended = replies => ended,
@@ -101,6 +104,9 @@ async fn pass(
         let size = from.read(&mut buffer).await?;
         if flow.wait_for(|flow| when.contains(flow)).await.is_err() || size == 0 {
             return Ok(());
+        }
+        if *flow.borrow() == Flow::Slow {
+            tokio::time::sleep(super::millis(20)).await;
         }
         to.write_all(&buffer[..size]).await?;
     }

@@ -112,6 +112,11 @@ impl Site {
         self.folder().join(name)
     }
 
+    /// Adds to the settings that every later config is laid over.
+    pub fn extend_base(&mut self, config: &str) {
+        overlay(&mut self.base_config, config.parse().unwrap());
+    }
+
     pub fn write_config(&self, config: &str) {
         let mut table = self.base_config.clone();
         overlay(&mut table, config.parse().unwrap());

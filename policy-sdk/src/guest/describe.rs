@@ -36,6 +36,8 @@ pub fn cache(
         settings: declared.settings.into_iter().map(setting).collect(),
         global: declared.global,
         depends_on: declared.depends_on,
+        miss_clears_dependents: declared.miss_clears_dependents,
+        indexes: declared.indexes,
         key_version: declared.key_version,
     }
 }

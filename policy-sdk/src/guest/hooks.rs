@@ -14,6 +14,7 @@ pub(crate) trait Hooks: Any {
     fn refresh(&self, key: wit::Key, value: &[u8], age: Duration)
     -> Result<wit::Freshness, String>;
     fn fallback(&self, key: wit::Key, cause: wit::FallbackCause) -> Result<Vec<u8>, String>;
+    fn index_keys(&self, value: &[u8]) -> Result<Vec<Option<String>>, String>;
 }
 
 impl<K: Key> Hooks for Cache<K> {
@@ -61,5 +62,10 @@ impl<K: Key> Hooks for Cache<K> {
         };
         let value = self.fallback_for(&K::read(&mut key.into_iter())?, failure.as_ref());
         K::Codec::encode(&value.ok_or("this cache has no fallback")?)
+    }
+
+    fn index_keys(&self, value: &[u8]) -> Result<Vec<Option<String>>, String> {
+        let value = K::Codec::decode(value)?;
+        Ok(self.extractors.iter().map(|key_of| key_of(&value)).collect())
     }
 }

@@ -71,6 +71,10 @@ impl<M: Module> wit::Guest for Exports<M> {
         Self::with_cache(cache, |cache| cache.refresh(key, &value, crate::millis(age_ms)))
     }
 
+    fn index_keys(cache: u32, value: Vec<u8>) -> Result<Vec<Option<String>>, String> {
+        Self::with_cache(cache, |cache| cache.index_keys(&value))
+    }
+
     fn fallback(cache: u32, key: wit::Key, cause: wit::FallbackCause) -> Result<Vec<u8>, String> {
         Self::with_cache(cache, |cache| cache.fallback(key, cause))
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Larder;
 use crate::config::{ConfigFile, Sources, redis_url};
-use crate::engine::Engine;
+use crate::engine::{Engine, Manner};
 use crate::model::{Clock, StartError};
 
 /// Settings for a [`Larder`]. Each one given here beats the config file's.
@@ -48,6 +48,9 @@ impl Builder {
 
     /// Starts on the current Tokio runtime, and returns once the policies are serving.
     pub async fn start(self) -> Result<Larder, StartError> {
-        Ok(Larder { engine: Arc::new(Engine::start(self.sources, self.clock).await?) })
+        Ok(Larder {
+            engine: Arc::new(Engine::start(self.sources, self.clock).await?),
+            manner: Manner::default(),
+        })
     }
 }

@@ -9,13 +9,14 @@ use larder_sdk::codec::Codec;
 use tokio::net::TcpListener;
 
 use super::{Builder, http};
-use crate::engine::{Cache, Duty, Engine, Prepared, Turn, Urgency, given};
-use crate::model::{Answer, BoxError, Directives, Error, Key, LoadError, NotStored};
+use crate::engine::{Cache, Duty, Engine, Manner, Prepared, Turn, Urgency, given};
+use crate::model::{Answer, BoxError, Directives, Error, Key, LoadError, NotStored, Value};
 
 /// A running cache engine. Clones share it, and it stops when the last is dropped.
 #[derive(Clone)]
 pub struct Larder {
     pub(crate) engine: Arc<Engine>,
+    pub(super) manner: Manner,
 }
 
 impl Larder {
@@ -27,7 +28,7 @@ impl Larder {
     /// Reads through the cache's configured origin. None if the value is absent, or if it is not
     /// cached and there is no origin.
     pub async fn get<K: larder_sdk::Key>(&self, key: &K) -> Result<Option<K::Value>, Error> {
-        let (cache, key) = self.locate(key)?;
+        let (cache, key) = self.locate_for_reading(key).await?;
         decode::<K>(cache.read(&key, Directives::default()).await?)
     }
 
@@ -93,15 +94,19 @@ impl Larder {
         }?)
     }
 
-    /// Writes to the cache. The inner error says why the value was kept out; an older one is gone
-    /// either way.
+    /// Writes to the cache and, if the cache writes through, first to its origin. The inner error says
+    /// why the value was kept out of the cache; an older one is gone either way.
     pub async fn set<K: larder_sdk::Key>(
         &self,
         key: &K,
         value: &K::Value,
     ) -> Result<Result<(), NotStored>, Error> {
         let (cache, key) = self.locate(key)?;
-        Ok(self.engine.write_one(&cache, key, encode::<K>(value)?).await?.0)
+        Ok(self
+            .engine
+            .change(&cache, vec![(key, Some(encode::<K>(value)?))], &self.manner)
+            .await?
+            .outcome())
     }
 
     /// Invalidates a key, a partition, a whole cache or a tag.
@@ -111,7 +116,7 @@ impl Larder {
 
     /// Invalidates several targets. If any is bad, none is invalidated.
     pub async fn invalidate_many(&self, targets: &[Target]) -> Result<(), Error> {
-        self.engine.invalidate(targets).await.map(drop)
+        self.engine.invalidate(targets, &self.manner).await.map(drop)
     }
 
     /// Returns once the policies folder and the config file, as they are now, have been acted on.
@@ -125,7 +130,7 @@ impl Larder {
         http::serve(self.engine.clone(), listener, stop).await;
     }
 
-    fn locate<K: larder_sdk::Key>(&self, key: &K) -> Result<(Arc<Cache>, Key), Error> {
+    pub(super) fn cache_of<K: larder_sdk::Key>(&self) -> Result<Arc<Cache>, Error> {
         let cache = self.engine.cache(K::CACHE)?;
         if K::Codec::kind() != cache.spec.value_kind {
             let why = format!(
@@ -134,13 +139,27 @@ impl Larder {
             );
             return Err(bad_value::<K>(why));
         }
+        Ok(cache)
+    }
+
+    pub(super) fn locate<K: larder_sdk::Key>(&self, key: &K) -> Result<(Arc<Cache>, Key), Error> {
+        let cache = self.cache_of::<K>()?;
         let key = cache.key(given(&key.named_parts()))?;
+        Ok((cache, key))
+    }
+
+    pub(super) async fn locate_for_reading<K: larder_sdk::Key>(
+        &self,
+        key: &K,
+    ) -> Result<(Arc<Cache>, Key), Error> {
+        let (cache, key) = self.locate(key)?;
+        self.engine.guard_read(&self.manner, &cache, Some(std::slice::from_ref(&key))).await?;
         Ok((cache, key))
     }
 
     /// A cached value that is not of the caller's type, as after a change to that type, is reloaded.
     async fn begin<K: larder_sdk::Key>(&self, key: &K) -> Result<Turn<Option<K::Value>>, Error> {
-        let (cache, key) = self.locate(key)?;
+        let (cache, key) = self.locate_for_reading(key).await?;
         if let Ok(turn) = cache.begin(&key, Directives::default()).await?.try_map(decode::<K>) {
             return Ok(turn);
         }
@@ -179,12 +198,16 @@ async fn run_loader<K: larder_sdk::Key, E: Into<BoxError>>(
     Ok(value)
 }
 
-fn encode<K: larder_sdk::Key>(value: &K::Value) -> Result<Bytes, Error> {
+pub(super) fn encode<K: larder_sdk::Key>(value: &K::Value) -> Result<Bytes, Error> {
     K::Codec::encode(value).map(Bytes::from).map_err(bad_value::<K>)
 }
 
-fn decode<K: larder_sdk::Key>(answer: Answer) -> Result<Option<K::Value>, Error> {
-    answer.value.map(|value| K::Codec::decode(&value.bytes).map_err(bad_value::<K>)).transpose()
+pub(super) fn decode<K: larder_sdk::Key>(answer: Answer) -> Result<Option<K::Value>, Error> {
+    answer.value.as_ref().map(decode_value::<K>).transpose()
+}
+
+pub(super) fn decode_value<K: larder_sdk::Key>(value: &Value) -> Result<K::Value, Error> {
+    K::Codec::decode(&value.bytes).map_err(bad_value::<K>)
 }
 
 fn present<K: larder_sdk::Key>(value: Option<K::Value>) -> Result<K::Value, Error> {

@@ -1,6 +1,7 @@
 //! The doors to the engine. Each parses, calls the engine, and formats. None has cache logic.
 
 mod builder;
+mod collections;
 pub mod http;
 mod library;
 

@@ -1,7 +1,9 @@
 //! The `larder` program: one file a command.
 
 mod logging;
+mod origin;
 mod serve;
+mod sources;
 
 use std::process::ExitCode;
 
@@ -19,11 +21,15 @@ struct Arguments {
 enum Command {
     /// Run the service
     Serve(serve::Serve),
+    /// Work on a cache's origin
+    #[command(subcommand)]
+    Origin(origin::Origin),
 }
 
 pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Serve(serve) => serve.run(),
+        Command::Origin(origin) => origin.run(),
     };
     outcome
         .inspect_err(|error| eprintln!("error: {error:#}"))

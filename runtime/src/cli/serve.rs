@@ -3,7 +3,6 @@
 use std::io::Write;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -13,26 +12,20 @@ use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::logging;
+use super::sources::Files;
 use crate::api::Larder;
-use crate::config::{ConfigFile, Sources, parse_address, parse_name, redis_url};
+use crate::config::{Sources, parse_address, parse_name, redis_url};
 
 const BACKLOG: u32 = 4096;
 
 /// Flags beat LARDER_* variables, which beat the config file.
 #[derive(clap::Args)]
 pub struct Serve {
-    /// The config file [default: larder.toml, if there is one]
-    #[arg(long, env = "LARDER_CONFIG", value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// The folder of policy modules to watch [default: policies]
-    #[arg(long, env = "LARDER_POLICIES", value_name = "DIR")]
-    policies: Option<PathBuf>,
+    #[command(flatten)]
+    files: Files,
     /// The address of the HTTP API [default: 127.0.0.1:7700]
     #[arg(long, env = "LARDER_LISTEN", value_name = "ADDR", value_parser = parse_address)]
     listen: Option<SocketAddr>,
-    /// Where compiled policies are kept [default: .larder]
-    #[arg(long, env = "LARDER_DATA_DIR", value_name = "DIR")]
-    data_dir: Option<PathBuf>,
     /// Share a second tier with other nodes, such as redis://127.0.0.1:6379
     #[arg(long, env = "LARDER_REDIS", value_name = "URL", hide_env_values = true)]
     redis: Option<String>,
@@ -62,16 +55,11 @@ impl Serve {
     }
 
     async fn serve(self) -> anyhow::Result<()> {
-        let Self { config, policies, listen, data_dir, redis, service, demo, log: _ } = self;
+        let Self { files, listen, redis, service, demo, log: _ } = self;
         let redis = redis.filter(|url| !url.is_empty()).map(|url| redis_url(&url));
         let stop = stop_signal().context("cannot listen for signals")?;
-        let file = ConfigFile {
-            required: config.is_some(),
-            path: config.unwrap_or_else(|| "larder.toml".into()),
-        };
         let mut builder = Larder::builder();
-        builder.sources =
-            Sources { file: Some(file), listen, policies, data_dir, service, redis, demo };
+        builder.sources = Sources { listen, service, redis, demo, ..files.into_sources() };
         let larder = builder.start().await?;
 
         let wanted = larder.engine.config().listen;
@@ -97,6 +85,8 @@ impl Serve {
 fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
+    // Accepted sockets inherit it, so a client that vanishes gives its place back in the end.
+    socket.set_keepalive(true)?;
     socket.bind(address)?;
     socket.listen(BACKLOG)
 }

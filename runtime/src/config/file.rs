@@ -8,11 +8,12 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::origin::OriginSetting;
 use super::redis::RedisTable;
-use super::typed::{FromSetting, Typed, get};
+use super::typed::{Typed, get};
 use super::units::{Name, Percent, Period, Size};
 use super::{CacheConfig, CachesConfig, Config, NodeConfig, Sources};
-use crate::model::{Lifetime, Limits, OriginSpec, Overrides, SingleFlight, UrlTemplate};
+use crate::model::{Eviction, Lifetime, Limits, OriginSpec, Overrides, SingleFlight, WriteMode};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -56,11 +57,12 @@ impl File {
             },
             caches: CachesConfig {
                 enabled: get(self.enabled).unwrap_or(true),
+                demo: flags.demo,
                 defaults: self.defaults.0,
                 by_name: self
                     .caches
                     .into_iter()
-                    .map(|(name, table)| (name, table.into()))
+                    .map(|(name, table)| (name, CacheConfig::from(table).relative_to(folder)))
                     .collect(),
             },
         })
@@ -85,6 +87,8 @@ struct LimitsTable {
     max_guest_memory: Option<Typed<Size>>,
     hook_timeout: Option<Typed<Period>>,
     hook_timeout_per_mib: Option<Typed<Duration>>,
+    transaction_timeout: Option<Typed<Period>>,
+    max_transactions: Option<Typed<NonZeroUsize>>,
     max_connections: Option<Typed<NonZeroUsize>>,
     max_waiters: Option<Typed<NonZeroUsize>>,
     max_queued_loads: Option<Typed<NonZeroUsize>>,
@@ -106,6 +110,9 @@ impl From<LimitsTable> for Limits {
             hook_timeout: get(table.hook_timeout).map_or(default.hook_timeout, |period| period.0),
             hook_timeout_per_mib: get(table.hook_timeout_per_mib)
                 .unwrap_or(default.hook_timeout_per_mib),
+            transaction_timeout: get(table.transaction_timeout)
+                .map_or(default.transaction_timeout, |period| period.0),
+            max_transactions: count(table.max_transactions, default.max_transactions),
             max_connections: count(table.max_connections, default.max_connections),
             max_waiters: count(table.max_waiters, default.max_waiters),
             max_queued_loads: count(table.max_queued_loads, default.max_queued_loads),
@@ -131,7 +138,7 @@ impl TryFrom<CacheTable> for DefaultsTable {
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct CacheTable {
-    origin: Option<OriginTable>,
+    origin: Option<OriginSetting>,
     enabled: Option<Typed<bool>>,
     expire_after_write: Option<Typed<Lifetime>>,
     expire_after_access: Option<Typed<Lifetime>>,
@@ -144,12 +151,16 @@ struct CacheTable {
     max_concurrent_loads: Option<Typed<NonZeroUsize>>,
     max_entries: Option<Typed<NonZeroUsize>>,
     single_flight: Option<Typed<SingleFlight>>,
+    eviction: Option<Typed<Eviction>>,
+    keep_quota: Option<Typed<Percent>>,
+    hard_limit: Option<Typed<bool>>,
+    write: Option<Typed<WriteMode>>,
+    follow: Option<Typed<bool>>,
 }
 
 impl From<CacheTable> for CacheConfig {
     fn from(table: CacheTable) -> Self {
         Self {
-            origin: table.origin.map(|origin| OriginSpec::Http(origin.http.0)),
             settings: Overrides {
                 enabled: get(table.enabled),
                 expire_after_write: get(table.expire_after_write),
@@ -163,21 +174,18 @@ impl From<CacheTable> for CacheConfig {
                 max_concurrent_loads: get(table.max_concurrent_loads),
                 max_entries: get(table.max_entries),
                 single_flight: get(table.single_flight),
+                eviction: get(table.eviction),
+                keep_quota: get(table.keep_quota).map(|percent| percent.0),
+                hard_limit: get(table.hard_limit),
+                write: get(table.write),
+                // Left unfollowed, a chain of caches would be stale at every change.
+                follow: get(table.follow).or(matches!(
+                    table.origin,
+                    Some(OriginSetting(OriginSpec::Larder { .. }))
+                )
+                .then_some(true)),
             },
+            origin: table.origin.map(|origin| origin.0),
         }
-    }
-}
-
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table such as { http = \"http://host/songs/{id}\" }")]
-struct OriginTable {
-    http: Typed<UrlTemplate>,
-}
-
-impl FromSetting for UrlTemplate {
-    const EXPECTED: &'static str = "a URL such as \"http://host/songs/{id}\"";
-
-    fn from_setting(text: &str) -> Result<Self, String> {
-        text.parse()
     }
 }

@@ -1,6 +1,8 @@
 //! The operator's settings: `larder.toml`, and the flags that beat it.
 
+mod demo;
 mod file;
+mod origin;
 mod redis;
 mod typed;
 mod units;
@@ -58,6 +60,8 @@ pub struct NodeConfig {
 pub struct CachesConfig {
     /// False disables every cache, whatever its own setting.
     pub enabled: bool,
+    /// Whether caches with no origin get a sample one.
+    pub demo: bool,
     pub defaults: Overrides,
     pub by_name: BTreeMap<String, CacheConfig>,
 }
@@ -85,7 +89,9 @@ impl Sources {
             _ => (file::File::default(), Path::new("")),
         };
         let path = self.file.as_ref().map(|file| file.path.clone()).unwrap_or_default();
-        file.into_config(folder, self).map_err(|why| ConfigError { path, line: None, why })
+        let config =
+            file.into_config(folder, self).map_err(|why| ConfigError { path, line: None, why })?;
+        Ok(if self.demo { config.with_demo_database() } else { config })
     }
 }
 

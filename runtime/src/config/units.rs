@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 
 use super::typed::FromSetting;
-use crate::model::{LONGEST, Lifetime, SingleFlight, text};
+use crate::model::{Eviction, LONGEST, Lifetime, SingleFlight, WriteMode, text};
 
 impl FromSetting for Duration {
     const EXPECTED: &'static str = "a duration with a unit, such as \"500ms\", \"30s\" or \"10m\"";
@@ -106,6 +106,28 @@ impl FromSetting for SingleFlight {
             "redis" => Ok(Self::Redis),
             _ => Err(Self::unexpected(text)),
         }
+    }
+}
+
+impl FromSetting for Eviction {
+    const EXPECTED: &'static str = "\"adaptive\", \"lru\", \"lfu\", \"forget\" or \"preload\"";
+
+    fn from_setting(text: &str) -> Result<Self, String> {
+        let all = [Self::Adaptive, Self::Lru, Self::Lfu, Self::Forget, Self::Preload];
+        all.into_iter()
+            .find(|kind| text.eq_ignore_ascii_case(kind.as_str()))
+            .ok_or_else(|| Self::unexpected(text))
+    }
+}
+
+impl FromSetting for WriteMode {
+    const EXPECTED: &'static str = "\"none\" or \"through\"";
+
+    fn from_setting(text: &str) -> Result<Self, String> {
+        let all = [Self::None, Self::Through];
+        all.into_iter()
+            .find(|mode| text.eq_ignore_ascii_case(mode.as_str()))
+            .ok_or_else(|| Self::unexpected(text))
     }
 }
 

@@ -1,4 +1,4 @@
-//! Judges a loaded or written value: whether it is kept, for how long, and under which tags.
+//! Judges a loaded or written value: whether it is kept, for how long, and under which tags and aliases.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,19 +7,17 @@ use bytes::Bytes;
 
 use super::Cache;
 use super::node::work_on;
-use crate::model::{Entry, Error, Key, Lifetime, NotStored, Plan, Region, Stored, Tags, Value};
+use crate::model::{
+    Aliases, Entry, Error, Key, Lifetime, NotStored, Plan, Region, Stored, Tags, Timestamp, Value,
+};
 use crate::policy::Admission;
 
 pub struct Admitted {
     pub value: Option<Value>,
     pub tags: Tags,
-    pub entry: Result<Entry, NotStored>,
-}
-
-impl Admitted {
-    pub fn verdict(&self) -> Stored {
-        self.entry.as_ref().map(drop).map_err(|&why| why)
-    }
+    /// A tombstone for an absence that is not remembered. None for a value that is kept out.
+    pub entry: Option<Entry>,
+    pub verdict: Stored,
 }
 
 impl Cache {
@@ -29,55 +27,109 @@ impl Cache {
         key: &Key,
         bytes: Option<Bytes>,
     ) -> Result<Admitted, Error> {
-        let Some(bytes) = bytes else { return Ok(self.admit_absence()) };
+        Ok(self.judge(key, self.check(bytes).await?).await)
+    }
+
+    pub(super) async fn check(
+        self: &Arc<Self>,
+        bytes: Option<Bytes>,
+    ) -> Result<Option<Value>, Error> {
+        let (cache, Some(bytes)) = (self.clone(), bytes) else { return Ok(None) };
+        work_on(bytes.len(), move || cache.spec.check_value(&bytes, cache.limits())).await.map(Some)
+    }
+
+    pub(super) async fn judge(self: &Arc<Self>, key: &Key, value: Option<Value>) -> Admitted {
+        let now = self.node.clock.now();
+        let Some(value) = value else { return self.judge_absence(now) };
         let (cache, key) = (self.clone(), key.clone());
-        work_on(bytes.len(), move || {
-            Ok(cache.admit_value(&key, cache.spec.check_value(&bytes, cache.limits())?))
-        })
-        .await
+        work_on(value.bytes.len(), move || cache.judge_value(&key, value, now)).await
     }
 
-    fn admit_absence(&self) -> Admitted {
-        let entry = match self.settings.remember_absence {
-            Duration::ZERO => Err(NotStored::Absent),
-            lifetime => Ok(self.entry(None, Vec::new(), Lifetime::For(lifetime))),
-        };
-        Admitted { value: None, tags: Tags::NONE, entry }
+    pub(super) fn judge_absence(&self, now: Timestamp) -> Admitted {
+        let lifetime = self.settings.remember_absence;
+        let verdict = if lifetime.is_zero() { Err(NotStored::Absent) } else { Ok(()) };
+        Admitted {
+            value: None,
+            tags: Tags::NONE,
+            entry: Some(self.entry(None, Vec::new(), Lifetime::For(lifetime), now)),
+            verdict,
+        }
     }
 
-    fn admit_value(&self, key: &Key, value: Value) -> Admitted {
+    pub(super) fn judge_value(&self, key: &Key, value: Value, written: Timestamp) -> Admitted {
         let admission = if self.spec.hooks.admit || self.spec.hooks.tags {
-            self.policy.admit(&self.spec, key, &value).map_err(|fault| self.note_hook_fault(fault))
+            self.policy
+                .admit(&self.spec, key, &value)
+                .map_err(|fault| self.note_hook_fault(fault))
+                .ok()
         } else {
-            Ok(Admission { store: true, lifetime: None, tags: Vec::new() })
+            Some(Admission { store: true, lifetime: None, tags: Vec::new() })
         };
-        let Ok(Admission { store, lifetime, tags }) = admission else {
+        let Some((Admission { store, lifetime, tags }, aliases)) =
+            admission.zip(self.aliases_of(key, &value))
+        else {
             return Admitted {
                 value: Some(value),
                 tags: Tags::Unknown,
-                entry: Err(NotStored::HookFailed),
+                entry: None,
+                verdict: Err(NotStored::HookFailed),
             };
         };
         let is_uncached_false =
             self.spec.plan == Plan::Membership { cache_false: false } && value.bytes == "false";
-        let entry = if !store || is_uncached_false || lifetime == Some(Duration::ZERO) {
-            Err(NotStored::Rejected)
-        } else {
+        let entry = (store && !is_uncached_false && lifetime != Some(Duration::ZERO)).then(|| {
             let lifetime = lifetime.map_or(self.settings.expire_after_write, Lifetime::For);
-            Ok(self.entry(Some(value.clone()), tags.clone(), lifetime))
-        };
-        Admitted { value: Some(value), tags: Tags::Known(tags), entry }
+            let mut entry = self.entry(Some(value.clone()), tags.clone(), lifetime, written);
+            entry.aliases = aliases;
+            entry
+        });
+        Admitted {
+            value: Some(value),
+            tags: Tags::Known(tags),
+            verdict: entry.as_ref().map(drop).ok_or(NotStored::Rejected),
+            entry,
+        }
     }
 
-    fn entry(&self, value: Option<Value>, tags: Vec<Region>, lifetime: Lifetime) -> Entry {
-        let now = self.node.clock.now();
+    /// None if the policy's hook fails.
+    pub(super) fn aliases_of(&self, key: &Key, value: &Value) -> Option<Aliases> {
+        if self.spec.indexes.is_empty() {
+            return Some(Aliases::default());
+        }
+        let texts = self
+            .policy
+            .index_keys(&self.spec, value)
+            .map_err(|fault| self.note_hook_fault(fault))
+            .ok()?;
+        // A text past the limit on keys could never be asked for.
+        let texts = texts
+            .into_iter()
+            .map(|text| text.filter(|text| self.limits().check_key(text.len()).is_ok()));
+        let alias = |(index, text): (usize, Option<String>)| {
+            Some(key.alias(&self.spec, self.index_version, index, &text?))
+        };
+        Some(Aliases {
+            version: self.index_version,
+            keys: texts.take(self.spec.indexes.len()).enumerate().filter_map(alias).collect(),
+        })
+    }
+
+    pub(super) fn entry(
+        &self,
+        value: Option<Value>,
+        tags: Vec<Region>,
+        lifetime: Lifetime,
+        written: Timestamp,
+    ) -> Entry {
         let entry = Entry::new(
             value,
             tags,
-            now,
-            self.jittered(lifetime.min(self.settings.max_age)).end(now),
+            written,
+            self.jittered(lifetime.min(self.settings.max_age)).end(written),
         );
-        entry.set_deadline(self.jittered(self.settings.expire_after_access).end(now));
+        entry.set_deadline(
+            self.jittered(self.settings.expire_after_access).end(self.node.clock.now()),
+        );
         entry
     }
 

@@ -8,16 +8,18 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::counters::{Counters, Event};
+use super::draft::Draft;
 use super::flight::Flights;
 use super::gate::Gate;
+use super::mirror::Mirror;
 use super::node::Node;
-use super::roster::Draft;
+use super::seats::Seats;
 use crate::memory::Shelf;
 use crate::model::{
     CacheSpec, Error, GivenPart, Hook, HookError, Key, Limits, Part, Region, Selection, Settings,
     Strength,
 };
-use crate::origin::Origin;
+use crate::origin::{Collection, Origin};
 use crate::policy::Policy;
 use crate::redis::Table;
 
@@ -28,10 +30,12 @@ pub struct Cache {
     pub spec: Arc<CacheSpec>,
     pub policy: Arc<Policy>,
     pub settings: Settings,
-    pub origin: Option<Origin>,
+    pub origin: Option<Arc<dyn Origin>>,
     pub table: Option<Arc<Table>>,
     /// Changes with every reload, and so ends what entries remember of the refresh rules.
     pub(super) revision: u32,
+    /// Tells this policy's index hooks from any other's. Zero if it has no indexes.
+    pub(super) index_version: u32,
     pub(super) state: Arc<State>,
     pub(super) node: Arc<Node>,
 }
@@ -42,6 +46,10 @@ pub struct State {
     pub flights: Flights,
     pub gate: Arc<Gate>,
     pub counters: Arc<Counters>,
+    pub seats: Seats,
+    pub mirror: Mutex<Mirror>,
+    pub next_preload: Mutex<Instant>,
+    pub last_emergency: Mutex<Option<Instant>>,
     last_warning: Mutex<Option<Instant>>,
 }
 
@@ -69,18 +77,47 @@ impl Cache {
                 // Loads for the old layout still weigh on the origin.
                 gate: previous.map(|cache| cache.state.gate.clone()).unwrap_or_default(),
                 counters: previous.map(|cache| cache.state.counters.clone()).unwrap_or_default(),
+                seats: Seats::default(),
+                mirror: Mutex::default(),
+                next_preload: Mutex::new(Instant::now()),
+                last_emergency: Mutex::default(),
                 last_warning: Mutex::default(),
             }),
         };
         state.shelf.configure(&settings);
         state.gate.set_limit(settings.max_concurrent_loads);
         let table = node.redis.clone().map(|redis| Arc::new(Table::new(redis, spec.clone())));
-        Self { spec, policy, settings, origin, table, revision, state, node: node.clone() }
+        let index_version = if spec.indexes.is_empty() {
+            0
+        } else {
+            xxhash_rust::xxh3::xxh3_64(policy.digest.as_bytes()) as u32 | 1
+        };
+        Self {
+            spec,
+            policy,
+            settings,
+            origin,
+            table,
+            revision,
+            index_version,
+            state,
+            node: node.clone(),
+        }
     }
 
     /// The key that these parts name, after the policy's key hooks.
     pub fn key<'a>(&self, given: impl IntoIterator<Item = GivenPart<'a>>) -> Result<Key, Error> {
         let mut parts = self.spec.bind_key(given, self.limits())?;
+        self.normalize(parts.iter_mut().enumerate())?;
+        Ok(Key::encode(&parts))
+    }
+
+    /// A key that has just the parts that name a partition, after the policy's key hooks.
+    pub(super) fn partition<'a>(
+        &self,
+        given: impl IntoIterator<Item = GivenPart<'a>>,
+    ) -> Result<Key, Error> {
+        let mut parts = self.spec.bind_partition(given, self.limits())?;
         self.normalize(parts.iter_mut().enumerate())?;
         Ok(Key::encode(&parts))
     }
@@ -117,6 +154,11 @@ impl Cache {
                 .map_err(|why| fault(self.policy.failure(&self.spec, Hook::Key, why)))?;
         }
         Ok(())
+    }
+
+    /// The origin, if it can be searched and listed.
+    pub fn collection(&self) -> Option<&dyn Collection> {
+        self.origin.as_ref()?.collection()
     }
 
     pub fn limits(&self) -> &Limits {
@@ -160,6 +202,6 @@ impl Cache {
     }
 
     pub(super) fn clear_memory(&self) {
-        self.state.shelf.invalidate(&Selection::Region(Region::all()), Strength::Hard);
+        self.state.shelf.invalidate(&Selection::all(), Strength::Hard);
     }
 }

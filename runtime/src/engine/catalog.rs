@@ -5,8 +5,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::Cache;
+use super::draft::Draft;
 use super::node::Node;
-use super::roster::Draft;
 use crate::model::Error;
 use crate::model::text::{closest, excerpt};
 use crate::policy::Policy;

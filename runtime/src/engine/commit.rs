@@ -1,15 +1,18 @@
 //! The one path by which writes and invalidations reach the tiers: Redis, then memory.
 
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use foldhash::HashSet;
 use futures_util::{FutureExt, StreamExt, stream};
 
 use super::node::Node;
-use super::{Cache, Catalog, Engine, Event, Notice};
+use super::{Cache, Catalog, Event, Notice};
+use crate::memory::Ticket;
 use crate::model::{
-    Change, Entry, Error, Key, LoadError, Position, RawTarget, Region, Selection, Stored, Strength,
-    Unavailable,
+    Change, ClaimId, Entry, Error, Key, NotStored, Position, RawTarget, Region, Selection, Stored,
+    Strength, Unavailable,
 };
 use crate::redis::Receipt;
 
@@ -17,11 +20,13 @@ use crate::redis::Receipt;
 const MAX_CONCURRENT_STEPS: usize = 512;
 
 pub enum Step {
-    /// With no entry, it removes the one that the write has outdated.
+    /// With no entry, it removes the one that the write has outdated, for the reason in `verdict`.
     Write {
         cache: Arc<Cache>,
         key: Key,
         entry: Option<Entry>,
+        verdict: Stored,
+        fence: Option<Fence>,
     },
     Cut {
         cache: Arc<Cache>,
@@ -35,11 +40,47 @@ pub enum Step {
     Raw(Vec<RawTarget>),
 }
 
+impl Step {
+    pub fn drop_entry(cache: &Arc<Cache>, key: Key) -> Self {
+        Self::Cut {
+            cache: cache.clone(),
+            selection: Selection::Entry(key),
+            strength: Strength::Hard,
+        }
+    }
+
+    pub fn clear(cache: &Arc<Cache>) -> Self {
+        Self::Cut { cache: cache.clone(), selection: Selection::all(), strength: Strength::Hard }
+    }
+}
+
+/// Notices any change to a key since it was taken.
+pub enum Fence {
+    Local(Ticket),
+    Shared(ClaimId),
+}
+
 pub struct Committed {
     /// For each step.
     pub outcomes: Vec<Stored>,
     /// A node that has followed the log this far reflects every step.
     pub position: Position,
+    /// The change is accepted, but other nodes see it only after a commit or once Redis is back.
+    pub is_pending: bool,
+}
+
+impl Committed {
+    /// For a change of one key.
+    pub fn outcome(&self) -> Stored {
+        self.outcomes.iter().copied().collect()
+    }
+}
+
+/// The commits that Redis may have logged and memory may not have taken yet, by number.
+#[derive(Default)]
+pub struct UnderWay {
+    next: u64,
+    numbers: BTreeSet<u64>,
 }
 
 struct Commit {
@@ -49,44 +90,86 @@ struct Commit {
 
 type Outcome = Result<(Stored, Receipt), Unavailable>;
 
-impl Engine {
+impl Node {
     /// The steps run in no order. If Redis is out of reach, memory is still invalidated.
     pub(super) async fn commit(
-        &self,
+        self: &Arc<Self>,
         steps: Vec<Step>,
-        catalog: Arc<Catalog>,
+        keeps_dependents: bool,
     ) -> Result<Committed, Error> {
-        let committing = Commit { node: self.node.clone(), catalog }.run(steps);
-        if self.node.redis.is_none() {
+        let committing = Commit { node: self.clone(), catalog: self.catalog.load_full() }
+            .run(steps, keeps_dependents)
+            .boxed();
+        if self.redis.is_none() {
             return committing.await;
         }
+        let (node, mut number) = (self.clone(), 0);
+        self.commits.send_modify(|commits| {
+            (number, commits.next) = (commits.next, commits.next + 1);
+            commits.numbers.insert(number);
+        });
         // A caller that leaves must not stop a change between one tier and the next.
-        let committed = self.node.spawn(committing).await.ok().flatten();
-        committed.unwrap_or_else(|| Err(LoadError::failed("the service stopped it").into()))
+        self.finish(committing.inspect(move |_| {
+            node.commits.send_modify(|commits| _ = commits.numbers.remove(&number))
+        }))
+        .await?
+    }
+
+    /// For a change that the origin has made, which an outage of Redis cannot fail.
+    pub(super) async fn commit_confirmed(
+        self: &Arc<Self>,
+        steps: Vec<Step>,
+        keeps_dependents: bool,
+    ) -> Result<Committed, Error> {
+        let outcomes = vec![Err(NotStored::RedisDown); steps.len()];
+        match self.commit(steps, keeps_dependents).await {
+            Err(Error::Unavailable(_)) => {
+                Ok(Committed { outcomes, position: Position::default(), is_pending: true })
+            }
+            committed => committed,
+        }
+    }
+
+    /// Returns once the commits that have begun by now are in memory too.
+    pub(super) async fn settle_commits(&self) {
+        let next = self.commits.borrow().next;
+        _ = self
+            .commits
+            .subscribe()
+            .wait_for(|commits| commits.numbers.first().is_none_or(|&oldest| oldest >= next))
+            .await;
     }
 }
 
 impl Commit {
-    async fn run(self, steps: Vec<Step>) -> Result<Committed, Error> {
+    async fn run(self, steps: Vec<Step>, keeps_dependents: bool) -> Result<Committed, Error> {
         let (count, dependents) = (steps.len(), self.dependents_of(&steps));
-        let reached = steps.iter().chain(&dependents).flat_map(|step| self.caches_of(step));
+        let reached =
+            steps.iter().chain(dependents.iter().flatten()).flat_map(|step| self.caches_of(step));
         let done: HashSet<_> =
             reached.filter_map(|cache| Some(&cache.table.as_ref()?.name)).collect();
         let done = done.into_iter().map(|name| name.to_string()).collect();
 
-        // Dependents go last, so that none is computed again from a source that is still old.
         let mut outcomes = self.take_all(steps).await;
-        outcomes.extend(self.take_all(dependents).await);
-        let mut total = Receipt::default();
-        let outcomes: Vec<_> = outcomes
-            .into_iter()
-            .map(|outcome| outcome.map(|(stored, receipt)| (total.add(receipt), stored).1))
-            .collect();
+        for generation in dependents.into_iter().filter(|_| !keeps_dependents) {
+            outcomes.extend(self.take_all(generation).await);
+        }
+        let (mut total, mut verdicts, mut failure) = (Receipt::default(), Vec::new(), Ok(()));
+        for outcome in outcomes {
+            match outcome {
+                Ok((stored, receipt)) => {
+                    verdicts.push(stored);
+                    total.add(receipt);
+                }
+                Err(why) => failure = Err(why),
+            }
+        }
         if let Some(redis) = &self.node.redis {
             redis.clear_outdated(&mut total, done).await?;
         }
-        let outcomes = outcomes.into_iter().collect::<Result<Vec<_>, _>>()?;
-        Ok(Committed { outcomes: outcomes[..count].to_vec(), position: total.position })
+        failure?;
+        verdicts.truncate(count);
+        Ok(Committed { outcomes: verdicts, position: total.position, is_pending: false })
     }
 
     fn caches_of<'a>(&'a self, step: &'a Step) -> Vec<&'a Arc<Cache>> {
@@ -97,8 +180,9 @@ impl Commit {
         }
     }
 
-    fn dependents_of(&self, steps: &[Step]) -> Vec<Step> {
-        let (mut seen, mut cuts) = (HashSet::default(), Vec::new());
+    /// Each comes after its sources, so that none is computed again from one that is still old.
+    fn dependents_of(&self, steps: &[Step]) -> Vec<Vec<Step>> {
+        let (mut seen, mut generations) = (HashSet::default(), BTreeMap::<_, Vec<_>>::new());
         for step in steps {
             let strength = match step {
                 Step::Cut { strength, .. } | Step::Tag { strength, .. } => *strength,
@@ -109,14 +193,18 @@ impl Commit {
                 .into_iter()
                 .flat_map(|source| self.catalog.dependents(&source.spec.name));
             for cache in dependents.filter(|cache| seen.insert((&cache.spec.name, strength))) {
-                cuts.push(Step::Cut {
+                // A source has more dependents than any of them has.
+                let generation = generations
+                    .entry(Reverse(self.catalog.dependents(&cache.spec.name).len()))
+                    .or_default();
+                generation.push(Step::Cut {
                     cache: cache.clone(),
-                    selection: Selection::Region(Region::all()),
+                    selection: Selection::all(),
                     strength,
                 });
             }
         }
-        cuts
+        generations.into_values().collect()
     }
 
     async fn take_all(&self, steps: Vec<Step>) -> Vec<Outcome> {
@@ -129,7 +217,10 @@ impl Commit {
 
     async fn take(&self, step: Step) -> Outcome {
         match step {
-            Step::Write { cache, key, entry } => self.write(&cache, key, entry).await,
+            Step::Write { cache, key, entry, verdict, fence } => {
+                let (stored, receipt) = self.write(&cache, key, entry, fence).await?;
+                Ok((verdict.and(stored), receipt))
+            }
             Step::Cut { cache, selection, strength } => {
                 let shared = match &cache.table {
                     Some(table) => Some(table.invalidate(selection.clone(), strength).await),
@@ -165,10 +256,22 @@ impl Commit {
         }
     }
 
-    async fn write(&self, cache: &Cache, key: Key, entry: Option<Entry>) -> Outcome {
+    async fn write(
+        &self,
+        cache: &Cache,
+        key: Key,
+        entry: Option<Entry>,
+        fence: Option<Fence>,
+    ) -> Outcome {
         cache.note(Event::Write);
         let Some(table) = &cache.table else {
-            let stored = cache.state.shelf.write(&key, entry);
+            let stored = match fence {
+                Some(Fence::Local(ticket)) if ticket.is_from(&cache.state.shelf) => {
+                    ticket.commit(entry)
+                }
+                Some(_) => cache.state.shelf.write(&key, None).and(Err(NotStored::Superseded)),
+                None => cache.state.shelf.write(&key, entry),
+            };
             let notice = Notice::Changed {
                 cache: cache.spec.clone(),
                 selection: Selection::Entry(key),
@@ -178,7 +281,9 @@ impl Commit {
         };
         let ticket = cache.state.shelf.ticket(&key);
         let entry = entry.map(|entry| cache.known_as_of(entry, &key, self.node.clock.now()));
-        let outcome = table.write(&key, entry.as_ref().map(|entry| cache.offer(entry))).await;
+        let intent = if let Some(Fence::Shared(intent)) = fence { Some(intent) } else { None };
+        let outcome =
+            table.write(&key, entry.as_ref().and_then(|entry| cache.offer(entry)), intent).await;
         _ = ticket.commit(entry.filter(|_| matches!(outcome, Ok((Ok(()), _)))));
         outcome
     }
@@ -193,5 +298,12 @@ impl Cache {
         tracing::debug!(cache = self.spec.name, ?selection, ?strength, "invalidated");
         self.note(Event::Invalidation);
         self.state.shelf.invalidate(selection, strength);
+    }
+
+    /// What Redis cannot do now is replayed once it is back.
+    pub(super) async fn clear_dependents(&self) {
+        let dependents =
+            self.node.catalog.load().dependents(&self.spec.name).iter().map(Step::clear).collect();
+        _ = self.node.commit(dependents, true).await;
     }
 }

@@ -9,19 +9,21 @@ use super::admit::Admitted;
 use super::claim::Claim;
 use super::gate::Permit;
 use super::{Cache, Event, Lead};
-use crate::model::{Answer, ClaimId, Error, Key, LoadError, NotStored, Source, Stored, Timestamp};
+use crate::model::{
+    Answer, ClaimId, Error, Forwarded, Key, LoadError, NotStored, Source, Stored, Timestamp,
+};
 
 /// Consumed by storing or failing. If it is dropped, a waiting reader takes over.
 pub struct Duty {
     // Dropped first, so that the reader who takes over finds the claim already on its way out.
     claim: Option<Box<Claim>>,
-    permit: Permit,
+    permit: Option<Permit>,
     lead: Lead,
     began: Timestamp,
 }
 
 impl Duty {
-    pub(super) fn new(lead: Lead, permit: Permit, claim: Option<Claim>) -> Self {
+    pub(super) fn new(lead: Lead, permit: Option<Permit>, claim: Option<Claim>) -> Self {
         lead.cache.note(Event::Load);
         Self { claim: claim.map(Box::new), permit, began: lead.cache.node.clock.now(), lead }
     }
@@ -51,7 +53,17 @@ impl Duty {
     pub(super) async fn ask_origin(self) -> Result<Answer, Error> {
         let cache = self.cache().clone();
         let Some(origin) = &cache.origin else { return Ok(Answer::UNCACHED) };
-        let failure = match self.in_time(origin.read(self.key())).await {
+        let loaded = self.in_time(async { Ok(origin.read(self.key()).await?) }).await;
+        self.conclude(loaded).await
+    }
+
+    /// Takes the origin's answer. Its failure is shared with the waiters.
+    pub(super) async fn conclude(
+        self,
+        loaded: Result<Option<Bytes>, LoadError>,
+    ) -> Result<Answer, Error> {
+        let cache = self.cache().clone();
+        let failure = match loaded {
             Ok(bytes) => match cache.admit(self.key(), bytes).await {
                 Ok(admitted) => return Ok(self.store(admitted).await.0),
                 Err(unusable) => LoadError::failed(format!("the origin sent a {unusable}")),
@@ -79,12 +91,23 @@ impl Duty {
         cache.recover(&load, failure).await
     }
 
-    /// A result that is kept out still removes the entry that it has outdated.
     async fn store(self, admitted: Admitted) -> (Answer, Stored) {
+        let (cache, was_missing) = (
+            self.cache().clone(),
+            self.lead.load.why == Forwarded::Miss && admitted.value.is_some(),
+        );
+        let stored = self.land(admitted).await;
+        if was_missing && cache.spec.miss_clears_dependents {
+            cache.clear_dependents().await;
+        }
+        stored
+    }
+
+    /// A result that is kept out still removes the entry that it has outdated.
+    async fn land(self, Admitted { value, tags, entry, verdict }: Admitted) -> (Answer, Stored) {
         let Self { claim, lead, began, permit: _permit } = self;
-        let (cache, load, verdict) = (lead.cache.clone(), lead.load.clone(), admitted.verdict());
-        let Admitted { value, tags, entry } = admitted;
-        let entry = entry.ok().map(|entry| cache.known_as_of(entry, &load.key, began));
+        let (cache, load) = (lead.cache.clone(), lead.load.clone());
+        let entry = entry.map(|entry| cache.known_as_of(entry, &load.key, began));
         let answer = |stored: Stored| {
             tracing::debug!(cache = cache.spec.name, key = %load.key, why = ?load.why, ?stored, "loaded");
             (Answer::new(value, Source::Loaded { why: load.why, stored, collapsed: false }), stored)
@@ -92,15 +115,15 @@ impl Duty {
 
         if let Some(claim) = claim {
             // Redis judges all that happened before the fill, and this ticket all that happens after.
-            let ticket = cache.state.shelf.ticket(&load.key);
+            let (ticket, offered) = (cache.state.shelf.ticket(&load.key), cache.node.clock.now());
             let fence = [tags.known(), &lead.ticket().earlier_tags].concat();
-            let offer = entry.as_ref().map(|entry| cache.offer(entry));
+            let offer = entry.as_ref().and_then(|entry| cache.offer(entry));
             let filled = claim.table.fill(&load.key, claim.id, offer, &fence, false).await;
             claim.settle();
             match filled {
                 Ok(Some(Ok(()))) => {
                     let (answer, stored) = answer(verdict);
-                    lead.land(&answer, &tags);
+                    lead.land(&answer, &tags, offered);
                     _ = ticket.commit(entry);
                     return (answer, stored);
                 }
@@ -114,7 +137,7 @@ impl Duty {
         }
         let (answer, stored) =
             answer(load.may_store().and_then(|()| lead.ticket().fill(entry, &tags)).and(verdict));
-        lead.land(&answer, &tags);
+        lead.land(&answer, &tags, began);
         (answer, stored)
     }
 }

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
+use foldhash::HashSet;
 use tokio::time::timeout;
 
+use super::Engine;
 use super::node::Node;
-use super::{Catalog, Engine};
 use crate::model::{CacheSpec, Change, Error, Position, Region, SHARDS, Selection, Strength};
 use crate::redis::{Happening, Logged, Redis};
 
@@ -31,18 +31,13 @@ pub enum Notice {
 
 pub struct Feed {
     node: Arc<Node>,
-    catalog: Arc<ArcSwap<Catalog>>,
     pub position: Position,
 }
 
 impl Engine {
     /// The changes after `position`, or from now on.
     pub fn feed(&self, position: Option<Position>) -> Feed {
-        Feed {
-            node: self.node.clone(),
-            catalog: self.catalog.clone(),
-            position: position.unwrap_or_else(|| self.node.position()),
-        }
+        Feed { node: self.node.clone(), position: position.unwrap_or_else(|| self.node.position()) }
     }
 
     /// Returns once this node reflects the changes up to `position`.
@@ -72,6 +67,8 @@ impl Feed {
         };
         if let Some((last, _)) = notices.last() {
             self.position.advance_to(last);
+            // A reader may well read again at once, and must not find what this node has yet to drop.
+            node.settle_commits().await;
         }
         notices
     }
@@ -95,6 +92,7 @@ impl Feed {
                         .map_or(Some(()), |records| self.read(shard, records, &mut notices))?;
                 }
             }
+            drop_repeats(&mut notices);
             if !notices.is_empty() || (self.position.includes(&followed) && redis.is_current()) {
                 return Some(notices);
             }
@@ -124,11 +122,10 @@ impl Feed {
     }
 
     /// Leaves out loads, and what concerns other services.
-    fn notice_of(&self, Logged { subject, happening, is_echo, .. }: Logged) -> Option<Notice> {
+    fn notice_of(&self, Logged { subject, happening, .. }: Logged) -> Option<Notice> {
         let Happening::Changed { selection, change, .. } = happening else { return None };
-        let catalog = self.catalog.load();
+        let catalog = self.node.catalog.load();
         match selection {
-            _ if is_echo => None,
             Selection::Region(region) if region.is_tag() => {
                 let is_reached =
                     catalog.tables().iter().any(|table| Redis::tag_reaches(&subject, &table.name));
@@ -141,4 +138,18 @@ impl Feed {
             }),
         }
     }
+}
+
+/// A whole cache or a tag is invalidated in every shard. Of the records read together, the last will do.
+fn drop_repeats(notices: &mut Vec<(Position, Notice)>) {
+    let mut seen = HashSet::default();
+    notices.reverse();
+    notices.retain(|(_, notice)| match notice {
+        Notice::Tag { region, strength } => seen.insert((None, region.clone(), *strength)),
+        Notice::Changed { cache, selection: Selection::Region(region), change } => {
+            seen.insert((Some(cache.name.clone()), region.clone(), change.strength()))
+        }
+        _ => true,
+    });
+    notices.reverse();
 }

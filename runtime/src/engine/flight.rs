@@ -10,7 +10,7 @@ use tokio::sync::{Notify, SetOnce};
 use super::Cache;
 use super::load::Load;
 use crate::memory::{Stamp, Ticket};
-use crate::model::{Answer, Key, LoadError, Tags};
+use crate::model::{Answer, Key, LoadError, Tags, Timestamp};
 
 #[derive(Default)]
 pub struct Flights {
@@ -27,8 +27,9 @@ pub struct Flight {
 
 #[derive(Clone)]
 pub enum Landing {
-    /// Unless `is_current`, the key changed after `asked`, and only earlier readers may have this.
-    Answered { answer: Answer, asked: Stamp, is_current: bool },
+    /// A reader that began before `asked` may have this. A later one may only if the answer is known
+    /// to have been current at some time, and no change since then has been heard of.
+    Answered { answer: Answer, asked: Stamp, current_at: Option<Timestamp> },
     /// The origin failed. Asking it again for each waiter would only add to its trouble.
     Failed(LoadError),
     /// The leader left, or its own loader failed: a waiter takes over.
@@ -117,15 +118,15 @@ impl Lead {
         *self.flight.ticket.lock() = Arc::new(ticket);
     }
 
-    pub(super) fn land(self, answer: &Answer, tags: &Tags) {
+    pub(super) fn land(self, answer: &Answer, tags: &Tags, as_of: Timestamp) {
         // Closed first: nobody may join between the check and the landing.
         self.close();
         let ticket = self.ticket();
-        let (asked, is_current) = (ticket.stamp, ticket.is_valid(tags));
+        let (asked, current_at) = (ticket.stamp, ticket.is_valid(tags).then_some(as_of));
         _ = self.flight.landing.set(Landing::Answered {
             answer: answer.clone(),
             asked,
-            is_current,
+            current_at,
         });
     }
 
@@ -136,7 +137,7 @@ impl Lead {
         _ = self.flight.landing.set(Landing::Answered {
             answer: answer.clone(),
             asked,
-            is_current: false,
+            current_at: None,
         });
     }
 

@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
+use super::Cache;
 use super::node::{Node, blocking};
-use super::{Cache, Catalog};
 use crate::model::{Change, EntryId, Key, Selection, StartError};
 use crate::redis::{Happening, Listener, Logged, Redis};
 
@@ -18,13 +17,12 @@ const PAUSE_BETWEEN_CHECKS: Duration = Duration::from_millis(50);
 
 struct Follower {
     node: Arc<Node>,
-    catalog: Arc<ArcSwap<Catalog>>,
 }
 
 /// Returns after the first attempt to connect. Only a refused login is fatal.
-pub async fn start(node: &Arc<Node>, catalog: &Arc<ArcSwap<Catalog>>) -> Result<(), StartError> {
+pub async fn start(node: &Arc<Node>) -> Result<(), StartError> {
     let Some(redis) = &node.redis else { return Ok(()) };
-    let follower = Arc::new(Follower { node: node.clone(), catalog: catalog.clone() });
+    let follower = Arc::new(Follower { node: node.clone() });
     node.spawn(redis.clone().follow(follower.clone()));
     node.spawn(redis.clone().keep_tidying());
     node.spawn(follower.clone().keep_registered(redis.clone()));
@@ -37,7 +35,7 @@ pub async fn start(node: &Arc<Node>, catalog: &Arc<ArcSwap<Catalog>>) -> Result<
 
 impl Listener for Follower {
     fn logged(&self, Logged { subject, happening, is_own, .. }: &Logged) {
-        let catalog = self.catalog.load();
+        let catalog = self.node.catalog.load();
         if let Happening::Changed {
             selection: selection @ Selection::Region(region), change, ..
         } = happening
@@ -78,11 +76,11 @@ impl Listener for Follower {
     }
 
     fn lost(&self) {
-        self.catalog.load().caches().for_each(|cache| cache.clear_memory());
+        self.node.catalog.load().caches().for_each(|cache| cache.clear_memory());
     }
 
     fn edited(&self, table: &str, key: &Key) {
-        let Some(cache) = self.catalog.load().of_table(table).cloned() else { return };
+        let Some(cache) = self.node.catalog.load().of_table(table).cloned() else { return };
         // A read that is under way may have the value from before the edit.
         cache.state.shelf.retain(key, |_| true);
         if cache.state.shelf.peek(key).is_some() {
@@ -95,7 +93,10 @@ impl Listener for Follower {
 impl Cache {
     /// Another node has stored the entry `id`. It is fetched only if an older one was held.
     fn replace(self: &Arc<Self>, key: &Key, id: Option<EntryId>) {
-        if self.state.shelf.retain(key, |held| Some(held.id) == id) && id.is_some() {
+        if !key.is_list()
+            && self.state.shelf.retain(key, |held| Some(held.id) == id)
+            && id.is_some()
+        {
             let (cache, key) = (self.clone(), key.clone());
             self.node.spawn(async move { _ = cache.look_up(&key).await });
         }
@@ -106,7 +107,7 @@ impl Follower {
     async fn keep_registered(self: Arc<Self>, redis: Arc<Redis>) {
         loop {
             redis.registration_due().await;
-            let tables = self.catalog.load().tables();
+            let tables = self.node.catalog.load().tables();
             // It is due again once Redis is back.
             _ = redis.register(&tables).await;
         }
@@ -117,7 +118,7 @@ impl Follower {
         loop {
             sleep(redis.spec.check_interval).await;
             let checks_exact = redis.take_tracking_lapse();
-            let caches: Vec<_> = self.catalog.load().caches().cloned().collect();
+            let caches: Vec<_> = self.node.catalog.load().caches().cloned().collect();
             for cache in caches.into_iter().filter(|cache| {
                 cache.usage().0 > 0 && (checks_exact || cache.spec.is_partitioned())
             }) {

@@ -18,6 +18,8 @@ pub enum Urgency {
     Background,
     /// Worth starting only if it need not wait.
     NowOrNever,
+    /// One of the keys of a single query.
+    InBatch,
 }
 
 #[derive(Default)]

@@ -6,12 +6,16 @@ use std::sync::Arc;
 use larder_sdk::{NamedParts, Selector, Target};
 
 use super::commit::Step;
-use super::{Cache, Catalog, Engine};
-use crate::model::{Error, GivenPart, Position, RawTarget, Region, Selection, Strength};
+use super::{Cache, Catalog, Committed, Engine, Manner};
+use crate::model::{Error, GivenPart, RawTarget, Region, Selection, Strength};
 
 impl Engine {
     /// If any target is bad, nothing is invalidated.
-    pub async fn invalidate(&self, targets: &[Target]) -> Result<Position, Error> {
+    pub async fn invalidate(
+        &self,
+        targets: &[Target],
+        manner: &Manner,
+    ) -> Result<Committed, Error> {
         self.limits().check_batch_keys(targets.len())?;
         let catalog = self.catalog();
         let (mut steps, mut raw) = (Vec::with_capacity(targets.len()), Vec::new());
@@ -23,7 +27,7 @@ impl Engine {
             tokio::task::consume_budget().await;
         }
         steps.extend((!raw.is_empty()).then_some(Step::Raw(raw)));
-        Ok(self.commit(steps, catalog).await?.position)
+        self.node.commit_or_postpone(steps, manner).await
     }
 
     fn resolve(&self, target: &Target, catalog: &Catalog) -> Result<Step, Error> {
@@ -39,7 +43,7 @@ impl Engine {
                 let cache = catalog.get(cache)?;
                 cut(cache, Selection::Region(cache.region(given(partition), given(matching))?))
             }
-            Selector::All { cache } => cut(catalog.get(cache)?, Selection::Region(Region::all())),
+            Selector::All { cache } => cut(catalog.get(cache)?, Selection::all()),
             Selector::Tag(tag) => {
                 self.limits().check_key(tag.len())?;
                 Step::Tag { region: Region::tag(tag), strength }

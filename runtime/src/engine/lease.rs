@@ -12,8 +12,8 @@ use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::load::Load;
-use super::{Cache, Duty, Event, Prepared, Turn, Urgency};
-use crate::model::{Answer, ClaimId, Directives, Error, Key, LoadError, NotStored, Stored};
+use super::{Cache, Duty, Event, ListDuty, ListTurn, Listing, Prepared, Turn, Urgency};
+use crate::model::{Answer, ClaimId, Directives, Error, Key, LoadError, NotStored, Source, Stored};
 
 /// With both, the caller uses the answer now and loads afterwards.
 pub struct Leased {
@@ -25,8 +25,22 @@ pub struct Leased {
 #[derive(Default)]
 pub struct Leases(Mutex<HashMap<ClaimId, Lease>>);
 
+pub enum Parked {
+    Entry(Duty),
+    List(Box<ListDuty>),
+}
+
+impl Parked {
+    fn subject(&self) -> (&Cache, &Key, Option<ClaimId>) {
+        match self {
+            Self::Entry(duty) => (duty.cache(), duty.key(), duty.claim_id()),
+            Self::List(duty) => (&duty.cache, &duty.list, duty.claim_id()),
+        }
+    }
+}
+
 struct Lease {
-    duty: Duty,
+    duty: Parked,
     term: Duration,
     expires: Instant,
     _timer: AbortOnDropHandle<Option<()>>,
@@ -41,11 +55,10 @@ impl Leases {
             .is_some()
     }
 
-    pub fn take(&self, id: ClaimId) -> Option<Duty> {
+    pub fn take(&self, id: ClaimId) -> Option<Parked> {
         self.0.lock().remove(&id).map(|lease| lease.duty)
     }
 
-    /// Duties point back at the node, and would keep it alive.
     pub fn clear(&self) {
         drop(std::mem::take(&mut *self.0.lock()));
     }
@@ -67,7 +80,36 @@ impl Cache {
                 Err(_) => (Some(answer), None),
             },
         };
-        Ok(Leased { answer, lease: duty.map(|duty| self.grant(duty)) })
+        Ok(Leased { answer, lease: duty.map(|duty| self.grant(Parked::Entry(duty))) })
+    }
+
+    /// Reads a list for a caller that loads by itself. With no list, it gets a lease.
+    pub async fn lease_list(
+        self: &Arc<Self>,
+        list: &Key,
+        directives: Directives,
+    ) -> Result<(Option<Listing>, Option<ClaimId>), Error> {
+        Ok(match self.begin_list(list, directives).await? {
+            ListTurn::Answered(listing) => (listing, None),
+            ListTurn::Load(duty) => (None, Some(self.grant(Parked::List(duty)))),
+        })
+    }
+
+    /// Takes the rows that the holder of a list's lease has loaded.
+    pub async fn fill_list(
+        self: &Arc<Self>,
+        id: ClaimId,
+        list: &Key,
+        rows: Vec<(Key, Bytes)>,
+    ) -> Result<Stored, Error> {
+        self.check_lease(id, list)?;
+        let Some(Parked::List(duty)) = self.node.leases.take(id) else {
+            return self.fill_list_for_another_node(id, list, rows).await;
+        };
+        Ok(match duty.fulfil(rows).await?.source {
+            Source::Loaded { stored, .. } => stored,
+            _ => Ok(()),
+        })
     }
 
     /// Gives the holder another `load_timeout`. False if the lease has ended.
@@ -89,8 +131,8 @@ impl Cache {
     ) -> Result<Stored, Error> {
         self.check_lease(id, key)?;
         match self.node.leases.take(id) {
-            Some(duty) => duty.fulfil(bytes).await,
-            None => self.fill_for_another_node(id, key, bytes).await,
+            Some(Parked::Entry(duty)) => duty.fulfil(bytes).await,
+            _ => self.fill_for_another_node(id, key, bytes).await,
         }
     }
 
@@ -103,11 +145,12 @@ impl Cache {
         let Some(table) = &self.table else { return Ok(Err(NotStored::LeaseExpired)) };
         let admitted = self.admit(key, bytes).await?;
         let (verdict, ticket, now) =
-            (admitted.verdict(), self.state.shelf.ticket(key), self.node.clock.now());
-        let entry = admitted.entry.ok().map(|entry| self.known_as_of(entry, key, now));
+            (admitted.verdict, self.state.shelf.ticket(key), self.node.clock.now());
+        let entry = admitted.entry.map(|entry| self.known_as_of(entry, key, now));
         let fence = [admitted.tags.known(), &ticket.earlier_tags].concat();
-        let filled =
-            table.fill(key, id, entry.as_ref().map(|entry| self.offer(entry)), &fence, true).await;
+        let filled = table
+            .fill(key, id, entry.as_ref().and_then(|entry| self.offer(entry)), &fence, true)
+            .await;
         let stored = filled
             .unwrap_or(Some(Err(NotStored::RedisDown)))
             .unwrap_or(Err(NotStored::LeaseExpired));
@@ -122,22 +165,27 @@ impl Cache {
     ) -> Result<Option<Answer>, Error> {
         self.check_lease(id, key)?;
         let gave_up = LoadError::failed("the lease's holder gave up");
-        if let Some(duty) = self.node.leases.take(id) {
-            return Ok(duty.fail(gave_up).await.ok());
+        match self.node.leases.take(id) {
+            Some(Parked::Entry(duty)) => return Ok(duty.fail(gave_up).await.ok()),
+            Some(Parked::List(_)) => return Ok(None),
+            None => {}
         }
         let was_in_time = match &self.table {
             Some(table) => table.release(key, id, true).await != Ok(false),
             None => false,
         };
+        if key.is_list() {
+            return Ok(None);
+        }
         Ok(self
             .recover(&Load::after_miss(key), if was_in_time { gave_up } else { self.timed_out() })
             .await
             .ok())
     }
 
-    fn grant(self: &Arc<Self>, duty: Duty) -> ClaimId {
+    fn grant(self: &Arc<Self>, duty: Parked) -> ClaimId {
         let (id, term) =
-            (duty.claim_id().unwrap_or_else(ClaimId::random), self.settings.load_timeout);
+            (duty.subject().2.unwrap_or_else(ClaimId::random), self.settings.load_timeout);
         let mut leases = self.node.leases.0.lock();
         let timer = AbortOnDropHandle::new(self.node.spawn(self.clone().expire(id)));
         leases.insert(id, Lease { duty, term, expires: Instant::now() + term, _timer: timer });
@@ -158,10 +206,11 @@ impl Cache {
     }
 
     fn check_lease(&self, id: ClaimId, key: &Key) -> Result<(), Error> {
-        let fits = |Lease { duty, .. }: &Lease| {
+        let fits = |lease: &Lease| {
+            let (cache, leased, _) = lease.duty.subject();
             // Under a new layout the same parts may make another key. That fill is void anyway.
-            let has_new_layout = !Arc::ptr_eq(&duty.cache().state, &self.state);
-            duty.cache().spec.name == self.spec.name && (duty.key() == key || has_new_layout)
+            let has_new_layout = !Arc::ptr_eq(&cache.state, &self.state);
+            cache.spec.name == self.spec.name && (leased == key || has_new_layout)
         };
         if self.node.leases.0.lock().get(&id).is_none_or(fits) {
             return Ok(());

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::flight::{Landing, Seat};
+use super::gate::Permit;
 use super::{Cache, Event, Prepared, Turn, Urgency};
 use crate::model::{EntryId, Forwarded, Key, LoadError, NotStored, SingleFlight, Source, Stored};
 
@@ -28,11 +29,7 @@ impl Load {
     }
 
     pub fn may_store(&self) -> Stored {
-        match self.why {
-            Forwarded::Bypass => Err(NotStored::Disabled),
-            _ if self.no_store => Err(NotStored::NoStore),
-            _ => Ok(()),
-        }
+        may_store(self.why, self.no_store)
     }
 
     /// Whether a value that someone else has loaded will do.
@@ -41,31 +38,42 @@ impl Load {
     }
 }
 
+pub fn may_store(why: Forwarded, no_store: bool) -> Stored {
+    match why {
+        Forwarded::Bypass => Err(NotStored::Disabled),
+        _ if no_store => Err(NotStored::NoStore),
+        _ => Ok(()),
+    }
+}
+
 impl Cache {
     pub(super) async fn wait_or_lead(self: &Arc<Self>, load: &Load) -> Result<Turn, LoadError> {
         let began = self.state.shelf.stamp();
         let give_up = Instant::now() + self.patience();
-        let shares = self.settings.single_flight != SingleFlight::None
-            && load.is_shareable()
-            && !load.no_store;
+        let now = self.node.clock.now();
+        // A ticket knows only of the changes that this node has heard of.
+        let is_vouched_for = |as_of| {
+            self.table
+                .as_ref()
+                .is_none_or(|table| table.redis.vouches_for(self.trust(&load.key, as_of), now))
+        };
         loop {
-            let flight =
-                match if shares { self.board(load) } else { Seat::Leader(self.lead_alone(load)) } {
-                    Seat::Waiter(flight) => flight,
-                    Seat::Leader(lead) => {
-                        return Ok(match lead.prepare(Urgency::Foreground).await? {
-                            Prepared::Ready(duty) => Turn::Load(duty),
-                            Prepared::Needless(answer) => Turn::Answered(answer),
-                        });
-                    }
-                };
+            let flight = match self.seat_for(load) {
+                Seat::Waiter(flight) => flight,
+                Seat::Leader(lead) => {
+                    return Ok(match lead.prepare(Urgency::Foreground).await? {
+                        Prepared::Ready(duty) => Turn::Load(duty),
+                        Prepared::Needless(answer) => Turn::Answered(answer),
+                    });
+                }
+            };
             let landing = timeout_at(
                 give_up,
                 self.state.flights.wait_for(&flight, self.limits().max_waiters),
             );
             match landing.await.map_err(|_| self.timed_out())?? {
-                Landing::Answered { mut answer, asked, is_current }
-                    if is_current || asked > began =>
+                Landing::Answered { mut answer, asked, current_at }
+                    if asked > began || current_at.is_some_and(is_vouched_for) =>
                 {
                     if let Source::Loaded { collapsed, .. } = &mut answer.source {
                         *collapsed = true;
@@ -76,6 +84,26 @@ impl Cache {
                 Landing::Failed(failure) => return Err(failure),
                 Landing::Answered { .. } | Landing::Abandoned => {}
             }
+        }
+    }
+
+    pub(super) fn seat_for(self: &Arc<Self>, load: &Load) -> Seat {
+        let shares = self.settings.single_flight != SingleFlight::None
+            && load.is_shareable()
+            && !load.no_store;
+        if shares { self.board(load) } else { Seat::Leader(self.lead_alone(load)) }
+    }
+
+    /// Waits for a turn at the gate. A load in a batch shares the batch's.
+    pub(super) async fn enter(&self, urgency: Urgency) -> Result<Option<Permit>, LoadError> {
+        let entering = self.state.gate.enter(urgency, self.limits().max_queued_loads);
+        match urgency {
+            Urgency::InBatch => Ok(None),
+            Urgency::Foreground => timeout(self.settings.load_timeout, entering)
+                .await
+                .map_err(|_| self.timed_out())?
+                .map(Some),
+            Urgency::Background | Urgency::NowOrNever => entering.await.map(Some),
         }
     }
 

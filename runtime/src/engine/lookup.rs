@@ -3,6 +3,8 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use foldhash::HashSet;
+
 use super::node::work_on;
 use super::{Cache, Event};
 use crate::memory::{Held, Ticket};
@@ -11,8 +13,18 @@ use crate::redis::Record;
 
 /// An entry that no hard invalidation covers. It may be expired or soft-invalidated.
 pub struct Found {
-    held: Arc<Held>,
+    pub held: Arc<Held>,
     pub tier: Tier,
+}
+
+impl Found {
+    /// The keys of the list that this entry marks as whole.
+    pub fn members<T>(&self, read: impl FnOnce(&HashSet<Key>) -> T) -> T {
+        match &self.held.roster {
+            Some(roster) => read(&roster.lock().members),
+            None => read(&HashSet::default()),
+        }
+    }
 }
 
 impl Deref for Found {
@@ -37,6 +49,7 @@ impl Cache {
         let now = self.node.clock.now();
         let in_memory = self.in_memory(key, now);
         let is_enough = !self.settings.enabled
+            || self.is_known_absent(key, now)
             || in_memory.as_ref().is_some_and(|found| self.is_live(found, now));
         let Some(table) = self.table.as_ref().filter(|_| !is_enough) else { return in_memory };
         let ticket = self.state.shelf.ticket(key);
@@ -55,6 +68,15 @@ impl Cache {
         is_trusted.then_some(Found { held, tier: Tier::Memory })
     }
 
+    pub(super) fn live_in_memory(&self, key: &Key, now: Timestamp) -> Option<Found> {
+        self.in_memory(key, now).filter(|found| self.is_live(found, now))
+    }
+
+    /// Whether a preloaded list shows that this key has no row.
+    pub(super) fn is_known_absent(&self, key: &Key, now: Timestamp) -> bool {
+        self.preloaded(key, now).is_some_and(|mark| !mark.members(|members| members.contains(key)))
+    }
+
     /// Copies what Redis answered into memory. None if it is no value of this cache.
     pub(super) async fn adopt(
         self: &Arc<Self>,
@@ -63,13 +85,13 @@ impl Cache {
         asked: Timestamp,
     ) -> Option<Found> {
         let Record { mut entry, bytes } = record;
-        if let Some(bytes) = bytes {
-            let cache = self.clone();
-            entry.value = Some(
-                work_on(bytes.len(), move || cache.spec.check_value(&bytes, cache.limits()))
-                    .await
-                    .ok()?,
-            );
+        if let Some((size, bytes)) = bytes.map(|bytes| (bytes.len(), bytes)) {
+            let (cache, key) = (self.clone(), ticket.key.clone());
+            let examine = move || {
+                let value = cache.spec.check_value(&bytes, cache.limits()).ok()?;
+                Some((cache.aliases_of(&key, &value)?, Some(value)))
+            };
+            (entry.aliases, entry.value) = work_on(size, examine).await?;
         }
         let tags = Tags::Known(entry.tags.to_vec());
         Some(Found {

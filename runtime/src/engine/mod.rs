@@ -9,31 +9,40 @@ mod cache;
 mod catalog;
 mod claim;
 mod commit;
+mod connections;
 mod counters;
+mod draft;
 mod duty;
 mod feed;
 mod flight;
 mod follow;
 mod freshness;
 mod gate;
+mod gather;
+mod index;
 mod invalidate;
 mod journal;
+mod keys;
 mod lease;
-mod listing;
+mod lineup;
+mod list;
+mod list_duty;
 mod load;
 mod lookup;
+mod mirror;
 mod node;
+mod open_transactions;
+mod preload;
 mod prepare;
 mod read;
 mod reload;
-mod roster;
+mod seats;
 mod shared;
 mod sweep;
+mod transaction;
 mod write;
 
 use std::sync::Arc;
-
-use arc_swap::ArcSwap;
 
 pub use cache::Cache;
 pub use catalog::Catalog;
@@ -43,20 +52,23 @@ pub use duty::Duty;
 pub use feed::{Feed, Notice};
 pub use flight::Lead;
 pub use gate::Urgency;
+pub use index::Alias;
 pub use invalidate::given;
 pub use lease::Leased;
+pub use list::{ListTurn, Listing, WORK_PER_ROW};
+pub use list_duty::ListDuty;
 pub use node::work_on;
 use node::{Node, Running};
 pub use prepare::Prepared;
 pub use read::Turn;
 use reload::{Reloader, ReloaderHandle};
+pub use write::Manner;
 
 use crate::config::{NodeConfig, Sources};
 use crate::model::{Clock, Error, Limits, StartError, Unavailable};
 
 pub struct Engine {
     node: Arc<Node>,
-    catalog: Arc<ArcSwap<Catalog>>,
     reloader: ReloaderHandle,
     _running: Running,
 }
@@ -65,12 +77,27 @@ impl Engine {
     /// Returns once the policies that are in the folder now are serving.
     pub async fn start(sources: Sources, clock: Clock) -> Result<Self, StartError> {
         let (reloader, first) = node::blocking(move || Reloader::new(sources, clock)).await?;
-        let (node, catalog) = (reloader.node.clone(), reloader.catalog.clone());
+        let node = reloader.node.clone();
         let running = Running(node.clone());
-        follow::start(&node, &catalog).await?;
+        follow::start(&node).await?;
         node.spawn(sweep::keep_sweeping(node.clone()));
         let reloader = node::blocking(move || reloader.start(&first)).await?;
-        Ok(Self { node, catalog, reloader, _running: running })
+        Ok(Self { node, reloader, _running: running })
+    }
+
+    /// Sets up the change feed of a cache's origin, and serves nothing. Returns the SQL, if it needs any.
+    pub async fn prepare_origin(
+        sources: Sources,
+        cache: String,
+        dry_run: bool,
+    ) -> Result<Option<String>, StartError> {
+        let origin =
+            node::blocking(move || Reloader::new(sources, Clock::system())?.0.origin_of(&cache))
+                .await?;
+        let feed = origin.feed().ok_or_else(|| {
+            StartError::new("only a `table` has a change feed, and this origin is none")
+        })?;
+        feed.prepare(dry_run).await.map_err(StartError::new)
     }
 
     /// None if there is no Redis.
@@ -87,12 +114,12 @@ impl Engine {
     }
 
     pub fn catalog(&self) -> Arc<Catalog> {
-        self.catalog.load_full()
+        self.node.catalog.load_full()
     }
 
     /// The cache as it is now. A request keeps this one version from start to end.
     pub fn cache(&self, name: &str) -> Result<Arc<Cache>, Error> {
-        self.catalog.load().get(name).cloned()
+        self.node.catalog.load().get(name).cloned()
     }
 
     /// Looks at the policies folder and the config file, and returns once any change is in force.

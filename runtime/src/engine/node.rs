@@ -2,15 +2,20 @@
 
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use tokio::runtime::Handle;
+use tokio::sync::{oneshot, watch};
 use tokio::task::{JoinError, JoinHandle};
 use tokio_util::sync::CancellationToken;
 
+use super::Catalog;
+use super::commit::UnderWay;
 use super::journal::Journal;
 use super::lease::Leases;
+use super::open_transactions::OpenTransactions;
 use crate::config::NodeConfig;
 use crate::memory::Memory;
-use crate::model::{Clock, Position, StartError};
+use crate::model::{Clock, Error, LoadError, Position, StartError};
 use crate::redis::Redis;
 
 /// Parsing or judging more than this would hold up the other requests on an I/O thread.
@@ -21,6 +26,9 @@ pub struct Node {
     pub clock: Clock,
     pub memory: Memory,
     pub redis: Option<Arc<Redis>>,
+    pub catalog: ArcSwap<Catalog>,
+    pub commits: watch::Sender<UnderWay>,
+    pub transactions: OpenTransactions,
     pub journal: Journal,
     pub leases: Leases,
     runtime: Handle,
@@ -35,6 +43,9 @@ impl Node {
             config.redis.clone().map(|spec| Redis::new(spec, &config.service, clock.clone()));
         Ok(Self {
             redis: redis.transpose().map_err(StartError::new)?,
+            catalog: ArcSwap::default(),
+            commits: watch::Sender::default(),
+            transactions: OpenTransactions::default(),
             journal: Journal::new(),
             config,
             clock,
@@ -53,11 +64,26 @@ impl Node {
         self.runtime.spawn(self.stopped.clone().run_until_cancelled_owned(task))
     }
 
-    /// For the reloading thread, which is no part of the runtime.
-    pub fn wait_for(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let (done, is_done) = tokio::sync::oneshot::channel();
-        self.spawn(async { done.send(task.await) });
-        _ = is_done.blocking_recv();
+    /// Runs a task to its end, even if the caller stops waiting for it.
+    pub async fn finish<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.spawn(task)
+            .await
+            .ok()
+            .flatten()
+            .ok_or_else(|| LoadError::failed("the service stopped it").into())
+    }
+
+    /// For the reloading thread, which is no part of the runtime. None if the engine has stopped.
+    pub fn wait_for<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> Option<T> {
+        let (done, is_done) = oneshot::channel();
+        self.spawn(async { _ = done.send(task.await) });
+        is_done.blocking_recv().ok()
     }
 
     /// How far this node reflects the change log.
@@ -72,7 +98,9 @@ pub struct Running(pub Arc<Node>);
 impl Drop for Running {
     fn drop(&mut self) {
         self.0.stopped.cancel();
+        // These point back at the node, and would keep it alive.
         self.0.leases.clear();
+        self.0.catalog.store(Arc::default());
     }
 }
 

@@ -5,7 +5,6 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
 use super::claim::Claim;
-use super::gate::Permit;
 use super::lookup::Found;
 use super::{Duty, Lead, Urgency};
 use crate::model::{Answer, EntryId, LoadError, SingleFlight, Source, Tags};
@@ -36,10 +35,10 @@ impl Lead {
         loop {
             if let Some(found) = arrival.take().filter(|found| self.will_do(found)) {
                 let answer = found.answer(Source::Hit(found.tier), cache.node.clock.now());
-                self.land(&answer, &Tags::Known(found.tags.to_vec()));
+                self.land(&answer, &Tags::Known(found.tags.to_vec()), found.trust.as_of);
                 return Ok(Prepared::Needless(answer));
             }
-            let permit = self.enter(urgency).await?;
+            let permit = cache.enter(urgency).await?;
             self.renew_ticket();
             match self.claim().await {
                 Step::Load(claim) => return Ok(Prepared::Ready(Duty::new(self, permit, claim))),
@@ -70,16 +69,6 @@ impl Lead {
         self.load.is_shareable()
             && Some(found.id) != self.load.seen
             && self.cache.is_live(found, self.cache.node.clock.now())
-    }
-
-    async fn enter(&self, urgency: Urgency) -> Result<Permit, LoadError> {
-        let entering = self.cache.state.gate.enter(urgency, self.cache.limits().max_queued_loads);
-        if urgency != Urgency::Foreground {
-            return entering.await;
-        }
-        timeout(self.cache.settings.load_timeout, entering)
-            .await
-            .map_err(|_| self.cache.timed_out())?
     }
 
     /// With Redis out of reach or full, the load goes ahead unclaimed, for this node alone.

@@ -7,7 +7,9 @@ use super::flight::Seat;
 use super::load::Load;
 use super::lookup::Found;
 use super::{Cache, Duty, Event, Lead, Urgency};
-use crate::model::{Answer, Directives, Error, Forwarded, Key, LoadError, MissPolicy, Source};
+use crate::model::{
+    Answer, Directives, Error, Forwarded, Key, LoadError, MissPolicy, Source, Tier,
+};
 
 /// While its origin fails, an entry's background refresh is tried no more often than this.
 const REFRESH_PAUSE: Duration = Duration::from_millis(250);
@@ -34,6 +36,12 @@ impl Turn {
     }
 }
 
+/// What is to be done about a read, given what the tiers hold.
+pub enum Verdict<A = Answer> {
+    Answered(A),
+    Load(Load),
+}
+
 impl Cache {
     /// Reads through the cache's origin, if it has one.
     pub async fn read(
@@ -42,39 +50,109 @@ impl Cache {
         directives: Directives,
     ) -> Result<Answer, Error> {
         let found = self.look_up(key).await;
-        self.read_on(key, found, directives).await
-    }
-
-    pub(super) async fn read_on(
-        self: &Arc<Self>,
-        key: &Key,
-        found: Option<Found>,
-        directives: Directives,
-    ) -> Result<Answer, Error> {
-        if self.origin.is_none() {
-            return Ok(self.cached_only(key, found.as_ref()));
-        }
-        match self.take_turn(key, found.as_ref(), directives).await? {
-            Turn::Answered(answer) => Ok(answer),
-            Turn::Behind(answer, lead) => {
-                if let Some(found) = found {
-                    found.defer_refresh_check(self.revision, self.node.clock.now() + REFRESH_PAUSE);
-                }
-                lead.run_behind(Duty::ask_origin);
-                Ok(answer)
-            }
-            // A task of its own, so that the load outlives a reader that disconnects.
-            Turn::Load(duty) => match self.node.spawn(duty.ask_origin()).await {
-                Ok(Some(answer)) => answer,
-                _ => Err(LoadError::failed("the service stopped it").into()),
-            },
+        match self.judge_through_origin(key, found.as_ref(), directives).await {
+            Verdict::Answered(answer) => Ok(answer),
+            Verdict::Load(load) => self.load_from_origin(&load).await,
         }
     }
 
     /// Begins a read for a caller that has a loader of its own.
     pub async fn begin(self: &Arc<Self>, key: &Key, directives: Directives) -> Result<Turn, Error> {
         let found = self.look_up(key).await;
-        self.take_turn(key, found.as_ref(), directives).await
+        match self.judge_read(key, found.as_ref(), directives).await {
+            Verdict::Answered((answer, Some(lead))) => Ok(Turn::Behind(answer, lead)),
+            Verdict::Answered((answer, None)) => Ok(Turn::Answered(answer)),
+            Verdict::Load(load) => self.take_turn(&load).await,
+        }
+    }
+
+    /// Starts any background load.
+    pub(super) async fn judge_through_origin(
+        self: &Arc<Self>,
+        key: &Key,
+        found: Option<&Found>,
+        directives: Directives,
+    ) -> Verdict {
+        let only_if_cached = directives.only_if_cached || self.origin.is_none();
+        match self.judge_read(key, found, Directives { only_if_cached, ..directives }).await {
+            Verdict::Answered((answer, lead)) => {
+                if let Some(lead) = lead {
+                    found.inspect(|found| {
+                        found.defer_refresh_check(
+                            self.revision,
+                            self.node.clock.now() + REFRESH_PAUSE,
+                        )
+                    });
+                    lead.run_behind(Duty::ask_origin);
+                }
+                Verdict::Answered(answer)
+            }
+            Verdict::Load(load) => Verdict::Load(load),
+        }
+    }
+
+    pub(super) async fn load_from_origin(self: &Arc<Self>, load: &Load) -> Result<Answer, Error> {
+        self.preload_behind(&load.key);
+        match self.take_turn(load).await? {
+            Turn::Answered(answer) | Turn::Behind(answer, _) => Ok(answer),
+            // The load outlives a reader that disconnects.
+            Turn::Load(duty) => self.node.finish(duty.ask_origin()).await?,
+        }
+    }
+
+    async fn take_turn(self: &Arc<Self>, load: &Load) -> Result<Turn, Error> {
+        match self.wait_or_lead(load).await {
+            Ok(turn) => Ok(turn),
+            Err(failure) => self.recover(load, failure).await.map(Turn::Answered),
+        }
+    }
+
+    /// An answer may come with the lead of a load that is to run behind it.
+    async fn judge_read(
+        self: &Arc<Self>,
+        key: &Key,
+        found: Option<&Found>,
+        directives: Directives,
+    ) -> Verdict<(Answer, Option<Lead>)> {
+        let now = self.node.clock.now();
+        let found_live = found.filter(|found| !self.is_expired(found, now));
+        if found_live.is_none() && !directives.no_cache && self.is_known_absent(key, now) {
+            self.note(Event::MemoryHit);
+            return Verdict::Answered((Answer::new(None, Source::Hit(Tier::Memory)), None));
+        }
+        if directives.only_if_cached {
+            return Verdict::Answered((self.cached_only(key, found), None));
+        }
+        let load = |why| Load {
+            key: key.clone(),
+            why,
+            seen: found.map(|found| found.id),
+            no_store: directives.no_store,
+        };
+        let load = match found_live {
+            _ if !self.settings.enabled => load(Forwarded::Bypass),
+            _ if directives.no_cache => load(Forwarded::Request),
+            None => load(Forwarded::Miss),
+            Some(found) if found.is_soft_invalidated() => load(Forwarded::Stale),
+            Some(found) => match self.refresh_needed(key, found, now).await {
+                None => return Verdict::Answered((self.serve(key, found, now), None)),
+                Some(Urgency::Foreground) => load(Forwarded::Stale),
+                Some(_) => {
+                    return Verdict::Answered((
+                        self.serve(key, found, now),
+                        self.lead_behind(&load(Forwarded::Stale)),
+                    ));
+                }
+            },
+        };
+        self.note(Event::Miss);
+        let is_deferred = self.spec.miss_policy == MissPolicy::LoadInBackground
+            && load.why == Forwarded::Miss
+            && !load.no_store;
+        match is_deferred.then(|| self.fallback(key, None)).flatten() {
+            Some(fallback) => Verdict::Answered((fallback, self.lead_behind(&load))),
+            None => Verdict::Load(load),
+        }
     }
 
     fn cached_only(self: &Arc<Self>, key: &Key, found: Option<&Found>) -> Answer {
@@ -88,55 +166,11 @@ impl Cache {
         }
     }
 
-    async fn take_turn(
-        self: &Arc<Self>,
-        key: &Key,
-        found: Option<&Found>,
-        directives: Directives,
-    ) -> Result<Turn, Error> {
-        if directives.only_if_cached {
-            return Ok(Turn::Answered(self.cached_only(key, found)));
-        }
-        let now = self.node.clock.now();
-        let load = |why| Load {
-            key: key.clone(),
-            why,
-            seen: found.map(|found| found.id),
-            no_store: directives.no_store,
-        };
-        let load = match found.filter(|found| !self.is_expired(found, now)) {
-            _ if !self.settings.enabled => load(Forwarded::Bypass),
-            _ if directives.no_cache => load(Forwarded::Request),
-            None => load(Forwarded::Miss),
-            Some(found) if found.is_soft_invalidated() => load(Forwarded::Stale),
-            Some(found) => match self.refresh_needed(key, found, now).await {
-                None => return Ok(Turn::Answered(self.serve(key, found, now))),
-                Some(Urgency::Foreground) => load(Forwarded::Stale),
-                Some(_) => {
-                    return Ok(self.behind(self.serve(key, found, now), &load(Forwarded::Stale)));
-                }
-            },
-        };
-        self.note(Event::Miss);
-        let is_deferred =
-            self.spec.miss_policy == MissPolicy::LoadInBackground && load.why == Forwarded::Miss;
-        if is_deferred
-            && !load.no_store
-            && let Some(fallback) = self.fallback(key, None)
-        {
-            return Ok(self.behind(fallback, &load));
-        }
-        match self.wait_or_lead(&load).await {
-            Ok(turn) => Ok(turn),
-            Err(failure) => self.recover(&load, failure).await.map(Turn::Answered),
-        }
-    }
-
     /// Background loads are always shared: one for each hit would serve nobody.
-    fn behind(self: &Arc<Self>, answer: Answer, load: &Load) -> Turn {
-        match (!load.no_store).then(|| self.board(load)) {
-            Some(Seat::Leader(lead)) => Turn::Behind(answer, lead),
-            _ => Turn::Answered(answer),
+    fn lead_behind(self: &Arc<Self>, load: &Load) -> Option<Lead> {
+        match (!load.no_store).then(|| self.board(load))? {
+            Seat::Leader(lead) => Some(lead),
+            Seat::Waiter(_) => None,
         }
     }
 

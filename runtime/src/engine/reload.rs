@@ -4,30 +4,34 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
-use tokio::sync::{mpsc, oneshot};
+use futures_util::future::join_all;
+use tokio::sync::{SetOnce, mpsc, oneshot};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::catalog::{Catalog, Problem};
+use super::connections::Connections;
+use super::lineup::{Lineup, Misfit, Refusals};
 use super::node::Node;
-use super::roster::{Misfit, Refusals, Roster};
 use super::{Cache, Notice};
 use crate::config::{Sources, WatchedConfig};
 use crate::model::text::listed;
-use crate::model::{Change, Clock, Region, Selection, StartError, Strength};
-use crate::origin::Origins;
+use crate::model::{Change, Clock, Selection, StartError, Strength};
+use crate::origin::{Origin, Origins, create_demo_database};
 use crate::policy::{Folder, FolderWatch, Sandbox};
 
 /// Covers changes that raise no event, such as to a symbolic link's target.
 const POLL: Duration = Duration::from_millis(250);
+const TIME_TO_BEGIN_FOLLOWING: Duration = Duration::from_secs(2);
 const POLL_WHILE_SETTLING: Duration = Duration::from_millis(10);
 
 pub struct Reloader {
     pub node: Arc<Node>,
-    pub catalog: Arc<ArcSwap<Catalog>>,
     folder: Folder,
     config: WatchedConfig,
-    origins: Origins,
-    roster: Roster,
+    origins: Connections,
+    /// The following and preloading of the caches that are serving.
+    tasks: Vec<AbortOnDropHandle<Option<()>>>,
+    lineup: Lineup,
 }
 
 /// The thread ends once this is dropped.
@@ -48,31 +52,48 @@ impl ReloaderHandle {
 impl Reloader {
     /// Compiles what is in the folder now. A bad module is reported, but bad settings are fatal.
     pub fn new(sources: Sources, clock: Clock) -> Result<(Self, Refusals), StartError> {
-        let demo = sources.demo;
         let config = WatchedConfig::load(sources).map_err(StartError::new)?;
         let node = Arc::new(Node::new(config.current.node.clone(), clock)?);
         let limits = Arc::new(node.config.limits.clone());
-        let origins = Origins::new(demo, &limits).map_err(StartError::new)?;
+        if config.current.caches.demo {
+            create_demo_database(&node.config.demo_database()).map_err(StartError::new)?;
+        }
+        let origins =
+            Connections::new(Origins::new(limits.clone()).map_err(StartError::new)?, node.clone());
         let sandbox = Sandbox::new(&node.config.data_dir, limits).map_err(StartError::new)?;
         let mut folder = Folder::new(node.config.policies.clone(), sandbox);
         folder.scan_at_start();
 
-        let mut roster = Roster {
-            modules: Default::default(),
-            config: config.current.caches.clone(),
-            has_redis: node.redis.is_some(),
-        };
-        let refusals = roster.update(&folder.files, &config.current.caches, &origins);
+        let mut lineup =
+            Lineup { modules: Default::default(), config: config.current.caches.clone() };
+        let refusals = lineup.update(&folder.files, &config.current.caches, &origins);
         if let Some(misfit) =
             refusals.modules.values().find(|misfit| matches!(misfit, Misfit::Settings { .. }))
         {
             return Err(StartError::new(misfit));
         }
-        Ok((Self { node, catalog: Arc::default(), folder, config, origins, roster }, refusals))
+        Ok((Self { node, tasks: Vec::new(), folder, config, origins, lineup }, refusals))
+    }
+
+    pub fn origin_of(&self, cache: &str) -> Result<Arc<dyn Origin>, StartError> {
+        let drafts = self.lineup.drafts(&self.origins).map_err(StartError::new)?;
+        let catalog = Catalog::default().successor(
+            drafts,
+            Vec::new(),
+            self.problems(&Refusals::default()),
+            &self.node,
+        );
+        let origin = catalog.get(cache).map_err(StartError::new)?.origin.clone();
+        origin.ok_or_else(|| {
+            StartError::new(format!(
+                "`{cache}` has no origin; set `caches.{cache}.origin` in {}",
+                self.config.name()
+            ))
+        })
     }
 
     /// Puts the first catalog in force, and goes on in the background.
-    pub fn start(self, first: &Refusals) -> Result<ReloaderHandle, StartError> {
+    pub fn start(mut self, first: &Refusals) -> Result<ReloaderHandle, StartError> {
         self.publish(first);
         let (wake, woken) = sync_channel(1);
         let (requests, requested) = mpsc::unbounded_channel();
@@ -95,7 +116,7 @@ impl Reloader {
             waiting.extend(std::iter::from_fn(|| requested.try_recv().ok()));
             watch.renew();
             if self.folder.scan() | self.config.scan() {
-                let refusals = self.roster.update(
+                let refusals = self.lineup.update(
                     &self.folder.files,
                     &self.config.current.caches,
                     &self.origins,
@@ -111,11 +132,11 @@ impl Reloader {
         }
     }
 
-    fn publish(&self, refusals: &Refusals) {
-        // The roster holds only what has passed this check.
-        let Ok(drafts) = self.roster.drafts(&self.origins) else { return };
-        let policies = self.roster.modules.values().cloned().collect();
-        let old = self.catalog.load_full();
+    fn publish(&mut self, refusals: &Refusals) {
+        // The lineup holds only what has passed this check.
+        let Ok(drafts) = self.lineup.drafts(&self.origins) else { return };
+        let policies = self.lineup.modules.values().cloned().collect();
+        let old = self.node.catalog.load_full();
         let new = Arc::new(old.successor(drafts, policies, self.problems(refusals), &self.node));
         // Before, so that the new version finds nothing old; after, for what came in between.
         let ended: Vec<_> = old.ended_by(&new).cloned().collect();
@@ -124,9 +145,42 @@ impl Reloader {
             let tables = new.tables();
             self.node.wait_for(async move { _ = redis.register(&tables).await });
         }
-        self.catalog.store(new.clone());
+        self.node.catalog.store(new.clone());
         self.empty(&ended);
+        self.restart_tasks(&old, &new);
         self.report(&old, &new);
+        drop((old, ended));
+        self.origins.close_unused();
+    }
+
+    fn restart_tasks(&mut self, old: &Catalog, new: &Catalog) {
+        self.tasks.clear();
+        let mut first_attempts = Vec::new();
+        for cache in new.caches() {
+            if old.get(&cache.spec.name).is_ok_and(|old| old.index_version != cache.index_version) {
+                cache.state.shelf.note_loss();
+                cache.fill_in_indexes();
+            }
+            let tried = Arc::new(SetOnce::new());
+            let (following, cache) = (cache.clone().keep_following(tried.clone()), cache.clone());
+            first_attempts.push(tried.clone());
+            // A feed's first word may well be to clear the cache.
+            let preloading = async move {
+                tried.wait().await;
+                cache.keep_whole().await;
+            };
+            self.tasks.extend(
+                [self.node.spawn(following), self.node.spawn(preloading)]
+                    .map(AbortOnDropHandle::new),
+            );
+        }
+        self.node.wait_for(async move {
+            _ = tokio::time::timeout(
+                TIME_TO_BEGIN_FOLLOWING,
+                join_all(first_attempts.iter().map(|tried| tried.wait())),
+            )
+            .await;
+        });
     }
 
     /// What Redis cannot do now is replayed once it is back.
@@ -140,8 +194,7 @@ impl Reloader {
         }
         for cache in caches {
             cache.clear_memory();
-            let (selection, change) =
-                (Selection::Region(Region::all()), Change::Invalidation(Strength::Hard));
+            let (selection, change) = (Selection::all(), Change::Invalidation(Strength::Hard));
             self.node.journal.append(Notice::Changed {
                 cache: cache.spec.clone(),
                 selection,
@@ -177,7 +230,7 @@ impl Reloader {
             }
         }
         for policy in
-            old.policies.iter().filter(|policy| !self.roster.modules.contains_key(policy.name()))
+            old.policies.iter().filter(|policy| !self.lineup.modules.contains_key(policy.name()))
         {
             tracing::info!("{} is gone", policy.name());
         }
@@ -187,7 +240,7 @@ impl Reloader {
             tracing::error!("{file} is not in force: {error}");
         }
         for (name, unknown) in
-            self.roster.config.by_name.keys().filter_map(|name| Some((name, new.get(name).err()?)))
+            self.lineup.config.by_name.keys().filter_map(|name| Some((name, new.get(name).err()?)))
         {
             tracing::warn!("`[caches.{name}]` has no effect yet: {unknown}");
         }

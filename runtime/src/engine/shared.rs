@@ -14,15 +14,22 @@ const TOUCHES_PER_IDLE_TIME: u32 = 8;
 impl Cache {
     /// Marks an entry as one that no change before `time` can have outdated.
     pub(super) fn known_as_of(&self, mut entry: Entry, key: &Key, time: Timestamp) -> Entry {
-        if let Some(table) = &self.table {
-            entry.trust = Trust { shard: table.shard_of(key) as u8, as_of: time };
-        }
+        entry.trust = self.trust(key, time);
         entry
     }
 
+    pub(super) fn trust(&self, key: &Key, as_of: Timestamp) -> Trust {
+        Trust {
+            shard: self.table.as_ref().map_or(0, |table| table.shard_of(key) as u8),
+            as_of,
+            is_in_redis: true,
+        }
+    }
+
     /// Redis keeps an entry a little longer than it knows it to be needed: its deadline lags.
-    pub(super) fn offer<'a>(&self, entry: &'a Entry) -> Offer<'a> {
-        Offer { entry, grace: self.settings.grace() + self.touch_interval() }
+    pub(super) fn offer<'a>(&self, entry: &'a Entry) -> Option<Offer<'a>> {
+        (!entry.is_tombstone())
+            .then(|| Offer { entry, grace: self.settings.grace() + self.touch_interval() })
     }
 
     pub(super) fn share_deadline(self: &Arc<Self>, key: &Key, held: &Arc<Held>, before: Timestamp) {
@@ -32,7 +39,7 @@ impl Cache {
         if step(held.deadline()) > step(before) {
             let (cache, table, key, held) =
                 (self.clone(), table.clone(), key.clone(), held.clone());
-            self.node.spawn(async move { table.touch(&key, cache.offer(&held)).await });
+            self.node.spawn(async move { table.touch(&key, cache.offer(&held)?).await.ok() });
         }
     }
 
@@ -45,7 +52,11 @@ impl Cache {
 
     /// Drops the copy of an entry that Redis no longer has just as it is.
     pub(super) async fn verify(&self, key: &Key) {
-        let (Some(table), Some(held)) = (&self.table, self.state.shelf.peek(key)) else { return };
+        let (Some(table), Some(held)) =
+            (&self.table, self.state.shelf.peek(key).filter(|held| held.trust.is_in_redis))
+        else {
+            return;
+        };
         let Ok(record) = table.get(key).await else { return };
         let bytes = held.value.as_ref().map(|value| &value.bytes);
         if !record

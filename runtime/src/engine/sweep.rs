@@ -13,6 +13,7 @@ pub async fn keep_sweeping(node: Arc<Node>) {
     let mut pause = SHORTEST_PAUSE;
     loop {
         tokio::time::sleep(pause).await;
+        node.forget_abandoned_transactions();
         let (node, began) = (node.clone(), Instant::now());
         blocking(move || node.memory.sweep(node.clock.now())).await;
         pause = SHORTEST_PAUSE.max(began.elapsed() * PAUSE_PER_SWEEP);

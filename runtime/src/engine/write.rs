@@ -1,64 +1,253 @@
-//! Writing and removing keys.
+//! The write path: the origin first, if the cache writes through, and then the tiers.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use foldhash::HashMap;
+use futures_util::future::BoxFuture;
+use futures_util::{StreamExt, stream};
+use tokio::time::timeout;
 
-use super::commit::{Committed, Step};
+use super::commit::{Committed, Fence, Step};
 use super::{Cache, Engine};
-use crate::model::{Error, Key, NotStored, Position, Selection, Stored, Strength};
+use crate::model::{Error, Key, NotStored, Selection, Strength, Value, WriteMode};
+use crate::origin::{Fault, OriginError, Writer};
+
+const MAX_CONCURRENT_FENCES: usize = 512;
+
+/// How a change is to be made.
+#[derive(Clone, Default)]
+pub struct Manner {
+    /// The change cannot affect the caches that depend on this one.
+    pub keeps_dependents: bool,
+    /// It takes effect when this transaction is committed.
+    pub transaction: Option<String>,
+}
+
+/// What a key is to become.
+pub struct Update {
+    /// None removes it.
+    pub value: Option<Value>,
+    pub fence: Option<Fence>,
+}
 
 impl Engine {
-    /// Of two values for one key, the later counts. If any is no value of this cache, none is written.
-    pub async fn write(
+    /// Writes or, with no bytes, removes each key. Of two changes to one key, the later counts.
+    /// If any is no value of this cache, none is made.
+    pub async fn change(
         &self,
         cache: &Arc<Cache>,
-        values: Vec<(Key, Bytes)>,
+        changes: Vec<(Key, Option<Bytes>)>,
+        manner: &Manner,
     ) -> Result<Committed, Error> {
-        cache.limits().check_batch_keys(values.len())?;
-        let is_list = values.len() > 1;
-        let (mut verdicts, mut latest) = (Vec::new(), HashMap::default());
-        for (index, (key, bytes)) in values.into_iter().enumerate() {
-            let admitted = cache
-                .admit(&key, Some(bytes))
+        cache.limits().check_batch_keys(changes.len())?;
+        let keys: Vec<_> = changes.iter().map(|(key, _)| key.clone()).collect();
+        // In the order of their keys, so that two batches do not deadlock in a database.
+        let mut updates = BTreeMap::new();
+        for (index, (key, bytes)) in changes.into_iter().enumerate() {
+            let value = cache
+                .check(bytes)
                 .await
-                .map_err(|error| if is_list { error.in_item(index) } else { error })?;
-            verdicts.push(if cache.settings.enabled {
-                admitted.verdict()
-            } else {
-                Err(NotStored::Disabled)
-            });
-            latest.insert(key, (index, admitted.entry.ok().filter(|_| cache.settings.enabled)));
+                .map_err(|error| if keys.len() > 1 { error.in_item(index) } else { error })?;
+            updates.insert(key, Update { value, fence: None });
             tokio::task::consume_budget().await;
         }
-        let step =
-            |(key, (index, entry))| (index, Step::Write { cache: cache.clone(), key, entry });
-        let (indices, steps): (Vec<usize>, _) = latest.into_iter().map(step).unzip();
-        let Committed { outcomes, position } = self.commit(steps, self.catalog()).await?;
-        for (index, stored) in indices.into_iter().zip(outcomes) {
-            verdicts[index] = verdicts[index].and(stored);
-        }
-        Ok(Committed { outcomes: verdicts, position })
+        let distinct: Vec<_> = updates.keys().cloned().collect();
+        let committed = match &manner.transaction {
+            Some(name) => {
+                self.node.postpone_updates(name, cache, updates, manner.keeps_dependents).await?
+            }
+            None => cache.update(updates, manner.keeps_dependents).await?,
+        };
+        let outcomes = keys
+            .iter()
+            .filter_map(|key| committed.outcomes.get(distinct.binary_search(key).ok()?).copied())
+            .collect();
+        Ok(Committed { outcomes, ..committed })
     }
 
-    pub async fn write_one(
+    /// Removes every key of a list's partition.
+    pub async fn remove_partition(
         &self,
         cache: &Arc<Cache>,
-        key: Key,
-        bytes: Bytes,
-    ) -> Result<(Stored, Position), Error> {
-        let Committed { outcomes, position } = self.write(cache, vec![(key, bytes)]).await?;
-        Ok((outcomes.into_iter().collect(), position))
-    }
-
-    pub async fn remove(&self, cache: &Arc<Cache>, keys: Vec<Key>) -> Result<Position, Error> {
-        cache.limits().check_batch_keys(keys.len())?;
-        let cut = |key| Step::Cut {
+        list: &Key,
+        manner: &Manner,
+    ) -> Result<Committed, Error> {
+        let cut = Step::Cut {
             cache: cache.clone(),
-            selection: Selection::Entry(key),
+            selection: Selection::Region(list.partition_region(&cache.spec)),
             strength: Strength::Hard,
         };
-        Ok(self.commit(keys.into_iter().map(cut).collect(), self.catalog()).await?.position)
+        if cache.writer().is_none() {
+            return self.node.commit_or_postpone(vec![cut], manner).await;
+        }
+        if manner.transaction.is_some() {
+            return Err(Error::BadRequest(
+                "a partition cannot be deleted at the origin in a transaction".to_owned(),
+            ));
+        }
+        let (cache, list, keeps_dependents) =
+            (cache.clone(), list.clone(), manner.keeps_dependents);
+        let removing = async move {
+            let removed = cache.at_origin(|writer| writer.remove_partition(&list)).await;
+            cache.follow_origin(removed, vec![cut], keeps_dependents).await
+        };
+        self.node.finish(removing).await?
+    }
+}
+
+impl Cache {
+    fn writer(&self) -> Option<&dyn Writer> {
+        self.origin.as_ref().filter(|_| self.settings.write == WriteMode::Through)?.writer()
+    }
+
+    pub(super) fn writes_through(&self) -> bool {
+        self.writer().is_some()
+    }
+
+    /// The outcomes are in the order of the keys.
+    pub(super) async fn update(
+        self: &Arc<Self>,
+        updates: BTreeMap<Key, Update>,
+        keeps_dependents: bool,
+    ) -> Result<Committed, Error> {
+        if self.writes_through() && !updates.is_empty() {
+            // A caller that leaves must not stop a change between the origin and the cache.
+            return self.node.finish(self.clone().write_through(updates, keeps_dependents)).await?;
+        }
+        let mut steps = Vec::new();
+        for (key, Update { value, fence }) in updates {
+            steps.push(match value {
+                Some(_) => self.write_step(key, value, fence).await,
+                // The origin may well have a row still.
+                None => Step::drop_entry(self, key),
+            });
+            tokio::task::consume_budget().await;
+        }
+        self.node.commit(steps, keeps_dependents).await
+    }
+
+    async fn write_through(
+        self: Arc<Self>,
+        updates: BTreeMap<Key, Update>,
+        keeps_dependents: bool,
+    ) -> Result<Committed, Error> {
+        let changes: Vec<_> = updates
+            .into_iter()
+            .map(|(key, update)| (key, update.value.map(|value| value.bytes)))
+            .collect();
+        let keys: Vec<_> = changes.iter().map(|(key, _)| key.clone()).collect();
+        let fences = self.fence_all(keys.clone()).await;
+        let (written, steps) = match self.at_origin(|writer| writer.write(&changes)).await {
+            Ok(rows) => {
+                let mut steps = Vec::new();
+                for ((key, bytes), fence) in keys.into_iter().zip(rows).zip(fences) {
+                    steps.push(self.confirmed_step(key, bytes, fence).await);
+                }
+                (Ok(()), steps)
+            }
+            Err(error) => {
+                (Err(error), keys.into_iter().map(|key| Step::drop_entry(&self, key)).collect())
+            }
+        };
+        self.follow_origin(written, steps, keeps_dependents).await
+    }
+
+    async fn at_origin<'a, T>(
+        &'a self,
+        change: impl FnOnce(&'a dyn Writer) -> BoxFuture<'a, Result<T, OriginError>>,
+    ) -> Result<T, OriginError> {
+        let writer = self
+            .writer()
+            .ok_or_else(|| Fault::Misconfigured.because("the origin cannot be written to"))?;
+        let too_slow = |_| {
+            Fault::Uncertain
+                .because("the origin took longer than `load_timeout`, and may yet make the change")
+        };
+        timeout(self.settings.load_timeout, change(writer)).await.map_err(too_slow)?
+    }
+
+    /// Takes the steps unless the origin is sure to have changed nothing.
+    async fn follow_origin(
+        &self,
+        changed: Result<(), OriginError>,
+        steps: Vec<Step>,
+        keeps_dependents: bool,
+    ) -> Result<Committed, Error> {
+        match changed {
+            Ok(()) => self.node.commit_confirmed(steps, keeps_dependents).await,
+            Err(error) => {
+                if error.fault == Fault::Uncertain {
+                    _ = self.node.commit(steps, keeps_dependents).await;
+                }
+                Err(error.into_refusal(&self.spec.name))
+            }
+        }
+    }
+
+    /// Take one before a write to the origin. If another write overlaps it, the origin's order is
+    /// not known, and the cache keeps neither.
+    pub async fn fence(&self, key: &Key) -> Fence {
+        match &self.table {
+            Some(table) => {
+                Fence::Shared(table.intend(key, self.limits().transaction_timeout).await)
+            }
+            None => Fence::Local(self.state.shelf.ticket(key)),
+        }
+    }
+
+    pub(super) async fn fence_all(&self, keys: Vec<Key>) -> Vec<Fence> {
+        stream::iter(keys)
+            .map(async |key| self.fence(&key).await)
+            .buffered(MAX_CONCURRENT_FENCES)
+            .collect()
+            .await
+    }
+
+    /// For a caller that has written to its own database. With no fence, the outcome is not known.
+    pub async fn confirm(
+        self: &Arc<Self>,
+        key: Key,
+        written: Option<(Option<Bytes>, Fence)>,
+        keeps_dependents: bool,
+    ) -> Result<Committed, Error> {
+        let step = match written {
+            Some((bytes, fence)) => self.confirmed_step(key, bytes, fence).await,
+            None => Step::drop_entry(self, key),
+        };
+        self.node.commit_confirmed(vec![step], keeps_dependents).await
+    }
+
+    async fn confirmed_step(
+        self: &Arc<Self>,
+        key: Key,
+        bytes: Option<Bytes>,
+        fence: Fence,
+    ) -> Step {
+        match self.check(bytes).await {
+            Ok(value) => self.write_step(key, value, Some(fence)).await,
+            Err(_) => Step::Write {
+                cache: self.clone(),
+                key,
+                entry: None,
+                verdict: Err(NotStored::Rejected),
+                fence: None,
+            },
+        }
+    }
+
+    async fn write_step(
+        self: &Arc<Self>,
+        key: Key,
+        value: Option<Value>,
+        fence: Option<Fence>,
+    ) -> Step {
+        let admitted = self.judge(&key, value).await;
+        let (entry, verdict) = if self.settings.enabled {
+            (admitted.entry, admitted.verdict)
+        } else {
+            (None, Err(NotStored::Disabled))
+        };
+        Step::Write { cache: self.clone(), key, entry, verdict, fence }
     }
 }

@@ -12,6 +12,7 @@ use parking_lot::{Mutex, RwLock};
 use super::Held;
 use super::cap::EntryCap;
 use super::cutoffs::{Cutoffs, Stamp};
+use super::index::Index;
 use crate::model::{CacheSpec, Key, Region, Strength, Tags, Timestamp};
 
 /// In `Held::checked`: the entry is invalidated for good, even once the cut-off is forgotten.
@@ -19,17 +20,47 @@ const DEAD: Stamp = Stamp::MAX;
 
 pub struct Ledger {
     pub id: u32,
-    spec: Arc<CacheSpec>,
+    pub spec: Arc<CacheSpec>,
     stamps: AtomicU64,
     cutoffs: RwLock<Cutoffs>,
     /// Lets a hit skip the cut-offs when there is no new one.
     last_cutoff: AtomicU64,
+    /// The last write or invalidation of any kind.
+    last_change: AtomicU64,
+    /// The last time that entries left memory without their keys being noted.
+    last_loss: AtomicU64,
     /// Also serialises every change to the shelf's entries.
-    pub loading: Mutex<HashMap<Key, Loading>>,
+    pub books: Mutex<Books>,
+    pub index: Index,
+    pub rosters: AtomicU64,
     pub cap: ArcSwapOption<EntryCap>,
     pub grace_ms: AtomicU64,
     pub entries: AtomicU64,
     pub bytes: AtomicU64,
+}
+
+#[derive(Default)]
+pub struct Books {
+    pub loading: HashMap<Key, Loading>,
+    /// The open surveys, oldest first.
+    pub surveys: Vec<Stamp>,
+    /// The keys that have changed since the oldest survey began.
+    pub recent: HashMap<Key, Stamp>,
+}
+
+impl Books {
+    /// Keeps out what tickets and surveys from before `stamp` learn of this key.
+    pub fn void_before(&mut self, key: &Key, stamp: Stamp) {
+        if let Some(loading) = self.loading.get_mut(key) {
+            loading.changed = loading.changed.max(stamp);
+        }
+        if self.surveys.first().is_some_and(|&oldest| oldest < stamp) {
+            self.recent
+                .entry(key.clone())
+                .and_modify(|changed| *changed = stamp.max(*changed))
+                .or_insert(stamp);
+        }
+    }
 }
 
 /// A key that has tickets out.
@@ -47,7 +78,11 @@ impl Ledger {
             stamps: 0.into(),
             cutoffs: RwLock::default(),
             last_cutoff: 0.into(),
-            loading: Mutex::default(),
+            last_change: 0.into(),
+            last_loss: 0.into(),
+            books: Mutex::default(),
+            index: Index::default(),
+            rosters: 0.into(),
             cap: ArcSwapOption::empty(),
             grace_ms: 0.into(),
             entries: 0.into(),
@@ -64,6 +99,27 @@ impl Ledger {
         let stamp = self.next_stamp();
         cutoffs.note(region, strength, stamp);
         self.last_cutoff.store(stamp, SeqCst);
+        self.last_change.fetch_max(stamp, SeqCst);
+        self.note_loss();
+    }
+
+    pub fn note_change(&self, books: &mut Books, key: &Key) -> Stamp {
+        let stamp = self.next_stamp();
+        books.void_before(key, stamp);
+        self.last_change.fetch_max(stamp, SeqCst);
+        stamp
+    }
+
+    pub fn last_change(&self) -> Stamp {
+        self.last_change.load(SeqCst)
+    }
+
+    pub fn note_loss(&self) {
+        self.last_loss.fetch_max(self.next_stamp(), SeqCst);
+    }
+
+    pub fn last_loss(&self) -> Stamp {
+        self.last_loss.load(SeqCst)
     }
 
     /// Whether a region with this key and these tags has been invalidated since `stamp`.
@@ -99,16 +155,17 @@ impl Ledger {
     pub fn survives_sweep(&self, key: &Key, held: &Held, now: Timestamp) -> bool {
         let grace = Duration::from_millis(self.grace_ms.load(Relaxed));
         let survives = self.still_holds(key, held) && now < held.deadline() + grace;
-        if !survives && let Some(cap) = &*self.cap.load() {
-            cap.remove(key);
+        if !survives {
+            self.cap.load().iter().for_each(|cap| cap.remove(key));
+            held.value.iter().for_each(|_| self.note_loss());
         }
         survives
     }
 
     /// The cut-offs up to here matter to no ticket, so a sweep that starts now can forget them.
     pub fn horizon(&self) -> Stamp {
-        let loading = self.loading.lock();
-        let tickets = loading.values().flat_map(|key| &key.tickets);
+        let books = self.books.lock();
+        let tickets = books.loading.values().flat_map(|key| &key.tickets);
         tickets.fold(self.last_cutoff.load(SeqCst), |horizon, &ticket| horizon.min(ticket))
     }
 

@@ -2,30 +2,33 @@
 
 mod cap;
 mod cutoffs;
+mod held;
+mod index;
 mod ledger;
+mod ranking;
+mod roster;
 mod shelf;
+mod survey;
 mod ticket;
 
-use std::ops::Deref;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use quick_cache::sync::{Cache, DefaultLifecycle};
-use quick_cache::{DefaultHashBuilder, Equivalent, OptionsBuilder, Weighter};
+use quick_cache::sync::Cache;
+use quick_cache::{DefaultHashBuilder, Equivalent, Lifecycle, OptionsBuilder, Weighter};
 
 pub use cutoffs::Stamp;
+pub use held::Held;
 use ledger::Ledger;
+use roster::Roster;
 pub use shelf::Shelf;
+pub use survey::Survey;
 pub use ticket::Ticket;
 
-use crate::model::{CacheSpec, Entry, Key, Timestamp};
+use crate::model::{CacheSpec, Key, Timestamp};
 
-/// What an entry costs besides its key, value and tags: its records, the store's, and rounding.
-const ENTRY_OVERHEAD: usize = 320;
-const TAG_OVERHEAD: usize = 32;
-
-type Store = Cache<Slot, Arc<Held>, BySize>;
+type Store = Cache<Slot, Arc<Held>, BySize, DefaultHashBuilder, NoteLosses>;
 
 pub struct Memory {
     store: Arc<Store>,
@@ -42,12 +45,7 @@ impl Memory {
             .shards(1 << shards.ilog2())
             .weight_capacity(max_size as u64)
             .build()?;
-        let store = Cache::with_options(
-            options,
-            BySize,
-            DefaultHashBuilder::default(),
-            DefaultLifecycle::default(),
-        );
+        let store = Cache::with_options(options, BySize, DefaultHashBuilder::default(), NoteLosses);
         Ok(Self { store: Arc::new(store), ledgers: Mutex::default(), next_shelf: 0.into() })
     }
 
@@ -69,40 +67,6 @@ impl Memory {
         for (horizon, ledger) in horizons {
             ledger.forget_cutoffs(horizon);
         }
-    }
-}
-
-/// An entry in memory.
-pub struct Held {
-    entry: Entry,
-    ledger: Arc<Ledger>,
-    /// No hard cut-off up to this stamp covers it, and any soft one is marked on it.
-    checked: AtomicU64,
-    weight: u64,
-}
-
-impl Held {
-    fn new(key: &Key, entry: Entry, ledger: Arc<Ledger>, as_of: Stamp) -> Self {
-        let tags: usize = entry.tags.iter().map(|tag| tag.as_str().len() + TAG_OVERHEAD).sum();
-        let weight = (ENTRY_OVERHEAD + key.as_str().len() + entry.size() + tags) as u64;
-        ledger.entries.fetch_add(1, Relaxed);
-        ledger.bytes.fetch_add(weight, Relaxed);
-        Self { entry, ledger, checked: as_of.into(), weight }
-    }
-}
-
-impl Drop for Held {
-    fn drop(&mut self) {
-        self.ledger.entries.fetch_sub(1, Relaxed);
-        self.ledger.bytes.fetch_sub(self.weight, Relaxed);
-    }
-}
-
-impl Deref for Held {
-    type Target = Entry;
-
-    fn deref(&self) -> &Entry {
-        &self.entry
     }
 }
 
@@ -130,5 +94,18 @@ struct BySize;
 impl Weighter<Slot, Arc<Held>> for BySize {
     fn weight(&self, _: &Slot, held: &Arc<Held>) -> u64 {
         held.weight
+    }
+}
+
+#[derive(Clone)]
+struct NoteLosses;
+
+impl Lifecycle<Slot, Arc<Held>> for NoteLosses {
+    /// The evicted entries, which are freed once the store's lock is released.
+    type RequestState = Vec<Arc<Held>>;
+
+    fn on_evict(&self, evicted: &mut Vec<Arc<Held>>, _: Slot, held: Arc<Held>) {
+        held.ledger.note_loss();
+        evicted.push(held);
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::cap::EntryCap;
+use super::cap::{Bound, EntryCap};
 use super::{Held, Ledger, Slot, SlotRef, Stamp, Store, Ticket};
 use crate::model::{Entry, Key, NotStored, Selection, Settings, Stored, Strength};
 
@@ -34,7 +34,10 @@ impl Shelf {
 
     /// Every entry, in no order. This walks the whole store.
     pub fn entries(&self) -> impl Iterator<Item = (Key, Arc<Held>)> {
-        let own = self.store.iter().filter(|(slot, _)| slot.shelf == self.ledger.id);
+        let own = self
+            .store
+            .iter()
+            .filter(|(slot, _)| slot.shelf == self.ledger.id && !slot.key.is_auxiliary());
         own.map(|(slot, held)| (slot.key, held))
             .filter(|(key, held)| self.ledger.still_holds(key, held))
     }
@@ -57,16 +60,27 @@ impl Shelf {
     /// Voids the tickets out for a key, and removes its entry unless `keep`. Returns whether it did.
     pub fn retain(&self, key: &Key, keep: impl FnOnce(&Entry) -> bool) -> bool {
         self.change(key, |_| {
-            self.peek(key).filter(|held| !keep(held)).map(|_| self.remove(key)).is_some()
+            let is_kept = self.peek(key).map(|held| keep(&held));
+            if is_kept != Some(true) {
+                self.forget(key);
+            }
+            is_kept == Some(false)
         })
     }
 
     pub fn invalidate(&self, selection: &Selection, strength: Strength) {
         match (selection, strength) {
-            (Selection::Region(region), _) => self.ledger.cut_off(region, strength),
-            (Selection::Entry(key), Strength::Hard) => self.change(key, |_| self.remove(key)),
+            (Selection::Region(region), _) => {
+                self.ledger.cut_off(region, strength);
+                // Rows may have come or gone that the partition's list does not know of.
+                if let Some(list) = region.list_key(&self.ledger.spec) {
+                    self.change(&list, |_| self.remove(&list));
+                }
+            }
+            (Selection::Entry(key), Strength::Hard) => self.change(key, |_| self.forget(key)),
             (Selection::Entry(key), Strength::Soft) => self.change(key, |_| {
                 self.peek(key).inspect(|held| held.soft_invalidate());
+                self.with_roster(key, |roster| roster.doubt(key));
             }),
         }
     }
@@ -74,13 +88,14 @@ impl Shelf {
     pub fn configure(&self, settings: &Settings) {
         let grace_ms = settings.grace().as_millis().try_into().unwrap_or(u64::MAX);
         self.ledger.grace_ms.store(grace_ms, Relaxed);
-        if self.ledger.cap.load().as_ref().map(|cap| cap.limit) == settings.max_entries {
+        let bound = Bound::of(settings);
+        if self.ledger.cap.load().as_ref().map(|cap| cap.bound) == bound {
             return;
         }
-        self.ledger.cap.store(settings.max_entries.map(|limit| Arc::new(EntryCap::new(limit))));
+        self.ledger.cap.store(bound.map(|bound| Arc::new(EntryCap::new(bound))));
         for (key, _) in self.entries() {
-            let _changes = self.ledger.loading.lock();
-            self.rank(&key);
+            let _changes = self.ledger.books.lock();
+            self.rank(&key, self.with_roster(&key, |_| ()).is_some());
         }
     }
 
@@ -90,47 +105,67 @@ impl Shelf {
     }
 
     fn change<T>(&self, key: &Key, apply: impl FnOnce(Stamp) -> T) -> T {
-        let mut loading = self.ledger.loading.lock();
-        let stamp = self.ledger.next_stamp();
-        if let Some(key) = loading.get_mut(key) {
-            key.changed = stamp;
-        }
-        apply(stamp)
+        let mut books = self.ledger.books.lock();
+        apply(self.ledger.note_change(&mut books, key))
     }
 
-    /// The caller holds `Ledger::loading`.
+    /// With no entry, the key's value is no longer known. The caller holds `Ledger::books`.
     pub(super) fn put(&self, key: &Key, entry: Option<Entry>, as_of: Stamp) -> Stored {
-        let Some(entry) = entry else {
-            self.remove(key);
-            return Ok(());
-        };
-        self.keep(key, &self.wrap(key, entry, as_of))
-    }
-
-    pub(super) fn wrap(&self, key: &Key, entry: Entry, as_of: Stamp) -> Arc<Held> {
-        Arc::new(Held::new(key, entry, self.ledger.clone(), as_of))
-    }
-
-    /// The caller holds `Ledger::loading`.
-    pub(super) fn keep(&self, key: &Key, held: &Arc<Held>) -> Stored {
-        self.store.insert(Slot { shelf: self.ledger.id, key: key.clone() }, held.clone());
-        if !self.store.peek(&self.slot(key)).is_some_and(|kept| Arc::ptr_eq(&kept, held)) {
-            self.remove(key);
-            return Err(NotStored::TooLarge);
-        }
-        self.rank(key);
-        Ok(())
-    }
-
-    fn rank(&self, key: &Key) {
-        if let Some(cap) = &*self.ledger.cap.load() {
-            for evicted in cap.admit(key) {
-                self.store.remove(&self.slot(&evicted));
+        match entry {
+            Some(entry) => self.keep(key, &self.wrap(key, entry, as_of), false),
+            None => {
+                self.forget(key);
+                Ok(())
             }
         }
     }
 
-    fn remove(&self, key: &Key) {
+    pub(super) fn wrap(&self, key: &Key, entry: Entry, as_of: Stamp) -> Arc<Held> {
+        Arc::new(Held::new(key, entry, None, self.ledger.clone(), as_of))
+    }
+
+    /// The caller holds `Ledger::books`.
+    pub(super) fn keep(&self, key: &Key, held: &Arc<Held>, is_being_listed: bool) -> Stored {
+        let has_roster = self.with_roster(key, |roster| {
+            if held.value.is_some() { roster.settle(key) } else { roster.strike(key) }
+        });
+        if held.is_tombstone() {
+            self.remove(key);
+            return Ok(());
+        }
+        self.store.insert(Slot { shelf: self.ledger.id, key: key.clone() }, held.clone());
+        if !self.store.peek(&self.slot(key)).is_some_and(|kept| Arc::ptr_eq(&kept, held)) {
+            self.forget(key);
+            return Err(NotStored::TooLarge);
+        }
+        // An index's key that was remembered as absent is so no longer.
+        held.aliases.keys.iter().for_each(|alias| self.remove(alias));
+        if !key.is_auxiliary() {
+            self.rank(key, is_being_listed || has_roster.is_some());
+        }
+        Ok(())
+    }
+
+    fn rank(&self, key: &Key, is_listed: bool) {
+        match &*self.ledger.cap.load() {
+            Some(cap) if is_listed && !cap.bound.binds_lists => cap.remove(key),
+            Some(cap) => {
+                for evicted in cap.admit(key) {
+                    self.store.remove(&self.slot(&evicted));
+                    self.ledger.note_loss();
+                }
+            }
+            None => {}
+        }
+    }
+
+    /// Removes an entry whose key may still have a value.
+    fn forget(&self, key: &Key) {
+        self.remove(key);
+        self.with_roster(key, |roster| roster.doubt(key));
+    }
+
+    pub(super) fn remove(&self, key: &Key) {
         self.store.remove(&self.slot(key));
         if let Some(cap) = &*self.ledger.cap.load() {
             cap.remove(key);

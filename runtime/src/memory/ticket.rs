@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::ledger::Loading;
+use super::ledger::{Books, Loading};
 use super::{Held, Shelf, Stamp};
 use crate::model::{Entry, Key, NotStored, Region, Stored, Tags};
 
 /// The right to store what is learnt of a key from now on. A write or invalidation that covers
 /// the key voids it.
 pub struct Ticket {
-    shelf: Shelf,
+    pub(super) shelf: Shelf,
     pub key: Key,
     pub stamp: Stamp,
     /// The tags of the entry being replaced cover the key too, whatever the new value's are.
@@ -18,37 +18,47 @@ pub struct Ticket {
 
 impl Ticket {
     pub(super) fn issue(shelf: Shelf, key: Key) -> Self {
-        let mut loading = shelf.ledger.loading.lock();
+        Self::issue_in(&mut shelf.ledger.books.lock(), shelf.clone(), key)
+    }
+
+    pub(super) fn issue_in(books: &mut Books, shelf: Shelf, key: Key) -> Self {
         let earlier_tags = shelf.peek(&key).map(|held| held.tags.to_vec()).unwrap_or_default();
         let stamp = shelf.ledger.next_stamp();
-        let state =
-            loading.entry(key.clone()).or_insert(Loading { tickets: Vec::new(), changed: 0 });
-        state.tickets.push(stamp);
-        drop(loading);
+        books
+            .loading
+            .entry(key.clone())
+            .or_insert(Loading { tickets: Vec::new(), changed: 0 })
+            .tickets
+            .push(stamp);
         Self { shelf, key, stamp, earlier_tags }
+    }
+
+    pub fn is_from(&self, shelf: &Shelf) -> bool {
+        self.shelf.ledger.id == shelf.ledger.id
     }
 
     /// Whether a value with these tags, read since the ticket was issued, is still current.
     pub fn is_valid(&self, tags: &Tags) -> bool {
-        let loading = self.shelf.ledger.loading.lock();
-        loading.get(&self.key).is_some_and(|state| self.is_valid_in(state, tags))
+        self.is_valid_in(&self.shelf.ledger.books.lock(), tags)
     }
 
     /// Replaces or removes the entry, if the ticket is still valid.
     pub fn fill(&self, entry: Option<Entry>, tags: &Tags) -> Stored {
-        let mut loading = self.shelf.ledger.loading.lock();
-        let state = loading.get_mut(&self.key).filter(|state| self.is_valid_in(state, tags));
+        let mut books = self.shelf.ledger.books.lock();
+        if !self.is_valid_in(&books, tags) {
+            return Err(NotStored::Superseded);
+        }
         // A slower load that began earlier must not replace this one.
-        state.ok_or(NotStored::Superseded)?.changed = self.stamp;
+        books.void_before(&self.key, self.stamp);
         self.shelf.put(&self.key, entry, self.stamp)
     }
 
     /// Keeps a copy of what a slower tier holds, if the ticket is still valid. Voids no load.
     pub fn copy(&self, entry: Entry, tags: &Tags) -> Arc<Held> {
         let held = self.shelf.wrap(&self.key, entry, self.stamp);
-        let loading = self.shelf.ledger.loading.lock();
-        if loading.get(&self.key).is_some_and(|state| self.is_valid_in(state, tags)) {
-            _ = self.shelf.keep(&self.key, &held);
+        let books = self.shelf.ledger.books.lock();
+        if self.is_valid_in(&books, tags) {
+            _ = self.shelf.keep(&self.key, &held, false);
         }
         held
     }
@@ -57,26 +67,26 @@ impl Ticket {
     /// there is not known, and no entry is kept.
     pub fn commit(self, entry: Option<Entry>) -> Stored {
         let tags = Tags::Known(entry.iter().flat_map(|entry| entry.tags.to_vec()).collect());
-        let mut loading = self.shelf.ledger.loading.lock();
-        let state = loading.get_mut(&self.key).ok_or(NotStored::Superseded)?;
-        let entry = entry.filter(|_| self.is_valid_in(state, &tags));
-        state.changed = self.shelf.ledger.next_stamp();
-        self.shelf.put(&self.key, entry, self.stamp)
+        let mut books = self.shelf.ledger.books.lock();
+        let is_valid = self.is_valid_in(&books, &tags);
+        self.shelf.ledger.note_change(&mut books, &self.key);
+        self.shelf.put(&self.key, entry.filter(|_| is_valid), self.stamp)?;
+        if is_valid { Ok(()) } else { Err(NotStored::Superseded) }
     }
 
-    fn is_valid_in(&self, state: &Loading, tags: &Tags) -> bool {
+    pub(super) fn is_valid_in(&self, books: &Books, tags: &Tags) -> bool {
         let tags = match tags {
             Tags::Known(tags) => Tags::Known([&tags[..], &self.earlier_tags].concat()),
             Tags::Unknown => Tags::Unknown,
         };
-        state.changed <= self.stamp
+        books.loading.get(&self.key).is_some_and(|key| key.changed <= self.stamp)
             && !self.shelf.ledger.is_cut_off_since(self.stamp, &self.key, &tags)
     }
 }
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        let mut loading = self.shelf.ledger.loading.lock();
+        let loading = &mut self.shelf.ledger.books.lock().loading;
         if let Some(state) = loading.get_mut(&self.key) {
             state.tickets.retain(|&stamp| stamp != self.stamp);
             if state.tickets.is_empty() {

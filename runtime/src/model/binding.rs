@@ -47,6 +47,22 @@ impl CacheSpec {
         Ok(slots)
     }
 
+    /// The parts that name a partition. A cache that is not partitioned has none.
+    pub fn bind_partition<'a>(
+        &self,
+        given: impl IntoIterator<Item = GivenPart<'a>>,
+        limits: &Limits,
+    ) -> Result<PartList<'a>, Error> {
+        let mut slots = smallvec![None; self.parts.len()];
+        self.place(given, Some(Role::Partition), &mut slots, limits)?;
+        slots
+            .into_iter()
+            .zip(&self.parts)
+            .take(self.count(Role::Partition))
+            .map(|(slot, part)| self.or_null(slot, part))
+            .collect()
+    }
+
     fn place<'a>(
         &self,
         given: impl IntoIterator<Item = GivenPart<'a>>,

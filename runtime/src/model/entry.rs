@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use super::{Answer, Region, Source, Timestamp, Value, random_u64};
+use super::{Answer, Key, Region, Source, Timestamp, Value, random_u64};
 
 /// Room for a timestamp until the year 2248, beside a cache's revision.
 const TIME_BITS: u32 = 43;
@@ -19,6 +19,16 @@ pub struct Trust {
     pub shard: u8,
     /// When its source was asked for it.
     pub as_of: Timestamp,
+    /// False for one that was only ever in this node's memory.
+    pub is_in_redis: bool,
+}
+
+/// An entry's keys in its cache's indexes.
+#[derive(Clone, Debug, Default)]
+pub struct Aliases {
+    /// Of the policy that extracted them.
+    pub version: u32,
+    pub keys: Box<[Key]>,
 }
 
 #[derive(Debug)]
@@ -27,6 +37,7 @@ pub struct Entry {
     /// None remembers that the origin has no value.
     pub value: Option<Value>,
     pub tags: Box<[Region]>,
+    pub aliases: Aliases,
     pub trust: Trust,
     pub written: Timestamp,
     /// The end of its life, however often it is read.
@@ -47,7 +58,8 @@ impl Entry {
     ) -> Self {
         Self {
             id: EntryId(random_u64()),
-            trust: Trust { shard: 0, as_of: written },
+            aliases: Aliases::default(),
+            trust: Trust { shard: 0, as_of: written, is_in_redis: true },
             value,
             tags: tags.into(),
             written,
@@ -56,6 +68,18 @@ impl Entry {
             refresh_due: 0.into(),
             soft_invalidated: false.into(),
         }
+    }
+
+    pub fn with_aliases(&self, aliases: Aliases) -> Self {
+        let copy = Self::new(self.value.clone(), self.tags.to_vec(), self.written, self.expires);
+        let (deadline, soft_invalidated) =
+            (self.deadline().0.into(), self.is_soft_invalidated().into());
+        Self { id: self.id, aliases, trust: self.trust, deadline, soft_invalidated, ..copy }
+    }
+
+    /// Says that the origin has no value, and is not kept.
+    pub fn is_tombstone(&self) -> bool {
+        self.value.is_none() && self.expires == self.written
     }
 
     pub fn answer(&self, source: Source, now: Timestamp) -> Answer {

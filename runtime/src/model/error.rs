@@ -34,6 +34,11 @@ pub enum Error {
     BatchTooLarge { limit: usize },
     #[error("cache `{cache}` has no value for this key")]
     Absent { cache: String },
+    /// The origin, an index or a transaction is in a state that forbids this.
+    #[error("{0}")]
+    Conflict(String),
+    #[error("the write failed: {0}")]
+    WriteFailed(String),
     #[error(transparent)]
     Hook(#[from] HookError),
     #[error(transparent)]
@@ -124,6 +129,7 @@ pub enum Hook {
     Store,
     Refresh,
     Fallback,
+    Index,
 }
 
 impl fmt::Display for Hook {
@@ -133,6 +139,7 @@ impl fmt::Display for Hook {
             Self::Store => "store",
             Self::Refresh => "refresh",
             Self::Fallback => "fallback",
+            Self::Index => "index",
         })
     }
 }

@@ -7,6 +7,8 @@ use std::sync::Arc;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use smallvec::SmallVec;
 
+use super::{CacheSpec, Region, Role};
+
 /// One part's canonical text, or none for null.
 pub type Part<'a> = Option<Cow<'a, str>>;
 pub type PartList<'a> = SmallVec<[Part<'a>; 4]>;
@@ -15,6 +17,10 @@ pub(super) const SEPARATOR: char = ':';
 
 /// No text encodes to this, as `%n` is not an escape.
 const NULL: &str = "%null";
+
+/// These begin the part that follows a partition's, in the keys of its list and of its aliases.
+const LIST: &str = "%list";
+const ALIAS: &str = "%index";
 
 /// Separators, and all that a glob, a Redis hash tag or a stored header gives a meaning.
 const RESERVED: &AsciiSet = &CONTROLS
@@ -52,6 +58,50 @@ impl Key {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// The key of the list that this key belongs to.
+    pub fn list_key(&self, cache: &CacheSpec) -> Self {
+        Self((self.partition_prefix(cache) + LIST).into())
+    }
+
+    /// A key in one of the indexes of this key's partition, as one version of the policy extracts them.
+    pub fn alias(&self, cache: &CacheSpec, version: u32, index: usize, text: &str) -> Self {
+        let mut alias =
+            format!("{}{ALIAS}{index}.{version:x}{SEPARATOR}", self.partition_prefix(cache));
+        push_part(&mut alias, Some(text));
+        Self(alias.into())
+    }
+
+    fn partition_prefix(&self, cache: &CacheSpec) -> String {
+        self.0
+            .split(SEPARATOR)
+            .take(cache.count(Role::Partition))
+            .flat_map(|part| [part, ":"])
+            .collect()
+    }
+
+    pub fn partition_region(&self, cache: &CacheSpec) -> Region {
+        let partition = self.decode(cache.count(Role::Partition)).into_iter().map(Some);
+        Region::pattern(&Vec::from_iter(
+            partition.chain(std::iter::repeat(None)).take(cache.parts.len()),
+        ))
+    }
+
+    pub fn is_list(&self) -> bool {
+        self.0.ends_with(LIST)
+    }
+
+    /// Whether it is a list's or an alias's, and no key that a user can name.
+    pub fn is_auxiliary(&self) -> bool {
+        self.is_list() || self.0.contains(ALIAS)
+    }
+
+    /// Sorts numbers by their size, and before other text.
+    pub fn natural_order(&self) -> impl Ord + use<> {
+        let rank =
+            |part: &str| part.parse::<i128>().map_err(|_| decode_part(part).map(Cow::into_owned));
+        (self.0.split(SEPARATOR).map(rank).collect::<SmallVec<[_; 2]>>(), self.clone())
     }
 
     /// The first `count` parts. The count is needed: no parts and one empty part look alike.

@@ -18,6 +18,9 @@ pub struct Limits {
     pub max_guest_memory: usize,
     pub hook_timeout: Duration,
     pub hook_timeout_per_mib: Duration,
+    pub transaction_timeout: Duration,
+    /// Where there is no Redis.
+    pub max_transactions: usize,
     pub max_connections: usize,
     /// For each cache.
     pub max_waiters: usize,
@@ -37,6 +40,8 @@ impl Default for Limits {
             max_guest_memory: 128 * MIB,
             hook_timeout: Duration::from_millis(100),
             hook_timeout_per_mib: Duration::from_millis(50),
+            transaction_timeout: Duration::from_secs(60),
+            max_transactions: 10_000,
             max_connections: 10_000,
             max_waiters: 10_000,
             max_queued_loads: 4096,

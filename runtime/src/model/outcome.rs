@@ -42,6 +42,8 @@ pub enum Source {
         /// Whether another reader's load served this one.
         collapsed: bool,
     },
+    /// A cached list, some of whose rows had to be loaded.
+    Patched,
     /// The load failed, and an earlier value stands in.
     StandIn,
     Fallback,
@@ -92,8 +94,10 @@ pub enum NotStored {
     LeaseExpired,
     /// Redis is at its `maxmemory`, and evicts nothing.
     RedisFull,
-    /// Redis is out of reach, and another node granted the lease.
+    /// Redis is out of reach.
     RedisDown,
+    /// It waits for its transaction to be committed.
+    Uncommitted,
 }
 
 impl NotStored {
@@ -110,6 +114,7 @@ impl NotStored {
             Self::LeaseExpired => "lease-expired",
             Self::RedisFull => "redis-full",
             Self::RedisDown => "redis-down",
+            Self::Uncommitted => "uncommitted",
         }
     }
 }

@@ -27,6 +27,16 @@ impl Region {
         Self(text.into())
     }
 
+    /// For a whole list in Redis, which the invalidation of any tag outdates.
+    pub fn any_tag() -> Self {
+        Self(format!("{TAG}{ANY}").into())
+    }
+
+    /// The list of a pattern's partition.
+    pub fn list_key(&self, spec: &CacheSpec) -> Option<Key> {
+        Some(Key::from_encoded(self.0.strip_prefix(KEYS)?).list_key(spec))
+    }
+
     /// The keys that have each of the given parts.
     pub fn pattern(parts: &[Option<Part>]) -> Self {
         let encode = |part: &Part| {
@@ -42,7 +52,7 @@ impl Region {
     /// combination of its matchable parts.
     pub fn around(spec: &CacheSpec, key: &Key) -> Vec<Self> {
         let mut regions = vec![Self::all()];
-        if !spec.is_partitioned() {
+        if !spec.is_partitioned() || key.is_auxiliary() {
             return regions;
         }
         let combinations = 1_u32 << spec.count(Role::Matchable);
@@ -104,6 +114,12 @@ impl Region {
 pub enum Selection {
     Entry(Key),
     Region(Region),
+}
+
+impl Selection {
+    pub fn all() -> Self {
+        Self::Region(Region::all())
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -20,6 +20,48 @@ impl Lifetime {
     }
 }
 
+/// Which entries go once there are more than `max_entries`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Eviction {
+    /// One at a time, by both recency and frequency.
+    Adaptive,
+    Lru,
+    Lfu,
+    /// All of them.
+    Forget,
+    /// None: the whole table is loaded, and kept whole.
+    Preload,
+}
+
+impl Eviction {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Adaptive => "adaptive",
+            Self::Lru => "lru",
+            Self::Lfu => "lfu",
+            Self::Forget => "forget",
+            Self::Preload => "preload",
+        }
+    }
+}
+
+/// What a write does besides changing the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WriteMode {
+    None,
+    /// It goes to the origin first.
+    Through,
+}
+
+impl WriteMode {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::Through => "through",
+        }
+    }
+}
+
 /// The settings that one layer gives: `[caches.NAME]`, the policy or `[defaults]`.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Overrides {
@@ -35,6 +77,11 @@ pub struct Overrides {
     pub max_concurrent_loads: Option<NonZeroUsize>,
     pub max_entries: Option<NonZeroUsize>,
     pub single_flight: Option<SingleFlight>,
+    pub eviction: Option<Eviction>,
+    pub keep_quota: Option<u8>,
+    pub hard_limit: Option<bool>,
+    pub write: Option<WriteMode>,
+    pub follow: Option<bool>,
 }
 
 /// The settings in force. A zero duration turns its feature off.
@@ -56,6 +103,13 @@ pub struct Settings {
     pub max_concurrent_loads: usize,
     pub max_entries: Option<NonZeroUsize>,
     pub single_flight: SingleFlight,
+    pub eviction: Eviction,
+    /// The percentage of `max_entries` that `lru` and `lfu` shrink to.
+    pub keep_quota: u8,
+    /// Whether `max_entries` also binds the rows of a whole list.
+    pub hard_limit: bool,
+    pub write: WriteMode,
+    pub follow: bool,
 }
 
 impl Settings {
@@ -70,7 +124,13 @@ impl Settings {
                 operator.$field.or(policy.$field).or(defaults.$field)
             };
         }
+        let eviction = first!(eviction).unwrap_or(Eviction::Adaptive);
         Self {
+            eviction,
+            keep_quota: first!(keep_quota).unwrap_or(50),
+            hard_limit: first!(hard_limit).unwrap_or(eviction != Eviction::Preload),
+            write: first!(write).unwrap_or(WriteMode::None),
+            follow: first!(follow).unwrap_or_default(),
             enabled: first!(enabled).unwrap_or(true),
             expire_after_write: first!(expire_after_write).unwrap_or(Lifetime::Forever),
             max_age: operator.expire_after_write.unwrap_or(Lifetime::Forever),

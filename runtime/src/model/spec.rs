@@ -17,6 +17,8 @@ pub struct CacheSpec {
     pub settings: Overrides,
     pub global: bool,
     pub depends_on: Vec<String>,
+    pub miss_clears_dependents: bool,
+    pub indexes: Vec<String>,
     /// Tells this policy's key hooks from any that might place keys elsewhere.
     pub key_hook_version: String,
 }

@@ -1,7 +1,9 @@
 //! Values, checked once on their way in and never parsed on a hit.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use serde::de::IgnoredAny;
+use serde::de::{Deserialize, Deserializer, IgnoredAny};
+use serde_json::value::RawValue;
 
 use super::text::{self, listed};
 use super::{CacheSpec, Error, Limits, ValueKind};
@@ -50,6 +52,28 @@ impl CacheSpec {
             },
         }
     }
+
+    /// The bytes of an item in a batch or list, which has a `value` or a `value_base64`.
+    pub fn bytes_of_item(
+        &self,
+        value: Option<&RawValue>,
+        base64: Option<&str>,
+    ) -> Result<Bytes, Error> {
+        let bytes = match (value, base64) {
+            (Some(json), None) if self.value_kind == ValueKind::Bytes => {
+                serde_json::from_str::<String>(json.get()).map(Bytes::from).map_err(|_| {
+                    "it holds bytes; give `value` as a string, or give `value_base64`".to_owned()
+                })
+            }
+            (Some(json), None) => Ok(json.get().to_owned().into()),
+            (None, Some(text)) => BASE64_STANDARD
+                .decode(text)
+                .map(Bytes::from)
+                .map_err(|error| format!("it is not Base64: {error}")),
+            _ => Err("give one of `value` and `value_base64`".to_owned()),
+        };
+        bytes.map_err(|why| Error::BadValue { cache: self.name.clone(), why })
+    }
 }
 
 fn check_json(text: &str, max_depth: usize) -> Result<(), String> {
@@ -79,4 +103,11 @@ fn nests_deeper_than(limit: usize, json: &str) -> bool {
         }
     }
     false
+}
+
+/// For `deserialize_with`: a member that is there counts as given, even if it is null.
+pub fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    member: D,
+) -> Result<Option<T>, D::Error> {
+    T::deserialize(member).map(Some)
 }

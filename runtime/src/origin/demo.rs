@@ -1,25 +1,40 @@
-//! The sample origin of `--demo`, which makes up a value for any key.
+//! The sample origins of `--demo`: a small database, and one that makes up a value for any key.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use async_trait::async_trait;
 use bytes::Bytes;
 use serde_json::json;
 
-use crate::model::{CacheSpec, Key, ValueKind};
+use super::Origin;
+use super::contract::Outcome;
+use crate::model::{BoxError, CacheSpec, Key, ValueKind};
 
 /// Slow enough that a miss can be told from a hit by eye.
 const LATENCY: Duration = Duration::from_millis(150);
 
-pub struct DemoOrigin(Arc<CacheSpec>);
+pub struct DemoOrigin(pub Arc<CacheSpec>);
 
-impl DemoOrigin {
-    /// Caches of bytes get none, and so show a cache that holds only what is written to it.
-    pub fn of(cache: &Arc<CacheSpec>) -> Option<Self> {
-        (cache.value_kind != ValueKind::Bytes).then(|| Self(cache.clone()))
+/// Makes the table of `accounts.wasm`, unless it is there from an earlier run.
+pub fn create_database(path: &Path) -> Result<(), String> {
+    let create = || -> Result<(), BoxError> {
+        std::fs::create_dir_all(path.parent().unwrap_or(Path::new("")))?;
+        Ok(rusqlite::Connection::open(path)?.execute_batch(include_str!("demo.sql"))?)
+    };
+    create().map_err(|error| {
+        format!("cannot create {}: {error}; name a writable `--data-dir`", path.display())
+    })
+}
+
+#[async_trait]
+impl Origin for DemoOrigin {
+    fn describe(&self) -> String {
+        "demo".to_owned()
     }
 
-    pub async fn read(&self, key: &Key) -> Bytes {
+    async fn read(&self, key: &Key) -> Outcome<Option<Bytes>> {
         tokio::time::sleep(LATENCY).await;
         let seed = xxhash_rust::xxh3::xxh3_64(key.as_str().as_bytes()) as usize;
         let value = match &self.0.value_kind {
@@ -27,9 +42,11 @@ impl DemoOrigin {
             ValueKind::OneOf(names) => json!(names[seed % names.len()]),
             ValueKind::Json | ValueKind::Bytes => self.record(key, seed),
         };
-        value.to_string().into()
+        Ok(Some(value.to_string().into()))
     }
+}
 
+impl DemoOrigin {
     fn record(&self, key: &Key, seed: usize) -> serde_json::Value {
         let mut record = self.0.key_as_json(key);
         record["loaded_at"] =

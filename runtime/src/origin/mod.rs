@@ -1,64 +1,82 @@
-//! The sources that a cache loads from.
+//! The sources that a cache loads from, writes to and follows.
 
+mod contract;
 mod demo;
+mod error;
 mod http;
+mod larder;
+#[cfg(feature = "mongodb")]
+mod mongodb;
+mod postgres;
+mod sql;
+mod sqlite;
+mod tls;
 
 use std::sync::Arc;
 
-use bytes::Bytes;
+pub use contract::{ChangeFeed, Changes, Collection, Filter, Origin, Row, Writer};
+pub use demo::create_database as create_demo_database;
+pub use error::{Fault, OriginError};
+pub use sql::key_is_not_unique;
 
 use self::demo::DemoOrigin;
 use self::http::{HttpClient, HttpOrigin};
-use crate::model::{CacheSpec, Key, Limits, LoadError, OriginSpec};
-
-pub enum Origin {
-    Http(Box<HttpOrigin>),
-    Demo(DemoOrigin),
-}
-
-impl Origin {
-    /// The origin's bytes for this key, not yet checked, or none if it has no such value.
-    pub async fn read(&self, key: &Key) -> Result<Option<Bytes>, LoadError> {
-        match self {
-            Self::Http(origin) => origin.read(key).await,
-            Self::Demo(origin) => Ok(Some(origin.read(key).await)),
-        }
-    }
-
-    /// Says where it is, with no secret.
-    pub fn describe(&self) -> &str {
-        match self {
-            Self::Http(origin) => origin.server(),
-            Self::Demo(_) => "demo",
-        }
-    }
-}
+use self::larder::LarderOrigin;
+use crate::model::{CacheSpec, Limits, OriginSpec, Select};
 
 /// Makes origins, which share its pooled connections across reloads.
 pub struct Origins {
     http: HttpClient,
-    demo: bool,
-    max_value_size: usize,
+    postgres: postgres::Pools,
+    limits: Arc<Limits>,
 }
 
 impl Origins {
-    pub fn new(demo: bool, limits: &Limits) -> Result<Self, String> {
-        Ok(Self { http: http::client()?, demo, max_value_size: limits.max_value_size })
+    pub fn new(limits: Arc<Limits>) -> Result<Self, String> {
+        Ok(Self { http: HttpClient::new()?, postgres: postgres::Pools::default(), limits })
     }
 
-    /// The origin of a cache, or why the configured one does not fit it.
+    /// Does not connect yet. Fails if the origin cannot fit the cache.
     pub fn open(
         &self,
-        origin: Option<&OriginSpec>,
+        origin: &OriginSpec,
         cache: &Arc<CacheSpec>,
-    ) -> Result<Option<Origin>, String> {
+    ) -> Result<Arc<dyn Origin>, String> {
+        let (http, limits) = (self.http.clone(), self.limits.clone());
         Ok(match origin {
-            Some(OriginSpec::Http(url)) => {
-                let origin = HttpOrigin::new(self.http.clone(), url, cache, self.max_value_size)?;
-                Some(Origin::Http(Box::new(origin)))
+            OriginSpec::Demo => Arc::new(DemoOrigin(cache.clone())),
+            OriginSpec::Http(url) => Arc::new(HttpOrigin::new(http, url, cache, limits)?),
+            OriginSpec::Larder { url, cache: name } => {
+                Arc::new(LarderOrigin::new(http, url, name.as_deref(), cache, limits)?)
             }
-            None if self.demo => DemoOrigin::of(cache).map(Origin::Demo),
-            None => None,
+            OriginSpec::Postgres { url, select: Select::Table(table) } => Arc::new(
+                postgres::Table::new(self.postgres.get(url)?, sql::Mapping::new(table, cache)?),
+            ),
+            OriginSpec::Postgres { url, select: Select::Query(query) } => {
+                Arc::new(postgres::Query::new(
+                    self.postgres.get(url)?,
+                    sql::Statement::new(query, cache, '$')?,
+                    limits,
+                ))
+            }
+            OriginSpec::Sqlite { path, select: Select::Table(table) } => Arc::new(
+                sqlite::Table::new(sqlite::Database::new(path), sql::Mapping::new(table, cache)?),
+            ),
+            OriginSpec::Sqlite { path, select: Select::Query(query) } => {
+                Arc::new(sqlite::Query::new(
+                    sqlite::Database::new(path),
+                    sql::Statement::new(query, cache, '?')?,
+                    limits,
+                ))
+            }
+            #[cfg(feature = "mongodb")]
+            OriginSpec::MongoDb { url, collection } => {
+                Arc::new(mongodb::MongoOrigin::new(url, sql::Mapping::new(collection, cache)?))
+            }
+            #[cfg(not(feature = "mongodb"))]
+            OriginSpec::MongoDb { .. } => {
+                return Err("a `mongodb` origin needs a build with `--features mongodb`".to_owned());
+            }
         })
     }
 }

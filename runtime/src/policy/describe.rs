@@ -16,6 +16,7 @@ const MAX_CACHES: usize = 1024;
 const MAX_PARTS: usize = 32;
 /// An entry lies in one region for each combination of its matchable parts.
 const MAX_MATCHABLE_PARTS: usize = 4;
+const MAX_INDEXES: usize = 8;
 const MAX_CHOICES: usize = 256;
 
 pub fn specs(caches: Vec<wit::Cache>, digest: &str) -> Result<Vec<Arc<CacheSpec>>, String> {
@@ -60,6 +61,8 @@ fn spec(index: u32, cache: wit::Cache, digest: &str) -> Result<CacheSpec, String
         settings: overrides(cache.settings)?,
         global: cache.global,
         depends_on: cache.depends_on,
+        miss_clears_dependents: cache.miss_clears_dependents,
+        indexes: cache.indexes,
         key_hook_version: cache
             .key_version
             .map_or_else(|| digest.to_owned(), |version| version.to_string()),
@@ -133,7 +136,8 @@ fn check(spec: &CacheSpec) -> Result<(), String> {
         spec.parts[..partition].iter().all(|part| part.role == Role::Partition),
         "partition parts come first",
     )?;
-    check_names("part", spec.parts.iter().map(|part| &part.name))?;
+    check_names("part or index", spec.parts.iter().map(|part| &part.name).chain(&spec.indexes))?;
+    require(spec.indexes.len() <= MAX_INDEXES, &format!("a cache may have {MAX_INDEXES} indexes"))?;
     check_names("dependency", &spec.depends_on)?;
     require(!spec.depends_on.contains(&spec.name), "it depends on itself")?;
     if let ValueKind::OneOf(names) = &spec.value_kind {

@@ -23,7 +23,7 @@ pub struct Policy {
     pub caches: Vec<Arc<CacheSpec>>,
     idle: Mutex<Vec<Instance>>,
     /// By cache, then by hook.
-    suspensions: Vec<[Suspension; 4]>,
+    suspensions: Vec<[Suspension; 5]>,
 }
 
 pub struct Admission {
@@ -99,6 +99,18 @@ impl Policy {
             }
             wit::Freshness::RefreshInForeground => Freshness::RefreshInForeground,
             wit::Freshness::RefreshInBackground => Freshness::RefreshInBackground,
+        })
+    }
+
+    /// The value's key in each of the cache's indexes.
+    pub fn index_keys(
+        &self,
+        cache: &CacheSpec,
+        value: &Value,
+    ) -> Result<Vec<Option<String>>, HookError> {
+        let value = value.bytes.to_vec();
+        self.call(cache, Hook::Index, value.len(), |rules, store| {
+            rules.call_index_keys(store, cache.index, &value)
         })
     }
 

@@ -19,6 +19,11 @@ pub struct Terms {
     pub seen: Option<EntryId>,
 }
 
+impl Terms {
+    /// For a load that goes ahead whatever else is there.
+    pub const ALONGSIDE: Self = Self { is_exclusive: false, takes_entry: false, seen: None };
+}
+
 pub enum Claimed {
     Granted,
     /// Another load is under way, and its end will be logged.
@@ -112,7 +117,7 @@ impl Table {
         })
     }
 
-    fn claim_lifetime_ms(&self) -> u64 {
+    pub(super) fn claim_lifetime_ms(&self) -> u64 {
         self.redis.spec.claim_lifetime.as_millis() as u64
     }
 }

@@ -102,6 +102,7 @@ impl Redis {
             shard.move_cursor(head);
         }
         while !link.open(&session) {
+            link.note_replaying();
             outdated.outdated.extend(self.replay(link, &session).await?);
         }
         Ok((server, session, feed))

@@ -79,16 +79,13 @@ impl Order {
         }
     }
 
-    fn push(&self, call: &mut ScriptInvocation, shard: usize) {
+    fn push(&self, call: &mut ScriptInvocation) {
         call.arg(&*self.subject).arg(&*self.plan);
         match &self.selection {
             Selection::Entry(key) => call.arg("entry").arg(key.as_str()),
             Selection::Region(region) => call.arg("region").arg(region.as_str()),
         };
-        let is_echo = shard != self.shards.start;
-        call.arg(if self.strength == Strength::Hard { "hard" } else { "soft" })
-            .arg(self.is_change)
-            .arg(is_echo);
+        call.arg(if self.strength == Strength::Hard { "hard" } else { "soft" }).arg(self.is_change);
     }
 }
 
@@ -174,9 +171,8 @@ impl Redis {
 
     async fn carry_out(&self, order: Order, author: Author) -> Result<Receipt, Unavailable> {
         let on_shard = async |shard| {
-            let outcome = self
-                .run(shard, &scripts::INVALIDATE, author, |call, _| order.push(call, shard))
-                .await;
+            let outcome =
+                self.run(shard, &scripts::INVALIDATE, author, |call, _| order.push(call)).await;
             let (serial, outdated) =
                 outcome.inspect_err(|why| self.replay_later(shard, order.clone(), why))?;
             Ok(Receipt::new(shard, serial, outdated))
@@ -223,7 +219,7 @@ impl Redis {
         session: &Session,
     ) -> RedisResult<Vec<String>> {
         let mut call = self.shards[*shard].call(&scripts::INVALIDATE, None);
-        order.push(&mut call, *shard);
+        order.push(&mut call);
         Ok(self.shards[*shard].run(session, &call).await?.1)
     }
 }

@@ -117,6 +117,11 @@ impl Link {
         });
     }
 
+    /// Has requests wait rather than fail, which would add to the backlog as fast as it is paid.
+    pub fn note_replaying(&self) {
+        self.status.send_replace(Status::Connecting);
+    }
+
     /// Returns whether this is news.
     pub fn note_down(&self, why: Unavailable) -> bool {
         !matches!(self.status.send_replace(Status::Down(why.clone())), Status::Down(before) if before == why)

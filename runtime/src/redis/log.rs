@@ -16,8 +16,6 @@ pub struct Logged {
     pub happening: Happening,
     /// Whether this node made it, and has already applied it to its memory.
     pub is_own: bool,
-    /// Whether the same change is also in the log of an earlier shard.
-    pub is_echo: bool,
 }
 
 pub enum Happening {
@@ -56,7 +54,6 @@ impl Redis {
             subject: record.get("subject").unwrap_or_default(),
             happening: parse_happening(record).unwrap_or(Happening::Lost),
             is_own: record.get("writer") == Some(self.writer()),
-            is_echo: record.get("echo").unwrap_or_default(),
         }
     }
 

@@ -3,6 +3,7 @@
 //! `docs/redis.md` describes what is stored.
 
 mod claim;
+mod cursor;
 mod follower;
 mod invalidation;
 mod link;
@@ -15,6 +16,7 @@ mod shard;
 mod table;
 mod topology;
 mod tracking;
+mod transaction;
 mod upkeep;
 
 use std::sync::Arc;
@@ -33,6 +35,7 @@ use shard::Shard;
 pub use table::{Offer, Table};
 use topology::Topology;
 use tracking::OwnWrites;
+pub use transaction::TransactionUse;
 
 use crate::model::{
     Clock, OnOutage, Position, RedisSpec, SHARDS, Timestamp, Trust, Unavailable, random_u64,
@@ -48,6 +51,8 @@ pub struct Redis {
     links: Vec<Link>,
     /// Marks this node's changes in the log, which it has already applied to its own memory.
     writer: AtomicU64,
+    /// Unlike `writer`, this never changes.
+    node_id: u64,
     own_writes: OwnWrites,
     /// Signals that the log has been followed further.
     progress: watch::Sender<()>,
@@ -68,6 +73,7 @@ impl Redis {
                 .map(|first| Link::new(first..first + per_link))
                 .collect(),
             writer: random_u64().into(),
+            node_id: random_u64(),
             own_writes: OwnWrites::default(),
             progress: watch::Sender::new(()),
             needs_registering: Notify::new(),

@@ -24,5 +24,10 @@ scripts! {
     FILL = "entries", "fill";
     WRITE = "entries", "listeners", "write";
     INVALIDATE = "entries", "listeners", "invalidate";
+    INTEND = "entries", "intend";
+    HOLD_FEED = "hold_feed";
+    RAISE_SERIAL = "raise_serial";
+    USE_TRANSACTION = "use_transaction";
+    END_TRANSACTION = "end_transaction";
     TIDY = "entries", "tidy";
 }

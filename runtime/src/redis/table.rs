@@ -11,8 +11,8 @@ use super::link::{Author, Session};
 use super::record::{Record, format_meta};
 use super::{Receipt, Redis, scripts};
 use crate::model::{
-    CacheSpec, Entry, Key, NotStored, Plan, Region, Role, SHARDS, Selection, Stored, Strength,
-    Timestamp, Unavailable, Value,
+    CacheSpec, ClaimId, Entry, Key, LONGEST, NotStored, Plan, Region, Role, SHARDS, Selection,
+    Stored, Strength, Timestamp, Unavailable, Value,
 };
 
 /// One step of a listing holds up Redis for a millisecond or two.
@@ -82,19 +82,27 @@ impl Table {
     }
 
     /// Replaces or removes an entry. If that fails, the key is invalidated once Redis is back.
+    /// With an `intent` that another change has overtaken, it only removes.
     pub async fn write(
         &self,
         key: &Key,
         offer: Option<Offer<'_>>,
+        intent: Option<ClaimId>,
     ) -> Result<(Stored, Receipt), Unavailable> {
         let own_write = self.expect_own_write(key, offer);
         let written = self.run_on(key, &scripts::WRITE, |call, session| {
-            self.push_offer(call.arg(session.gives_up_at()), key, offer);
+            self.push_offer(
+                call.arg(session.gives_up_at())
+                    .arg(intent.map(|intent| intent.to_string()).unwrap_or_default()),
+                key,
+                offer,
+            );
         });
         let outcome = written.await.and_then(|(serial, (outcome, outdated)): (_, (String, _))| {
             let receipt = Receipt::new(self.shard_of(key), serial, outdated);
             match outcome.as_str() {
                 "done" => Ok((own_write.confirm(), receipt)),
+                "superseded" => Ok((Err(NotStored::Superseded), receipt)),
                 "full" => Ok((Err(NotStored::RedisFull), receipt)),
                 _ => Err(Unavailable::new("the write reached it after `redis.timeout`")),
             }
@@ -103,6 +111,17 @@ impl Table {
             let order = Order::on(self, Selection::Entry(key.clone()), Strength::Hard);
             self.redis.replay_later(self.shard_of(key), order, why);
         })
+    }
+
+    /// Notes that a write to the origin is about to begin. If that fails, the write will only remove.
+    pub async fn intend(&self, key: &Key, lifetime: Duration) -> ClaimId {
+        let intent = ClaimId::random();
+        _ = self
+            .run_on::<()>(key, &scripts::INTEND, |call, _| {
+                _ = call.arg(intent.to_string()).arg(lifetime.as_millis() as u64)
+            })
+            .await;
+        intent
     }
 
     /// Passes on the deadline of an entry that has been read.
@@ -169,8 +188,7 @@ impl Table {
     fn keep_ms(&self, Offer { entry, grace }: Offer) -> i64 {
         match entry.deadline() + grace {
             Timestamp::NEVER => -1,
-            end => end.since(self.redis.clock.now()).min(crate::model::LONGEST).as_millis().max(1)
-                as i64,
+            end => end.since(self.redis.clock.now()).min(LONGEST).as_millis().max(1) as i64,
         }
     }
 }

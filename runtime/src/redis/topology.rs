@@ -46,6 +46,8 @@ impl Topology {
             std::fs::read(path)
                 .map_err(|error| format!("cannot read `redis.ca_file` {}: {error}", path.display()))
         };
+        // The client library takes the process's default, which may not be the only one linked in.
+        _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         let roots = spec.ca_file.as_ref().map(read).transpose()?;
         let seeds = urls.iter().map(parse).collect::<Result<_, _>>()?;
         Ok(Self { kind, seeds, guide: Mutex::default(), roots, timeout: spec.timeout })

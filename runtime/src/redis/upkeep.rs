@@ -14,8 +14,6 @@ use crate::model::{SHARDS, Unavailable};
 /// A third of `REGISTRATION_SECONDS` in `listeners.lua`.
 const REGISTRATION_INTERVAL: Duration = Duration::from_secs(10);
 const LONGEST_TIDYING_PAUSE: Duration = Duration::from_secs(5);
-/// Each step is followed by a pause this many times as long, which leaves Redis to its clients.
-const PAUSE_PER_STEP: u32 = 3;
 
 impl Redis {
     /// Asks that changes to these tables' caches and sources clear them, whatever layout the
@@ -31,16 +29,29 @@ impl Redis {
                 );
             }
         }
+        let (outdated, registered) = self.register_pairs(&pairs, false).await;
+        if outdated.is_empty() {
+            return registered;
+        }
+        self.discard(outdated).await?;
+        // A shard that failed may have answered with more, had its reply arrived.
+        registered?;
+        self.register_pairs(&pairs, true).await.1
+    }
+
+    async fn register_pairs(
+        &self,
+        pairs: &[(&str, String)],
+        has_emptied: bool,
+    ) -> (HashSet<String>, Result<(), Unavailable>) {
         let on_shard = |shard| {
-            self.run::<Vec<String>>(shard, &scripts::REGISTER, Author::Anonymous, |call, _| {
-                _ = call.arg(&pairs)
+            self.run::<Vec<String>>(shard, &scripts::REGISTER, Author::Anonymous, move |call, _| {
+                _ = call.arg(has_emptied).arg(pairs)
             })
         };
         let replies = join_all((0..SHARDS).map(on_shard)).await;
-        let outdated: HashSet<_> =
-            replies.iter().flatten().flat_map(|(_, tables)| tables).cloned().collect();
-        self.discard(outdated).await?;
-        replies.into_iter().try_for_each(|reply| reply.map(drop))
+        let outdated = replies.iter().flatten().flat_map(|(_, tables)| tables).cloned().collect();
+        (outdated, replies.into_iter().try_for_each(|reply| reply.map(drop)))
     }
 
     /// Returns when [`register`](Self::register) should run again.
@@ -70,7 +81,8 @@ impl Redis {
             .await;
         let has_more = matches!(step, Ok((_, true)));
         if has_more {
-            sleep(began.elapsed() * PAUSE_PER_STEP).await;
+            // As long again, which leaves Redis to its clients at least half of the time.
+            sleep(began.elapsed()).await;
         }
         has_more
     }

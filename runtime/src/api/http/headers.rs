@@ -45,6 +45,7 @@ pub fn cache_status(source: Source) -> Cow<'static, str> {
     Cow::Borrowed(match source {
         Source::Hit(Tier::Memory) => "larder; hit; detail=memory",
         Source::Hit(Tier::Redis) => "larder; hit; detail=redis",
+        Source::Patched => "larder; fwd=partial",
         Source::StandIn => "larder; fwd=stale; detail=stand-in",
         Source::Fallback => "larder; fwd=miss; detail=fallback",
         Source::Uncached => "larder; fwd=miss",

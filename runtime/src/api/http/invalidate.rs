@@ -4,19 +4,21 @@ use larder_sdk::{Selector, Target};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::json::{self, Parts, present};
-use super::{Reply, Request, body, reply, token};
+use super::json::{self, Parts};
+use super::{Reply, Request, body, manner, reply};
 use crate::engine::Engine;
+use crate::model::present;
 
 const EXAMPLE: &str = r#"[{"cache": "song", "entry": {"id": 7}}]"#;
 const SHAPES: &str = "a target is a `cache` with one of `entry`, `partition` and `all`, or a `raw_key`, a `raw_family` or a `tag` alone";
 
 pub async fn post(engine: &Engine, request: Request) -> Reply {
+    let manner = manner::of(&request);
     let body = body::batch(request, engine.limits()).await?;
     let targets = json::list::<Checked>(body, EXAMPLE, engine.limits()).await?;
     let targets: Vec<_> = targets.into_iter().map(|target| target.0).collect();
-    let position = engine.invalidate(&targets).await?;
-    Ok(token::attach(&position, reply::json(&json!({"invalidated": targets.len()}))))
+    let committed = engine.invalidate(&targets, &manner?).await?;
+    Ok(manner::acknowledge(&committed, reply::json(&json!({"invalidated": targets.len()}))))
 }
 
 #[derive(Deserialize)]

@@ -102,10 +102,3 @@ impl<'de> Visitor<'de> for Parts {
         Ok(self)
     }
 }
-
-/// For `deserialize_with`: a member that is there counts as given, even if it is null.
-pub fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
-    member: D,
-) -> Result<Option<T>, D::Error> {
-    T::deserialize(member).map(Some)
-}

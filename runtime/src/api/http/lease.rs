@@ -1,14 +1,19 @@
-//! `/v1/caches/NAME/lease`: for callers that run their own loader.
+//! `/v1/caches/NAME/lease` and `…/all/lease`: for callers that run their own loader.
 
-use http::{HeaderName, StatusCode};
+use std::sync::Arc;
+
+use http::{HeaderName, StatusCode, Uri};
 
 use super::headers::{self, CACHE_STATUS};
 use super::problem::Problem;
-use super::{Reply, Request, query, reply};
-use crate::engine::{Engine, Leased};
-use crate::model::{ClaimId, Directives, Source};
+use super::{Reply, Request, list, manner, reply};
+use crate::engine::{Cache, Engine, Leased};
+use crate::model::{ClaimId, Directives, Key, Source};
 
 const LEASE: HeaderName = HeaderName::from_static("larder-lease");
+
+/// Reads an entry's or a list's key from the query.
+type KeyOf = fn(&Cache, &Uri) -> Result<Key, Problem>;
 
 pub fn presented(request: &Request) -> Result<Option<ClaimId>, Problem> {
     let parse = |text: &http::HeaderValue| text.to_str().ok()?.parse().ok();
@@ -19,10 +24,11 @@ pub fn presented(request: &Request) -> Result<Option<ClaimId>, Problem> {
 }
 
 /// With a lease, this renews it.
-pub async fn post(engine: &Engine, name: &str, mut request: Request) -> Reply {
-    let (cache, key) = query::locate(engine, name, request.uri())?;
-    if let Some(id) = presented(&request)? {
-        if !cache.renew_lease(id, &key).await? {
+pub async fn post(engine: &Engine, name: &str, key_of: KeyOf, mut request: Request) -> Reply {
+    let cache = engine.cache(name)?;
+    let key = key_of(&cache, request.uri())?;
+    if let Some(lease) = presented(&request)? {
+        if !cache.renew_lease(lease, &key).await? {
             return Err(Problem::new(
                 StatusCode::CONFLICT,
                 "the lease has ended; ask again without it",
@@ -30,9 +36,13 @@ pub async fn post(engine: &Engine, name: &str, mut request: Request) -> Reply {
         }
         return Ok(reply::empty(StatusCode::NO_CONTENT));
     }
+    manner::guard(engine, &manner::of(&request)?, &cache, &key).await?;
     let directives = headers::directives(request.headers());
-    let Leased { answer, lease } = cache.lease(&key, directives).await?;
+    let Leased { answer, lease } = take(&cache, &key, directives).await?;
     let mut response = match answer {
+        Some(answer) if key.is_list() => {
+            reply::json_answer(&cache, answer, directives, &mut request)
+        }
         Some(answer) => reply::answer(&cache, answer, directives, &mut request),
         None => reply::empty(StatusCode::CREATED),
     };
@@ -42,15 +52,29 @@ pub async fn post(engine: &Engine, name: &str, mut request: Request) -> Reply {
         .or_insert_with(|| headers::cache_status_value(Source::Uncached));
     response
         .headers_mut()
-        .extend(lease.map(|id| (LEASE, headers::of_ascii(id.to_string().as_bytes()))));
+        .extend(lease.map(|lease| (LEASE, headers::of_ascii(lease.to_string().as_bytes()))));
     Ok(response)
 }
 
-pub async fn delete(engine: &Engine, name: &str, mut request: Request) -> Reply {
-    let (cache, key) = query::locate(engine, name, request.uri())?;
-    let id = presented(&request)?
+async fn take(cache: &Arc<Cache>, key: &Key, directives: Directives) -> Result<Leased, Problem> {
+    if !key.is_list() {
+        return Ok(cache.lease(key, directives).await?);
+    }
+    Ok(match cache.lease_list(key, directives).await? {
+        (listing, None) => Leased {
+            answer: Some(list::as_answer(cache, listing, list::Form::Values).await?),
+            lease: None,
+        },
+        (_, lease) => Leased { answer: None, lease },
+    })
+}
+
+pub async fn delete(engine: &Engine, name: &str, key_of: KeyOf, mut request: Request) -> Reply {
+    let cache = engine.cache(name)?;
+    let key = key_of(&cache, request.uri())?;
+    let lease = presented(&request)?
         .ok_or_else(|| Problem::bad_request("send the lease to give up as `Larder-Lease`"))?;
-    Ok(match cache.give_up(id, &key).await? {
+    Ok(match cache.give_up(lease, &key).await? {
         Some(answer) => reply::answer(&cache, answer, Directives::default(), &mut request),
         None => reply::empty(StatusCode::NO_CONTENT),
     })

@@ -61,7 +61,8 @@ impl From<Error> for Problem {
             | Error::BatchTooLong { .. }
             | Error::BatchTooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
             Error::Hook(_) => StatusCode::INTERNAL_SERVER_ERROR,
-            Error::Load(LoadError::Failed(_)) => StatusCode::BAD_GATEWAY,
+            Error::Conflict(_) => StatusCode::CONFLICT,
+            Error::Load(LoadError::Failed(_)) | Error::WriteFailed(_) => StatusCode::BAD_GATEWAY,
             Error::Load(LoadError::TimedOut(_)) => StatusCode::GATEWAY_TIMEOUT,
             Error::Load(LoadError::Overloaded(_)) | Error::Unavailable(_) => {
                 StatusCode::SERVICE_UNAVAILABLE

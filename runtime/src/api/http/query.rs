@@ -1,24 +1,49 @@
 //! Query strings. Decoding is strict: a lossy one would give different keys the same entry.
 
 use std::borrow::Cow;
-use std::sync::Arc;
 
 use http::Uri;
 use percent_encoding::percent_decode_str;
 use smallvec::SmallVec;
 
 use super::problem::Problem;
-use crate::engine::{Cache, Engine};
-use crate::model::Key;
+use crate::engine::{Alias, Cache};
 use crate::model::text::excerpt;
+use crate::model::{GivenPart, Key};
 
 type Parameters<'a> = SmallVec<[(Cow<'a, str>, Cow<'a, str>); 4]>;
 
-/// The cache of this name, and the key that the query gives for it.
-pub fn locate(engine: &Engine, name: &str, uri: &Uri) -> Result<(Arc<Cache>, Key), Problem> {
-    let cache = engine.cache(name)?;
-    let key = cache.key(parameters(uri)?.into_iter().map(|(name, text)| (name, Some(text))))?;
-    Ok((cache, key))
+/// What a read of one entry names.
+pub enum Subject {
+    Key(Key),
+    Alias(Box<Alias>),
+}
+
+pub fn key(cache: &Cache, uri: &Uri) -> Result<Key, Problem> {
+    Ok(cache.key(given(parameters(uri)?))?)
+}
+
+pub fn list(cache: &Cache, uri: &Uri) -> Result<Key, Problem> {
+    Ok(cache.list_key(given(parameters(uri)?))?)
+}
+
+/// None unless the query names one of the cache's indexes.
+pub fn alias(cache: &Cache, uri: &Uri) -> Result<Option<Alias>, Problem> {
+    if cache.spec.indexes.is_empty() {
+        return Ok(None);
+    }
+    let mut parameters = parameters(uri)?;
+    let position = parameters
+        .iter()
+        .position(|(name, _)| cache.spec.indexes.iter().any(|index| index == name));
+    let Some((index, text)) = position.map(|position| parameters.remove(position)) else {
+        return Ok(None);
+    };
+    Ok(Some(cache.alias(&index, &text, given(parameters))?))
+}
+
+fn given(parameters: Parameters<'_>) -> impl Iterator<Item = GivenPart<'_>> {
+    parameters.into_iter().map(|(name, text)| (name, Some(text)))
 }
 
 pub fn parameters(uri: &Uri) -> Result<Parameters<'_>, Problem> {

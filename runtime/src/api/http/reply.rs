@@ -16,8 +16,35 @@ use crate::model::{Answer, Directives, Error, Source, Stored, ValueKind};
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
 const BYTES: HeaderValue = HeaderValue::from_static("application/octet-stream");
 
-/// The response to a read. It takes over the request's header map, which saves allocating one.
+/// The response to a read of one entry.
 pub fn answer(
+    cache: &Cache,
+    answer: Answer,
+    directives: Directives,
+    request: &mut Request,
+) -> Response {
+    of_type(
+        if cache.spec.value_kind == ValueKind::Bytes { BYTES } else { JSON },
+        cache,
+        answer,
+        directives,
+        request,
+    )
+}
+
+/// The response to a read of a list.
+pub fn json_answer(
+    cache: &Cache,
+    answer: Answer,
+    directives: Directives,
+    request: &mut Request,
+) -> Response {
+    of_type(JSON, cache, answer, directives, request)
+}
+
+/// Takes over the request's header map, which saves allocating one.
+fn of_type(
+    media_type: HeaderValue,
     cache: &Cache,
     answer: Answer,
     directives: Directives,
@@ -39,10 +66,7 @@ pub fn answer(
     let mut response = if is_known {
         empty(StatusCode::NOT_MODIFIED)
     } else {
-        headers.insert(
-            CONTENT_TYPE,
-            if cache.spec.value_kind == ValueKind::Bytes { BYTES } else { JSON },
-        );
+        headers.insert(CONTENT_TYPE, media_type);
         of_bytes(value.bytes)
     };
     *response.headers_mut() = headers;
@@ -54,12 +78,12 @@ pub fn no_value(cache: &Cache, source: Source, directives: Directives) -> Proble
     match source {
         Source::Uncached if directives.only_if_cached => Problem::new(
             StatusCode::GATEWAY_TIMEOUT,
-            "the key is not cached, and `only-if-cached` forbids a load",
+            "it is not cached, and `only-if-cached` forbids a load",
         ),
         Source::Uncached => Problem::new(
             StatusCode::NOT_FOUND,
             format!(
-                "the key is not cached, and `{name}` has no origin; write it, take a lease, or set `caches.{name}.origin`"
+                "it is not cached, and `{name}` has no origin that can load it; write it, take a lease, or set `caches.{name}.origin`"
             ),
         ),
         _ => Error::Absent { cache: name.clone() }.into(),

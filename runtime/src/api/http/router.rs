@@ -9,7 +9,10 @@ use http::{Method, StatusCode};
 
 use super::problem::Problem;
 use super::server::Service;
-use super::{Reply, Request, Response, batch, changes, entry, inspect, invalidate, lease, token};
+use super::{
+    Reply, Request, Response, batch, changes, entry, inspect, invalidate, lease, list, manner,
+    query, token,
+};
 use crate::model::text::excerpt;
 
 const CACHES: &str = "/v1/caches/";
@@ -26,7 +29,8 @@ pub fn answer(
         }
         _ => None,
     };
-    if let Some(Ok(read)) = read.as_ref().filter(|_| !has_token)
+    let is_plain = !has_token && !request.headers().contains_key(manner::TRANSACTION);
+    if let Some(Ok(read)) = read.as_ref().filter(|_| is_plain)
         && let Some(hit) = read.hit(&mut request)
     {
         return Either::Left(ready(hit));
@@ -37,7 +41,7 @@ pub fn answer(
             service.engine.catch_up(&token::presented(&request)?).await?;
         }
         match read {
-            Some(read) => read?.through(&mut request).await,
+            Some(read) => read?.through(&service.engine, &mut request).await,
             None => Box::pin(dispatch(&service, request)).await,
         }
     };
@@ -56,6 +60,13 @@ async fn dispatch(service: &Service, request: Request) -> Reply {
     let uri = request.uri().clone();
     let method =
         if request.method() == Method::HEAD { Method::GET } else { request.method().clone() };
+    if let Some(path) = uri.path().strip_prefix("/v1/transactions/") {
+        return if method == Method::POST {
+            manner::end(engine, path).await
+        } else {
+            Err(Problem::wrong_method("POST"))
+        };
+    }
     let Some((name, action)) = cache_route(uri.path()) else {
         return match (uri.path().trim_end_matches('/'), method) {
             ("/v1/invalidate", Method::POST) => invalidate::post(engine, request).await,
@@ -75,20 +86,29 @@ async fn dispatch(service: &Service, request: Request) -> Reply {
     match (action, method) {
         ("entry", Method::PUT) => entry::put(engine, name, request).await,
         ("entry", Method::DELETE) => entry::delete(engine, name, request).await,
-        ("lease", Method::POST) => lease::post(engine, name, request).await,
-        ("lease", Method::DELETE) => lease::delete(engine, name, request).await,
+        ("lease", Method::POST) => lease::post(engine, name, query::key, request).await,
+        ("lease", Method::DELETE) => lease::delete(engine, name, query::key, request).await,
+        ("all", Method::GET) => list::get(engine, name, list::Form::Values, request).await,
+        ("all", Method::PUT) => list::put(engine, name, request).await,
+        ("all", Method::DELETE) => list::delete(engine, name, request).await,
+        ("all/lease", Method::POST) => lease::post(engine, name, query::list, request).await,
+        ("all/lease", Method::DELETE) => lease::delete(engine, name, query::list, request).await,
+        ("items", Method::GET) => list::get(engine, name, list::Form::Items, request).await,
+        ("changes", Method::POST) => batch::post_changes(engine, name, request).await,
         ("get-many", Method::POST) => batch::get(engine, name, request).await,
         ("set-many", Method::POST) => batch::set(engine, name, request).await,
         ("remove-many", Method::POST) => batch::remove(engine, name, request).await,
         ("keys", Method::GET) => inspect::keys(engine, name, request).await,
         ("", Method::GET) => inspect::cache(engine, name),
-        ("entry", _) => Err(Problem::wrong_method("GET, HEAD, PUT, DELETE")),
-        ("lease", _) => Err(Problem::wrong_method("POST, DELETE")),
-        ("get-many" | "set-many" | "remove-many", _) => Err(Problem::wrong_method("POST")),
-        ("keys" | "", _) => Err(Problem::wrong_method("GET, HEAD")),
+        ("entry" | "all", _) => Err(Problem::wrong_method("GET, HEAD, PUT, DELETE")),
+        ("lease" | "all/lease", _) => Err(Problem::wrong_method("POST, DELETE")),
+        ("get-many" | "set-many" | "remove-many" | "changes", _) => {
+            Err(Problem::wrong_method("POST"))
+        }
+        ("items" | "keys" | "", _) => Err(Problem::wrong_method("GET, HEAD")),
         _ => Err(no_route(
             uri.path(),
-            "a cache has `entry`, `lease`, `keys`, `get-many`, `set-many` and `remove-many`",
+            "a cache has `entry`, `lease`, `all`, `items`, `keys`, `changes`, `get-many`, `set-many` and `remove-many`",
         )),
     }
 }

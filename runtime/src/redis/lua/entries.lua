@@ -95,6 +95,19 @@ local function judge(of, line)
   return meta
 end
 
+--- The last part of the key under which a partition's whole list is stored. No user's text has it.
+local LIST = '%list'
+
+--- Where the parts that name a key's partition end.
+---@param of Table
+---@param key string
+---@return integer
+local function partition_end(of, key)
+  local boundary = 0
+  for _ = 1, tonumber(of.plan:match('%d+')) do boundary = key:find(':', boundary + 1, true) or #key + 1 end
+  return boundary
+end
+
 --- Where a key's value lives.
 ---@param of Table
 ---@param key string
@@ -104,9 +117,8 @@ end
 ---@return string[]? sets
 local function locate(of, key)
   if of.plan == 'exact' then return 'exact', prefix .. 'value:' .. of.name .. ':' .. key end
-  local plan, parts, sets = of.plan:match('^(%l+) (%d+)(.*)$')
-  local boundary = 0
-  for _ = 1, tonumber(parts) do boundary = key:find(':', boundary + 1, true) or #key + 1 end
+  if key:sub(-#LIST) == LIST then return 'exact', prefix .. 'list:' .. of.name .. ':' .. key end
+  local boundary, plan, sets = partition_end(of, key), of.plan:match('^(%l+) %d+(.*)$')
   local place = of.name .. (boundary > 0 and ':' .. key:sub(1, boundary - 1) or '')
   local member = key:sub(boundary + 1)
   if plan == 'hash' then return plan, prefix .. 'hash:' .. place, member end
@@ -194,6 +206,8 @@ local function store_entry(of, key, meta, value, keep)
   end
   write_shared(keep, 'HSET', of.meta, key, format_meta(meta))
   if keep >= 0 then write_shared(keep, 'ZADD', of.expiry, now_ms() + keep, key) end
+  -- While `meta` lasts for ever, only `expiry` knows which of its lines do not.
+  if redis.call('PTTL', of.meta) == -1 then redis.call('PERSIST', of.expiry) end
   if meta.kind == 'absent' then return end
   local plan, place, member = locate(of, key)
   if plan == 'hash' then
@@ -212,3 +226,28 @@ end
 ---@param key string
 ---@return string
 local function claims_key(of, key) return prefix .. 'claims:' .. of.name .. ':' .. key end
+
+--- A hash of the writes to the origin that are under way for a key.
+---@param of Table
+---@param key string
+---@return string
+local function intents_key(of, key) return prefix .. 'intents:' .. of.name .. ':' .. key end
+
+--- Removes the list of a key's or a pattern's partition, and fences the loads under way for it.
+---@param of Table
+---@param key string
+local function forget_list(of, key)
+  if of.plan == 'exact' then return end
+  local boundary = partition_end(of, key)
+  local list = (boundary > 0 and key:sub(1, boundary - 1) .. ':' or '') .. LIST
+  redis.call('UNLINK', claims_key(of, list))
+  if call('HEXISTS', of.meta, list) == 1 then remove_entry(of, list) end
+end
+
+--- Keeps out whatever was read or written for a key before now.
+---@param of Table
+---@param key string
+local function fence(of, key)
+  redis.call('UNLINK', claims_key(of, key), intents_key(of, key))
+  forget_list(of, key)
+end

@@ -25,7 +25,9 @@ for index = 1, #rivals, 2 do
 end
 
 -- With no entry to replace and nobody waiting, no other node needs to hear of it.
-if remove_entry(of, key) or is_announced then
+local replaces = remove_entry(of, key)
+if replaces and key:sub(-#LIST) ~= LIST then forget_list(of, key) end
+if replaces or is_announced then
   log('fill', 'subject', of.name, 'entry', key, 'claim', claim, 'id', meta and meta.id or '')
 end
 if meta and fits then

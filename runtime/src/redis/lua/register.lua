@@ -1,13 +1,17 @@
--- Lists tables as listeners of caches. Answers with those that may have missed a change.
+-- Lists tables as listeners of caches. Answers with those that may have missed a change, and goes on
+-- doing so until the caller says that it has emptied them.
+local has_emptied = argument() == '1'
+
 write_even_if_full()
 local now, outdated = math.floor(now_ms() / 1000), {}
 for name in argument do
   local source = argument()
   local listeners = read_listeners(source)
-  local was_registered = (listeners[name] or 0) > 0
+  local seen = listeners[name]
   listeners[name] = nil
-  if not was_registered and next(listeners) then outdated[#outdated + 1] = name end
-  listeners[name] = now
+  local is_current = not next(listeners) or (seen and (seen > 0 or has_emptied))
+  if not is_current then outdated[#outdated + 1] = name end
+  listeners[name] = is_current and now or -now
   write_listeners(source, listeners)
 end
 return reply(outdated)

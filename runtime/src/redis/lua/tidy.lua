@@ -8,6 +8,7 @@ local STEP = 100
 local LONGEST_LOAD_MS = 60000
 --- Stands for the last stage of a sweep. No table has this name.
 local CUTOFFS = 'cut-offs'
+local NEVER = '18446744073709551615'
 
 local history_ms, now = tonumber(argument()), now_ms()
 write_even_if_full()
@@ -59,7 +60,8 @@ local function sweep_entries(name)
   for index = 1, #step[2], 2 do
     local key, line = step[2][index], step[2][index + 1]
     local meta = judge(of, line)
-    if not meta or not is_whole(of, key, meta) then
+    local has_lost_expiry = meta and meta.deadline ~= NEVER and not call('ZSCORE', of.expiry, key)
+    if not meta or has_lost_expiry or not is_whole(of, key, meta) then
       remove_entry(of, key)
     elseif format_meta(meta) ~= line then
       redis.call('HSET', of.meta, key, format_meta(meta))

@@ -48,7 +48,7 @@ impl Cache {
             keys.extend(
                 entries
                     .into_iter()
-                    .filter(|(_, entry)| self.is_live(entry, now))
+                    .filter(|(key, entry)| !key.is_auxiliary() && self.is_live(entry, now))
                     .map(|(key, _)| key),
             );
             (shard, step) = (if next == 0 { shard + 1 } else { shard }, next);

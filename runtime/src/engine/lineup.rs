@@ -3,25 +3,16 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::connections::Connections;
+use super::draft::Draft;
 use crate::config::CachesConfig;
-use crate::model::{CacheSpec, Settings, SingleFlight};
-use crate::origin::{Origin, Origins};
 use crate::policy::{ModuleFile, Policy};
 
 /// Modules by file name, with settings that fit them.
 #[derive(Clone)]
-pub struct Roster {
+pub struct Lineup {
     pub modules: BTreeMap<String, Arc<Policy>>,
     pub config: CachesConfig,
-    pub has_redis: bool,
-}
-
-/// A cache that has passed every check.
-pub struct Draft {
-    pub spec: Arc<CacheSpec>,
-    pub policy: Arc<Policy>,
-    pub settings: Settings,
-    pub origin: Option<Origin>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -38,13 +29,13 @@ pub struct Refusals {
     pub modules: BTreeMap<String, Misfit>,
 }
 
-impl Roster {
+impl Lineup {
     /// Takes on as much of the folder and the config as fits. What is serving wins any conflict.
     pub fn update(
         &mut self,
         files: &BTreeMap<String, ModuleFile>,
         config: &CachesConfig,
-        origins: &Origins,
+        origins: &Connections,
     ) -> Refusals {
         self.modules.retain(|name, _| files.contains_key(name));
         let present = files.iter().filter(|(_, file)| file.missing_since.is_none());
@@ -78,7 +69,7 @@ impl Roster {
         newcomers: &[&Arc<Policy>],
         config: &CachesConfig,
         files: &BTreeMap<String, ModuleFile>,
-        origins: &Origins,
+        origins: &Connections,
     ) -> Result<(), Misfit> {
         let mut next = Self { config: config.clone(), ..self.clone() };
         for &newcomer in newcomers {
@@ -94,15 +85,13 @@ impl Roster {
         Ok(())
     }
 
-    pub fn drafts(&self, origins: &Origins) -> Result<Vec<Draft>, Misfit> {
+    pub fn drafts(&self, origins: &Connections) -> Result<Vec<Draft>, Misfit> {
         let mut drafts = BTreeMap::new();
         for (module, policy) in &self.modules {
             for spec in &policy.caches {
                 let cache = spec.name.clone();
-                let draft = self.draft(spec, policy, origins).map_err(|why| Misfit::Settings {
-                    module: module.clone(),
-                    cache: cache.clone(),
-                    why,
+                let draft = Draft::new(spec, policy, &self.config, origins).map_err(|why| {
+                    Misfit::Settings { module: module.clone(), cache: cache.clone(), why }
                 })?;
                 if let Some(rival) = drafts.insert(&spec.name, draft) {
                     return Err(Misfit::SameName(
@@ -114,26 +103,6 @@ impl Roster {
             }
         }
         Ok(drafts.into_values().collect())
-    }
-
-    fn draft(
-        &self,
-        spec: &Arc<CacheSpec>,
-        policy: &Arc<Policy>,
-        origins: &Origins,
-    ) -> Result<Draft, String> {
-        let own = self.config.by_name.get(&spec.name).cloned().unwrap_or_default();
-        let mut settings =
-            Settings::resolve(&own.settings, &spec.settings, &self.config.defaults, self.has_redis);
-        settings.enabled &= self.config.enabled;
-        if settings.single_flight == SingleFlight::Redis && !self.has_redis {
-            return Err(
-                "`single_flight = \"redis\"` needs Redis; give `--redis`, or set it to \"local\""
-                    .to_owned(),
-            );
-        }
-        let origin = origins.open(own.origin.as_ref(), spec)?;
-        Ok(Draft { spec: spec.clone(), policy: policy.clone(), settings, origin })
     }
 }
 

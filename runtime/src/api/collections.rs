@@ -1,0 +1,182 @@
+//! The library's lists, indexes, writes to the caller's own database, and transactions.
+
+use larder_sdk::{Key, Selector, Target};
+
+use super::Larder;
+use super::library::{decode, decode_value, encode};
+use crate::engine::{Cache, ListTurn, Listing, Manner, given};
+use crate::model::{self, BoxError, Directives, Error, LoadError};
+
+impl Larder {
+    /// What is cached, without loading.
+    pub async fn peek<K: Key>(&self, key: &K) -> Result<Option<K::Value>, Error> {
+        let (cache, key) = self.locate_for_reading(key).await?;
+        decode::<K>(
+            cache.read(&key, Directives { only_if_cached: true, ..Directives::default() }).await?,
+        )
+    }
+
+    /// Reads by a unique index, within `K::partition(…)` or, for a cache with no partition parts, `K::all()`.
+    pub async fn get_by<K: Key>(
+        &self,
+        partition: impl Into<Target>,
+        index: &str,
+        text: &str,
+    ) -> Result<Option<K::Value>, Error> {
+        let cache = self.cache_of::<K>()?;
+        let alias = cache.alias(index, text, given(&parts_of::<K>(partition.into())?))?;
+        self.engine.guard_read(&self.manner, &cache, None).await?;
+        decode::<K>(cache.read_by(&alias, Directives::default()).await?.1)
+    }
+
+    /// A whole partition, in the order of its keys: `K::partition(…)` or, for a single one, `K::all()`.
+    /// None if it is not cached, and the cache's origin cannot list.
+    pub async fn list<K: Key>(
+        &self,
+        partition: impl Into<Target>,
+    ) -> Result<Option<Vec<K::Value>>, Error> {
+        let cache = self.cache_of::<K>()?;
+        let list = self.list_to_read::<K>(&cache, partition.into()).await?;
+        cache.list(&list, Directives::default()).await?.map(values_of::<K>).transpose()
+    }
+
+    /// Like [`list`](Self::list), through a loader that returns every row of the partition.
+    pub async fn list_or_load<K, F, E>(
+        &self,
+        partition: impl Into<Target>,
+        loader: impl FnOnce() -> F,
+    ) -> Result<Vec<K::Value>, Error>
+    where
+        K: Key,
+        F: Future<Output = Result<Vec<(K, K::Value)>, E>>,
+        E: Into<BoxError>,
+    {
+        let cache = self.cache_of::<K>()?;
+        let list = self.list_to_read::<K>(&cache, partition.into()).await?;
+        let duty = match cache.begin_list(&list, Directives::default()).await? {
+            ListTurn::Answered(listing) => return listing.map_or(Ok(Vec::new()), values_of::<K>),
+            ListTurn::Load(duty) => duty,
+        };
+        let timeout = cache.settings.load_timeout;
+        let loaded = tokio::time::timeout(timeout, loader())
+            .await
+            .map_err(|_| LoadError::TimedOut(timeout))?
+            .map_err(LoadError::failed)?;
+        let row = |(key, value): &(K, K::Value)| {
+            Ok((cache.key(given(&key.named_parts()))?, encode::<K>(value)?))
+        };
+        match async { duty.fulfil(loaded.iter().map(row).collect::<Result<_, Error>>()?).await }
+            .await
+        {
+            Ok(listing) => values_of::<K>(listing),
+            // The loader has answered, so its caller gets the rows even if the cache cannot hold them.
+            Err(error) => {
+                tracing::warn!(cache = K::CACHE, "a loaded list was not stored: {error}");
+                Ok(loaded.into_iter().map(|(_, value)| value).collect())
+            }
+        }
+    }
+
+    /// Removes a key from the cache and, if the cache writes through, from its origin.
+    pub async fn remove<K: Key>(&self, key: &K) -> Result<(), Error> {
+        let (cache, key) = self.locate(key)?;
+        self.engine.change(&cache, vec![(key, None)], &self.manner).await.map(drop)
+    }
+
+    /// Runs a write to the caller's own database, and caches what it returns: the row as stored, or
+    /// `None` once it is deleted. If two writes to a key overlap, the cache keeps neither.
+    ///
+    /// The write must be committed when it returns. If it fails, the key is invalidated, as it may
+    /// have been committed all the same.
+    pub async fn write_with<K, F, E>(
+        &self,
+        key: &K,
+        write: impl FnOnce() -> F,
+    ) -> Result<Option<K::Value>, Error>
+    where
+        K: Key,
+        F: Future<Output = Result<Option<K::Value>, E>>,
+        E: Into<BoxError>,
+    {
+        if self.manner.transaction.is_some() {
+            return Err(Error::BadRequest(
+                "in a transaction, write to the database and then call `set` or `remove`"
+                    .to_owned(),
+            ));
+        }
+        let (cache, key) = self.locate(key)?;
+        let fence = cache.fence(&key).await;
+        let written = write().await.map_err(LoadError::failed);
+        let bytes = written
+            .as_ref()
+            .ok()
+            .and_then(|value| value.as_ref().map(encode::<K>).transpose().ok());
+        cache.confirm(key, bytes.map(|bytes| (bytes, fence)), self.manner.keeps_dependents).await?;
+        Ok(written?)
+    }
+
+    /// A handle whose changes leave the dependent caches as they are.
+    #[must_use]
+    pub fn keeping_dependents(&self) -> Self {
+        Self {
+            engine: self.engine.clone(),
+            manner: Manner { keeps_dependents: true, ..self.manner.clone() },
+        }
+    }
+
+    /// A handle whose changes wait for [`commit`](Self::commit), and which refuses to read them back.
+    #[must_use]
+    pub fn in_transaction(&self, name: impl Into<String>) -> Self {
+        Self {
+            engine: self.engine.clone(),
+            manner: Manner { transaction: Some(name.into()), ..self.manner.clone() },
+        }
+    }
+
+    /// Makes the changes of this handle's transaction. Call it once the database has committed.
+    pub async fn commit(self) -> Result<(), Error> {
+        self.engine.commit(self.transaction()?).await.map(drop)
+    }
+
+    /// Forgets the changes of this handle's transaction.
+    pub async fn roll_back(self) -> Result<(), Error> {
+        self.engine.roll_back(self.transaction()?).await
+    }
+
+    fn transaction(&self) -> Result<&str, Error> {
+        let none = || {
+            Error::BadRequest(
+                "this handle has no transaction; get one from `in_transaction`".to_owned(),
+            )
+        };
+        self.manner.transaction.as_deref().ok_or_else(none)
+    }
+
+    async fn list_to_read<K: Key>(
+        &self,
+        cache: &Cache,
+        partition: Target,
+    ) -> Result<model::Key, Error> {
+        self.engine.guard_read(&self.manner, cache, None).await?;
+        cache.list_key(given(&parts_of::<K>(partition)?))
+    }
+}
+
+fn parts_of<K: Key>(partition: Target) -> Result<larder_sdk::NamedParts, Error> {
+    match partition.selector {
+        Selector::All { cache } if cache == K::CACHE => Ok(Vec::new()),
+        Selector::Partition { cache, partition, matching }
+            if cache == K::CACHE && matching.is_empty() =>
+        {
+            Ok(partition)
+        }
+        _ => Err(Error::BadKey {
+            cache: K::CACHE.to_owned(),
+            why: "name one whole partition of this cache".to_owned(),
+        }),
+    }
+}
+
+fn values_of<K: Key>(listing: Listing) -> Result<Vec<K::Value>, Error> {
+    listing.into_sorted().iter().map(|(_, value)| decode_value::<K>(value)).collect()
+}

@@ -1,0 +1,83 @@
+//! The headers that say how a change is to be made, and the transactions that one of them names.
+
+use http::{HeaderName, StatusCode};
+use percent_encoding::percent_decode_str;
+
+use super::problem::Problem;
+use super::{Reply, Request, Response, reply, token};
+use crate::engine::{Cache, Committed, Engine, Manner};
+use crate::model::Key;
+use crate::model::text::excerpt;
+
+pub const TRANSACTION: HeaderName = HeaderName::from_static("larder-transaction");
+const KEEP_DEPENDENTS: HeaderName = HeaderName::from_static("larder-keep-dependents");
+
+pub fn of(request: &Request) -> Result<Manner, Problem> {
+    let keeps_dependents = match request
+        .headers()
+        .get(KEEP_DEPENDENTS)
+        .map(|value| value.as_bytes().to_ascii_lowercase())
+        .as_deref()
+    {
+        None | Some(b"false" | b"0") => false,
+        Some(b"true" | b"1") => true,
+        Some(_) => {
+            return Err(Problem::bad_request("`Larder-Keep-Dependents` must be `true` or `false`"));
+        }
+    };
+    let name = |value: &http::HeaderValue| {
+        let name = str::from_utf8(value.as_bytes())
+            .ok()
+            .filter(|name| !name.is_empty())
+            .map(str::to_owned);
+        name.ok_or_else(|| Problem::bad_request("`Larder-Transaction` must be a name in UTF-8"))
+    };
+    Ok(Manner {
+        keeps_dependents,
+        transaction: request.headers().get(TRANSACTION).map(name).transpose()?,
+    })
+}
+
+/// Refuses a read of what the request's own transaction has changed.
+pub async fn guard(
+    engine: &Engine,
+    manner: &Manner,
+    cache: &Cache,
+    key: &Key,
+) -> Result<(), Problem> {
+    Ok(engine
+        .guard_read(manner, cache, (!key.is_list()).then_some(std::slice::from_ref(key)))
+        .await?)
+}
+
+/// The response to a change.
+pub fn acknowledge(committed: &Committed, mut response: Response) -> Response {
+    if committed.is_pending {
+        *response.status_mut() = StatusCode::ACCEPTED;
+    }
+    token::attach(&committed.position, response)
+}
+
+/// `path` follows `/v1/transactions/`.
+pub async fn end(engine: &Engine, path: &str) -> Reply {
+    let (name, action) = path.rsplit_once('/').unwrap_or_default();
+    let name = percent_decode_str(name).decode_utf8_lossy();
+    let done = reply::empty(StatusCode::NO_CONTENT);
+    match action {
+        "rollback" => Ok(engine.roll_back(&name).await.map(|()| done)?),
+        "commit" => match engine.commit(&name).await? {
+            Some(position) => Ok(token::attach(&position, done)),
+            None => {
+                let detail = format!(
+                    "there is no open transaction `{}`; if it changed anything, invalidate that",
+                    excerpt(&name)
+                );
+                Err(Problem::new(StatusCode::NOT_FOUND, detail))
+            }
+        },
+        _ => Err(Problem::new(
+            StatusCode::NOT_FOUND,
+            "a transaction ends at `/v1/transactions/NAME/commit` or `/rollback`",
+        )),
+    }
+}

@@ -1,0 +1,39 @@
+//! `larder origin prepare`.
+
+use std::io::Write;
+
+use super::logging;
+use super::sources::Files;
+use crate::engine::Engine;
+
+#[derive(clap::Subcommand)]
+pub enum Origin {
+    /// Set up the change feed of a cache's table, so that `follow = true` reloads just the rows that change
+    Prepare {
+        /// The cache whose `origin` names the table
+        cache: String,
+        /// Print the SQL instead of running it
+        #[arg(long)]
+        print: bool,
+        #[command(flatten)]
+        files: Files,
+    },
+}
+
+impl Origin {
+    pub fn run(self) -> anyhow::Result<()> {
+        let Self::Prepare { cache, print, files } = self;
+        logging::start("error")?;
+        let preparing = Engine::prepare_origin(files.into_sources(), cache.clone(), print);
+        let report = match tokio::runtime::Runtime::new()?.block_on(preparing)? {
+            Some(script) if print => script,
+            Some(_) => format!(
+                "The table of `{cache}` has a change feed. Follow it with `follow = true` in `[caches.{cache}]`.\n"
+            ),
+            None => format!(
+                "The origin of `{cache}` needs no set-up. Follow it with `follow = true` in `[caches.{cache}]`.\n"
+            ),
+        };
+        Ok(std::io::stdout().write_all(report.as_bytes())?)
+    }
+}

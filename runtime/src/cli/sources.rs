@@ -1,0 +1,29 @@
+//! The flags that say where a node's files are.
+
+use std::path::PathBuf;
+
+use crate::config::{ConfigFile, Sources};
+
+#[derive(clap::Args)]
+pub struct Files {
+    /// The config file [default: larder.toml, if there is one]
+    #[arg(long, env = "LARDER_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The folder of policy modules [default: policies]
+    #[arg(long, env = "LARDER_POLICIES", value_name = "DIR")]
+    policies: Option<PathBuf>,
+    /// Where compiled policies are kept [default: .larder]
+    #[arg(long, env = "LARDER_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+}
+
+impl Files {
+    pub fn into_sources(self) -> Sources {
+        let Self { config, policies, data_dir } = self;
+        let file = ConfigFile {
+            required: config.is_some(),
+            path: config.unwrap_or_else(|| "larder.toml".into()),
+        };
+        Sources { file: Some(file), policies, data_dir, ..Sources::default() }
+    }
+}

@@ -1,0 +1,115 @@
+//! A cache's `origin` table.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+
+use super::CacheConfig;
+use super::typed::{FromSetting, Typed, get};
+use super::units::Name;
+use crate::model::{OriginSpec, QuerySpec, Returns, Secret, Select, TableSpec, UrlTemplate};
+
+#[derive(Debug, Deserialize)]
+#[serde(try_from = "OriginTable")]
+pub struct OriginSetting(pub OriginSpec);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as { http = \"http://host/songs/{id}\" }")]
+struct OriginTable {
+    http: Option<Typed<UrlTemplate>>,
+    larder: Option<Typed<UrlTemplate>>,
+    postgres: Option<Typed<String>>,
+    sqlite: Option<Typed<PathBuf>>,
+    mongodb: Option<Typed<String>>,
+    cache: Option<Typed<Name>>,
+    #[serde(alias = "collection")]
+    table: Option<Typed<String>>,
+    columns: Option<BTreeMap<String, String>>,
+    query: Option<Typed<String>>,
+    returns: Option<Typed<Returns>>,
+}
+
+impl TryFrom<OriginTable> for OriginSetting {
+    type Error = &'static str;
+
+    fn try_from(origin: OriginTable) -> Result<Self, Self::Error> {
+        let select = match (
+            get(origin.table),
+            origin.columns,
+            get(origin.query),
+            get(origin.returns),
+        ) {
+            (None, None, None, None) => None,
+            (Some(name), columns, None, None) => {
+                Some(Select::Table(TableSpec { name, columns: columns.unwrap_or_default() }))
+            }
+            (None, None, Some(sql), returns) => Some(Select::Query(QuerySpec { sql, returns })),
+            _ => {
+                return Err(
+                    "an origin takes a `table`, perhaps with `columns`, or a `query`, perhaps with `returns`",
+                );
+            }
+        };
+        let cache = get(origin.cache).map(|name| name.0);
+        if cache.is_some() && origin.larder.is_none() {
+            return Err("only a `larder` origin takes a `cache`");
+        }
+        let secret = |url| get::<String>(url).map(Secret::new);
+        let kinds = (
+            get(origin.http),
+            get(origin.larder),
+            secret(origin.postgres),
+            get(origin.sqlite),
+            secret(origin.mongodb),
+        );
+        Ok(Self(match (kinds, select) {
+            ((Some(url), None, None, None, None), None) => OriginSpec::Http(url),
+            ((None, Some(url), None, None, None), None) => OriginSpec::Larder { url, cache },
+            ((None, None, Some(url), None, None), Some(select)) => {
+                OriginSpec::Postgres { url, select }
+            }
+            ((None, None, None, Some(path), None), Some(select)) => {
+                OriginSpec::Sqlite { path, select }
+            }
+            ((None, None, None, None, Some(url)), Some(Select::Table(collection))) => {
+                OriginSpec::MongoDb { url, collection }
+            }
+            _ => {
+                return Err(
+                    "an origin is one of: `http`; `larder`; `postgres` or `sqlite` with a `table` or `query`; `mongodb` with a `table`",
+                );
+            }
+        }))
+    }
+}
+
+impl CacheConfig {
+    pub(super) fn relative_to(mut self, folder: &Path) -> Self {
+        if let Some(OriginSpec::Sqlite { path, .. }) = &mut self.origin {
+            *path = folder.join(&path);
+        }
+        self
+    }
+}
+
+impl FromSetting for UrlTemplate {
+    const EXPECTED: &'static str = "a URL such as \"http://host/songs/{id}\"";
+
+    fn from_setting(text: &str) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl FromSetting for Returns {
+    const EXPECTED: &'static str = "\"value\", \"row\" or \"rows\"";
+
+    fn from_setting(text: &str) -> Result<Self, String> {
+        match text.to_lowercase().as_str() {
+            "value" => Ok(Self::Value),
+            "row" => Ok(Self::Row),
+            "rows" => Ok(Self::Rows),
+            _ => Err(Self::unexpected(text)),
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Reading by a unique index.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::commit::Step;
+use super::gather::Gathering;
+use super::load::may_store;
+use super::{Cache, Event, Urgency};
+use crate::model::{Answer, Directives, Error, Forwarded, GivenPart, Key, Source, Tier, Value};
+use crate::origin::Filter;
+
+/// A duplicate that is really there must not keep the cache empty.
+const PAUSE_BETWEEN_EMERGENCIES: Duration = Duration::from_secs(60);
+
+/// A key of an index, in one partition.
+pub struct Alias {
+    key: Key,
+    filter: Filter,
+}
+
+/// The answer, and the key of the entry that gave it.
+pub type Match = (Option<Key>, Answer);
+
+impl Cache {
+    /// `partition` are the other parts that a request gives.
+    pub fn alias<'a>(
+        &self,
+        index: &str,
+        text: &str,
+        partition: impl IntoIterator<Item = GivenPart<'a>>,
+    ) -> Result<Alias, Error> {
+        let position = self.spec.indexes.iter().position(|name| name == index);
+        let position =
+            position.ok_or_else(|| self.spec.bad_key(format!("it has no index `{index}`")))?;
+        self.limits().check_key(text.len())?;
+        let partition = self.partition(partition)?;
+        let key = partition.alias(&self.spec, self.index_version, position, text);
+        Ok(Alias {
+            key,
+            filter: Filter { partition, index: Some((index.to_owned(), text.to_owned())) },
+        })
+    }
+
+    pub async fn read_by(
+        self: &Arc<Self>,
+        alias: &Alias,
+        directives: Directives,
+    ) -> Result<Match, Error> {
+        let can_load = self.collection().is_some() && !directives.only_if_cached;
+        let why = match (self.settings.enabled, directives.no_cache && can_load) {
+            (false, _) => Forwarded::Bypass,
+            (true, true) => Forwarded::Request,
+            (true, false) => Forwarded::Miss,
+        };
+        let mut seat = None;
+        while why == Forwarded::Miss {
+            if let Some(found) = self.cached_by(alias, directives).await? {
+                return Ok(found);
+            }
+            if seat.is_some() || !can_load {
+                break;
+            }
+            seat = Some(self.wait_for_seat(&alias.key).await?);
+        }
+        self.note(Event::Miss);
+        if !can_load {
+            return Ok((None, Answer::UNCACHED));
+        }
+        self.preload_behind(&alias.key);
+        self.search(alias, why, directives.no_store).await
+    }
+
+    async fn cached_by(
+        self: &Arc<Self>,
+        alias: &Alias,
+        directives: Directives,
+    ) -> Result<Option<Match>, Error> {
+        let now = self.node.clock.now();
+        // Asked first: a row that takes the alias is a hole until it is among the holders.
+        let is_whole = self
+            .preloaded(&alias.key, now)
+            .is_some_and(|mark| self.state.shelf.has_no_holes(&mark.held));
+        let holder = |key: Key| {
+            Some((
+                self.live_in_memory(&key, now)
+                    .filter(|found| found.aliases.keys.contains(&alias.key))?,
+                key,
+            ))
+        };
+        let listed = self.state.shelf.holders(&alias.key);
+        let holders: Vec<_> = listed.iter().cloned().filter_map(holder).collect();
+        match &holders[..] {
+            [(found, key)] if !self.is_refresh_check_due(found, now) => {
+                Ok(Some((Some(key.clone()), self.serve(key, found, now))))
+            }
+            [(_, key)] => {
+                let answer = self.read(key, directives).await?;
+                Ok(answer
+                    .value
+                    .as_ref()
+                    .is_some_and(|value| self.has_alias(key, value, alias))
+                    .then(|| (Some(key.clone()), answer)))
+            }
+            [] => {
+                let is_remembered = self
+                    .live_in_memory(&alias.key, now)
+                    .is_some_and(|absence| self.state.shelf.is_unchanged_since(&absence.held));
+                let is_absent = is_remembered || (is_whole && listed.is_empty());
+                Ok(is_absent.then(|| {
+                    (
+                        self.note(Event::MemoryHit),
+                        (None, Answer::new(None, Source::Hit(Tier::Memory))),
+                    )
+                        .1
+                }))
+            }
+            _ => {
+                self.clear_in_emergency(alias).await;
+                if self.collection().is_some() { Ok(None) } else { Err(self.duplicate(alias)) }
+            }
+        }
+    }
+
+    async fn search(
+        self: &Arc<Self>,
+        alias: &Alias,
+        why: Forwarded,
+        no_store: bool,
+    ) -> Result<Match, Error> {
+        let _permit = self.enter(Urgency::Foreground).await?;
+        self.note(Event::Load);
+        let gathering = Gathering::begin(self, &alias.key, may_store(why, no_store));
+        let gathering =
+            self.gather(gathering, alias.filter.clone(), self.limits().max_value_size).await?;
+        // The origin knows nothing of a filter, and may find rows that the index leaves out.
+        let matches: Vec<_> = gathering
+            .rows
+            .iter()
+            .filter(|(key, value)| self.has_alias(key, value, alias))
+            .cloned()
+            .collect();
+        let loaded = |stored| Source::Loaded { why, stored, collapsed: false };
+        match matches[..] {
+            [] => Ok((None, Answer::new(None, loaded(gathering.finish_absent())))),
+            [(ref key, ref value)] => Ok((
+                Some(key.clone()),
+                Answer::new(Some(value.clone()), loaded(gathering.verdict_on(key))),
+            )),
+            _ => Err(self.duplicate(alias)),
+        }
+    }
+
+    fn has_alias(&self, key: &Key, value: &Value, alias: &Alias) -> bool {
+        self.aliases_of(key, value).is_some_and(|aliases| aliases.keys.contains(&alias.key))
+    }
+
+    /// Two entries with one alias suggest a change that nobody announced, and there may be more.
+    async fn clear_in_emergency(self: &Arc<Self>, alias: &Alias) {
+        {
+            let mut last = self.state.last_emergency.lock();
+            if last.is_some_and(|last| last.elapsed() < PAUSE_BETWEEN_EMERGENCIES) {
+                return;
+            }
+            *last = Some(Instant::now());
+        }
+        tracing::warn!(cache = self.spec.name, "it is cleared, as {}", self.duplicate(alias));
+        _ = self.node.commit(vec![Step::clear(self)], false).await;
+    }
+
+    fn duplicate(&self, alias: &Alias) -> Error {
+        let (cache, index) =
+            (&self.spec.name, alias.filter.index.as_ref().map_or("", |(name, _)| name));
+        Error::Conflict(format!(
+            "several rows of `{cache}` have this `{index}`; make it unique, or filter the index"
+        ))
+    }
+
+    /// Extracts the aliases of the entries that another version of the policy has stored.
+    pub(super) fn fill_in_indexes(&self) {
+        let shelf = &self.state.shelf;
+        for (key, held) in
+            shelf.entries().filter(|(_, held)| held.aliases.version != self.index_version)
+        {
+            if let Some(aliases) =
+                held.value.as_ref().and_then(|value| self.aliases_of(&key, value))
+            {
+                shelf.reindex(&key, &held, aliases);
+            }
+        }
+    }
+}

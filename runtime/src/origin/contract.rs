@@ -1,0 +1,100 @@
+//! What an origin can do. Every one reads a key; the rest is optional.
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+
+use super::{Fault, OriginError};
+use crate::model::{CacheSpec, Key, Role, Selection};
+
+pub type Outcome<T> = Result<T, OriginError>;
+
+/// Rows are passed on this many at a time, so that a whole table is never held twice.
+pub const ROWS_PER_CHUNK: usize = 1000;
+/// Past this many changes in one poll, a feed says that everything has changed.
+pub const MAX_CHANGES: usize = 50_000;
+
+#[async_trait]
+pub trait Origin: Send + Sync {
+    /// Says where it is, with no secret.
+    fn describe(&self) -> String;
+
+    /// Looks for a wrong table, column or login.
+    async fn check(&self) -> Outcome<()> {
+        Ok(())
+    }
+
+    /// The bytes for this key, not yet checked, or none if there is no such value.
+    async fn read(&self, key: &Key) -> Outcome<Option<Bytes>>;
+
+    fn collection(&self) -> Option<&dyn Collection> {
+        None
+    }
+
+    fn writer(&self) -> Option<&dyn Writer> {
+        None
+    }
+
+    fn feed(&self) -> Option<&dyn ChangeFeed> {
+        None
+    }
+}
+
+pub struct Row {
+    pub key: Key,
+    pub bytes: Bytes,
+}
+
+/// The rows of one partition or, with an index's name and a text, those that have that text.
+#[derive(Clone)]
+pub struct Filter {
+    /// Any key of the partition.
+    pub partition: Key,
+    pub index: Option<(String, String)>,
+}
+
+impl Filter {
+    /// Each part's or index's name, and the text that it must have.
+    pub fn conditions(&self, cache: &CacheSpec) -> Vec<(String, Option<String>)> {
+        let parts = cache.parts.iter().zip(self.partition.decode(cache.count(Role::Partition)));
+        let parts = parts.map(|(part, text)| (part.name.clone(), text.map(String::from)));
+        parts.chain(self.index.clone().map(|(name, text)| (name, Some(text)))).collect()
+    }
+}
+
+#[async_trait]
+pub trait Collection: Send + Sync {
+    /// The rows that exist, in one query.
+    async fn read_many(&self, keys: &[Key]) -> Outcome<Vec<Row>>;
+
+    fn select(&self, filter: Filter) -> BoxStream<'_, Outcome<Vec<Row>>>;
+}
+
+#[async_trait]
+pub trait Writer: Send + Sync {
+    /// Writes or, with no bytes, deletes each key. Answers with what the origin now holds for each.
+    async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>>;
+
+    async fn remove_partition(&self, _partition: &Key) -> Outcome<()> {
+        Err(Fault::Invalid.because(
+            "this kind of origin cannot delete a whole partition; remove its keys instead",
+        ))
+    }
+}
+
+/// What has changed, up to a place in the feed. With nothing outdated, it is a heartbeat.
+pub struct Changes {
+    pub outdated: Vec<Selection>,
+    pub cursor: String,
+}
+
+#[async_trait]
+pub trait ChangeFeed: Send + Sync {
+    /// The changes after `cursor`. With none, or one that it cannot go on from, all is outdated.
+    fn follow(&self, cursor: Option<String>) -> BoxStream<'_, Outcome<Changes>>;
+
+    /// The SQL that sets the feed up, if it needs any. It is also run, unless this is a `dry_run`.
+    async fn prepare(&self, _dry_run: bool) -> Outcome<Option<String>> {
+        Ok(None)
+    }
+}

@@ -1,0 +1,225 @@
+//! Another Larder as the origin.
+
+mod feed;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
+use http::Method;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+
+use super::contract::Outcome;
+use super::http::{HttpClient, Server, write_each};
+use super::{ChangeFeed, Collection, Fault, Filter, Origin, Row, Writer};
+use crate::model::text::listed;
+use crate::model::{CacheSpec, GivenPart, Key, Limits, UrlTemplate};
+
+pub struct LarderOrigin {
+    server: Server,
+    /// Up to and with `/v1`.
+    base: String,
+    /// The cache's name there.
+    name: String,
+    cache: Arc<CacheSpec>,
+    limits: Arc<Limits>,
+}
+
+/// One row of a batch or a list.
+#[derive(Deserialize)]
+struct Item {
+    key: Map<String, Value>,
+    status: Option<u16>,
+    #[serde(default)]
+    cache_status: String,
+    #[serde(default, deserialize_with = "crate::model::present")]
+    value: Option<Box<RawValue>>,
+    value_base64: Option<String>,
+}
+
+impl LarderOrigin {
+    pub fn new(
+        client: HttpClient,
+        url: &UrlTemplate,
+        name: Option<&str>,
+        cache: &Arc<CacheSpec>,
+        limits: Arc<Limits>,
+    ) -> Result<Self, String> {
+        let base = format!("{}/v1", url.render(|_| None).trim_end_matches('/'));
+        let name = name.unwrap_or(&cache.name).to_owned();
+        Ok(Self { server: client.server(url, cache)?, base, name, cache: cache.clone(), limits })
+    }
+
+    fn url(
+        &self,
+        action: &str,
+        parameters: impl IntoIterator<Item = (String, Option<String>)>,
+    ) -> String {
+        let pair = |(name, text): (String, Option<String>)| {
+            Some(format!("{name}={}", utf8_percent_encode(&text?, NON_ALPHANUMERIC)))
+        };
+        let query: Vec<_> = parameters.into_iter().filter_map(pair).collect();
+        format!("{}/caches/{}/{action}?{}", self.base, self.name, query.join("&"))
+    }
+
+    fn entry_url(&self, key: &Key) -> String {
+        let parts = self.cache.parts.iter().zip(key.decode(self.cache.parts.len()));
+        self.url("entry", parts.map(|(part, text)| (part.name.clone(), text.map(String::from))))
+    }
+
+    async fn ask<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        url: &str,
+        body: Option<Value>,
+    ) -> Outcome<Option<T>> {
+        let response =
+            self.server.send(method, url, body.map(|body| body.to_string().into())).await?;
+        let body =
+            self.server.body_of(response, self.limits.max_batch_size.saturating_mul(2)).await?;
+        let parsed = body.map(|body| serde_json::from_slice(&body)).transpose();
+        parsed.map_err(|error| {
+            self.server
+                .error(Fault::Misconfigured, format!("does not answer as a Larder does: {error}"))
+        })
+    }
+
+    async fn rows(&self, method: Method, url: &str, body: Option<Value>) -> Outcome<Vec<Row>> {
+        let items: Vec<Item> =
+            self.ask(method, url, body).await?.ok_or_else(|| self.failure("has no such list"))?;
+        items
+            .into_iter()
+            .filter(|item| item.status != Some(404))
+            .map(|item| self.row(item))
+            .collect()
+    }
+
+    fn row(&self, item: Item) -> Outcome<Row> {
+        self.check_is_value(&item.cache_status)?;
+        let bytes =
+            self.cache.bytes_of_item(item.value.as_deref(), item.value_base64.as_deref()).ok();
+        let key = self
+            .cache
+            .bind_key(given(&item.key), &self.limits)
+            .ok()
+            .map(|parts| Key::encode(&parts));
+        key.zip(bytes)
+            .map(|(key, bytes)| Row { key, bytes })
+            .ok_or_else(|| self.failure("could not load a key"))
+    }
+
+    /// Stored here, a fallback or stand-in would outlive the failure that it stood in for.
+    fn check_is_value(&self, cache_status: &str) -> Outcome<()> {
+        let stands_in =
+            cache_status.ends_with("detail=fallback") || cache_status.ends_with("detail=stand-in");
+        if stands_in { Err(self.failure("has only a stand-in for the value")) } else { Ok(()) }
+    }
+
+    fn failure(&self, what: &str) -> super::OriginError {
+        self.server.error(Fault::Failed, what)
+    }
+}
+
+fn given(parts: &Map<String, Value>) -> impl Iterator<Item = GivenPart<'_>> {
+    parts.iter().map(|(name, value)| {
+        let text = match value {
+            Value::Null => None,
+            Value::String(text) => Some(text.into()),
+            other => Some(other.to_string().into()),
+        };
+        (name.into(), text)
+    })
+}
+
+#[async_trait]
+impl Origin for LarderOrigin {
+    fn describe(&self) -> String {
+        format!("larder {}, cache {}", self.server.name, self.name)
+    }
+
+    async fn check(&self) -> Outcome<()> {
+        let wrong = |what| self.server.error(Fault::Misconfigured, what);
+        let there: Option<Value> = self.ask(Method::GET, &self.url("", []), None).await?;
+        let there = there
+            .ok_or_else(|| wrong(format!("has no cache `{}`; name it with `cache`", self.name)))?;
+        let parts: Vec<_> = there["parts"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(|part| part["name"].as_str())
+            .collect();
+        if !self.cache.parts.iter().map(|part| &part.name).eq(&parts) {
+            return Err(wrong(format!(
+                "has other key parts for `{}`: {}",
+                self.name,
+                listed(parts)
+            )));
+        }
+        Ok(())
+    }
+
+    async fn read(&self, key: &Key) -> Outcome<Option<Bytes>> {
+        let response = self.server.send(Method::GET, &self.entry_url(key), None).await?;
+        let status = response
+            .headers()
+            .get("cache-status")
+            .and_then(|status| status.to_str().ok())
+            .map(str::to_owned);
+        let body = self.server.body_of(response, self.limits.max_value_size).await?;
+        self.check_is_value(&status.ok_or_else(|| self.failure("has no such cache"))?)?;
+        Ok(body)
+    }
+
+    fn collection(&self) -> Option<&dyn Collection> {
+        Some(self)
+    }
+
+    fn writer(&self) -> Option<&dyn Writer> {
+        Some(self)
+    }
+
+    fn feed(&self) -> Option<&dyn ChangeFeed> {
+        Some(self)
+    }
+}
+
+#[async_trait]
+impl Collection for LarderOrigin {
+    async fn read_many(&self, keys: &[Key]) -> Outcome<Vec<Row>> {
+        let keys = keys.iter().map(|key| self.cache.key_as_json(key)).collect();
+        self.rows(Method::POST, &self.url("get-many", []), Some(keys)).await
+    }
+
+    fn select(&self, filter: Filter) -> BoxStream<'_, Outcome<Vec<Row>>> {
+        stream::once(async move {
+            self.rows(Method::GET, &self.url("items", filter.conditions(&self.cache)), None).await
+        })
+        .boxed()
+    }
+}
+
+#[async_trait]
+impl Writer for LarderOrigin {
+    async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>> {
+        write_each(
+            self,
+            &self.server,
+            changes,
+            |key| self.entry_url(key),
+            self.limits.max_value_size,
+        )
+        .await
+    }
+
+    async fn remove_partition(&self, partition: &Key) -> Outcome<()> {
+        let conditions =
+            Filter { partition: partition.clone(), index: None }.conditions(&self.cache);
+        self.server.change(&self.url("all", conditions), None, self.limits.max_value_size).await
+    }
+}

@@ -1,0 +1,11 @@
+//! PostgreSQL. The server itself turns rows into JSON and back, so no type loses anything.
+
+mod feed;
+mod pool;
+mod query;
+mod table;
+mod write;
+
+pub use pool::Pools;
+pub use query::Query;
+pub use table::Table;

@@ -1,0 +1,180 @@
+//! Reading a table.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
+use tokio_postgres::RowStream;
+
+use super::pool::{Connection, Pool, as_texts};
+use crate::model::Key;
+use crate::origin::contract::{Outcome, ROWS_PER_CHUNK};
+use crate::origin::sql::{Column, Mapping, Shape, joined, only_row, quote};
+use crate::origin::{ChangeFeed, Collection, Fault, Filter, Origin, Row, Writer};
+
+const COLUMNS: &str = "\
+    SELECT format('%I.%I', nspname, relname), attname::text, format_type(atttypid, -1), attgenerated <> '' OR attidentity = 'a'
+    FROM pg_attribute JOIN pg_class ON pg_class.oid = attrelid JOIN pg_namespace ON pg_namespace.oid = relnamespace
+    WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped ORDER BY attnum";
+
+pub struct Table {
+    pub(super) pool: Arc<Pool>,
+    pub(super) mapping: Mapping,
+    shape: ArcSwapOption<Shape>,
+}
+
+impl Table {
+    pub fn new(pool: Arc<Pool>, mapping: Mapping) -> Self {
+        Self { pool, mapping, shape: ArcSwapOption::empty() }
+    }
+
+    pub(super) async fn shape(&self) -> Outcome<Arc<Shape>> {
+        match self.shape.load_full() {
+            Some(shape) => Ok(shape),
+            None => self.look_up_shape().await,
+        }
+    }
+
+    /// The name is tried as it is spelled, then as SQL would fold it.
+    pub(super) async fn look_up_shape(&self) -> Outcome<Arc<Shape>> {
+        let name = &self.mapping.table;
+        let mut rows = self.pool.query(COLUMNS, &[joined(name.split('.'), ".", quote)]).await?;
+        if rows.is_empty() {
+            rows = self.pool.query(COLUMNS, std::slice::from_ref(name)).await.unwrap_or_default();
+        }
+        let missing =
+            || Fault::Misconfigured.because(format!("{} has no table `{name}`", self.pool.name));
+        let table = rows.first().ok_or_else(missing)?.get(0);
+        let columns = rows.iter().map(|row| Column {
+            name: row.get(1),
+            kind: row.get(2),
+            is_generated: row.get(3),
+        });
+        let shape = Arc::new(self.mapping.shape(table, columns.collect())?);
+        self.shape.store(Some(shape.clone()));
+        Ok(shape)
+    }
+
+    /// None for a row whose key columns are no key of this cache.
+    pub(super) fn row(&self, row: &tokio_postgres::Row) -> Option<Row> {
+        let key = self.mapping.key_of((1..row.len()).map(|column| row.get(column)))?;
+        Some(Row { key, bytes: row.get::<_, String>(0).into() })
+    }
+
+    async fn start_select(&self, filter: Filter) -> Outcome<(Connection<'_>, RowStream)> {
+        let shape = self.shape().await?;
+        let (columns, texts): (Vec<_>, Vec<_>) =
+            self.mapping.conditions(&filter, &shape)?.into_iter().unzip();
+        let sql =
+            format!("SELECT {} FROM {} t WHERE {}", output(&shape), shape.table, equal(columns));
+        let connection = self.pool.connect().await?;
+        match connection.query_typed_raw(&sql, as_texts(&texts)).await {
+            Ok(rows) => Ok((connection, rows)),
+            Err(error) => {
+                connection.release();
+                Err(self.pool.explain(&error))
+            }
+        }
+    }
+}
+
+/// The row as JSON, then its key.
+pub(super) fn output(shape: &Shape) -> String {
+    format!("to_json(t.*)::text, {}", shape.key_columns(|column| format!("t.{column}::text")))
+}
+
+/// Compares each column with the parameter of its position.
+pub(super) fn equal<'a>(columns: impl IntoIterator<Item = &'a Column>) -> String {
+    let comparisons = columns
+        .into_iter()
+        .zip(1..)
+        .map(|(column, n)| format!("t.{} = ${n}::{}", quote(&column.name), column.kind));
+    joined(comparisons.chain(["true".to_owned()]), " AND ", |comparison| comparison)
+}
+
+#[async_trait]
+impl Origin for Table {
+    fn describe(&self) -> String {
+        format!("{}, table {}", self.pool.name, self.mapping.table)
+    }
+
+    async fn check(&self) -> Outcome<()> {
+        self.pool
+            .query(&format!("SELECT * FROM {} LIMIT 0", self.look_up_shape().await?.table), &[])
+            .await
+            .map(drop)
+    }
+
+    async fn read(&self, key: &Key) -> Outcome<Option<Bytes>> {
+        only_row(self.read_many(std::slice::from_ref(key)).await?, key)
+    }
+
+    fn collection(&self) -> Option<&dyn Collection> {
+        Some(self)
+    }
+
+    fn writer(&self) -> Option<&dyn Writer> {
+        Some(self)
+    }
+
+    fn feed(&self) -> Option<&dyn ChangeFeed> {
+        Some(self)
+    }
+}
+
+#[async_trait]
+impl Collection for Table {
+    async fn read_many(&self, keys: &[Key]) -> Outcome<Vec<Row>> {
+        let shape = self.shape().await?;
+        let select = format!("SELECT {} FROM {} t WHERE", output(&shape), shape.table);
+        let rows = if let [key] = keys {
+            self.pool
+                .query(&format!("{select} {}", equal(&shape.key)), &self.mapping.texts_of(key))
+                .await
+        } else {
+            let wanted = joined(shape.key.iter().zip(0..), ", ", |(column, n)| {
+                format!("(wanted->>{n})::{}", column.kind)
+            });
+            let columns = shape.key_columns(|column| format!("t.{column}"));
+            let sql = format!(
+                "{select} ({columns}) IN (SELECT {wanted} FROM json_array_elements($1::json) wanted)"
+            );
+            self.pool.query(&sql, &[self.mapping.keys_as_json(keys)]).await
+        };
+        match rows {
+            Ok(rows) => Ok(rows.iter().filter_map(|row| self.row(row)).collect()),
+            // A key that its column's type cannot hold has no row, and must not fail the others.
+            Err(error) if error.fault == Fault::Invalid && keys.len() > 1 => {
+                let (left, right) = keys.split_at(keys.len() / 2);
+                Ok(self
+                    .read_many(left)
+                    .await?
+                    .into_iter()
+                    .chain(self.read_many(right).await?)
+                    .collect())
+            }
+            Err(error) if error.fault == Fault::Invalid => Ok(Vec::new()),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn select(&self, filter: Filter) -> BoxStream<'_, Outcome<Vec<Row>>> {
+        let started = async move {
+            let (connection, rows) = match self.start_select(filter).await {
+                Err(error) if error.fault == Fault::Invalid => return Ok(stream::empty().boxed()),
+                started => started?,
+            };
+            let chunks = rows.try_chunks(ROWS_PER_CHUNK).map(|chunk| match chunk {
+                Ok(rows) => Ok(rows.iter().filter_map(|row| self.row(row)).collect()),
+                Err(error) => Err(self.pool.explain(&error.1)),
+            });
+            Ok(chunks
+                .chain(stream::once(async { connection.release() }).filter_map(async |()| None))
+                .boxed())
+        };
+        started.try_flatten_stream().boxed()
+    }
+}

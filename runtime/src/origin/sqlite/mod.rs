@@ -1,0 +1,12 @@
+//! SQLite, embedded.
+
+mod database;
+mod feed;
+mod query;
+mod table;
+mod values;
+mod write;
+
+pub use database::Database;
+pub use query::Query;
+pub use table::Table;

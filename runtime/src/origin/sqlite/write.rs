@@ -1,0 +1,91 @@
+//! Writing to a table. A batch is one transaction.
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use rusqlite::{Transaction, TransactionBehavior, params_from_iter};
+
+use super::table::{Access, Table, equal};
+use super::values::{Declared, from_json};
+use crate::model::Key;
+use crate::origin::contract::Outcome;
+use crate::origin::sql::{joined, key_is_not_unique, quote};
+use crate::origin::{Filter, Writer};
+
+#[async_trait]
+impl Writer for Table {
+    async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>> {
+        let changes = changes.to_vec();
+        let writing = move |table: &Access| {
+            let transaction =
+                Transaction::new_unchecked(table.connection, TransactionBehavior::Immediate)?;
+            let rows = changes
+                .iter()
+                .map(|(key, row)| table.change(key, row.as_ref()))
+                .collect::<Outcome<_>>()?;
+            transaction.commit()?;
+            Ok(rows)
+        };
+        self.access(writing).await
+    }
+
+    async fn remove_partition(&self, partition: &Key) -> Outcome<()> {
+        let filter = Filter { partition: partition.clone(), index: None };
+        let removing = move |table: &Access| {
+            let (condition, values) = table.condition(&filter)?;
+            table.connection.execute(
+                &format!("DELETE FROM {} AS t WHERE {condition}", table.shape.table),
+                params_from_iter(values),
+            )?;
+            Ok(())
+        };
+        self.access(removing).await
+    }
+}
+
+impl Access<'_> {
+    fn change(&self, key: &Key, row: Option<&Bytes>) -> Outcome<Option<Bytes>> {
+        let (table, is_key, mut values) =
+            (&self.shape.table, equal(&self.shape.key), self.key_values(key));
+        let exists = self.stored(key)?.is_some();
+        let Some(row) = row else {
+            self.connection.execute(
+                &format!("DELETE FROM {table} AS t WHERE {is_key}"),
+                params_from_iter(values),
+            )?;
+            return Ok(None);
+        };
+        let mut names: Vec<_> = self.shape.key.iter().map(|column| quote(&column.name)).collect();
+        for (column, json) in self.mapping.assignments(key, row, &self.shape)? {
+            names.push(quote(&column.name));
+            values.push(from_json(json, Declared::of(&column.kind))?);
+        }
+        let assignments =
+            joined(names.iter().zip(1..).skip(self.shape.key.len()), ", ", |(name, n)| {
+                format!("{name} = ?{n}")
+            });
+        if !exists {
+            let parameters = joined(1..=names.len(), ", ", |n| format!("?{n}"));
+            self.connection.execute(
+                &format!("INSERT INTO {table} ({}) VALUES ({parameters})", names.join(", ")),
+                params_from_iter(values),
+            )?;
+        } else if !assignments.is_empty() {
+            self.connection.execute(
+                &format!("UPDATE {table} AS t SET {assignments} WHERE {is_key}"),
+                params_from_iter(values),
+            )?;
+        }
+        // Read back, as `RETURNING` does not show what triggers have done.
+        self.stored(key)
+    }
+
+    fn stored(&self, key: &Key) -> Outcome<Option<Bytes>> {
+        match &self.rows_with(key)?[..] {
+            [] => Ok(None),
+            [row] => {
+                self.mapping.check_spelling(key, Some(&row.key)).map(|()| Some(row.bytes.clone()))
+            }
+            _ => Err(key_is_not_unique()),
+        }
+    }
+}

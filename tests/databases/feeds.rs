@@ -1,0 +1,118 @@
+//! Change feeds in SQL databases.
+
+use super::*;
+
+on_sql!(
+    a_gap_or_an_emptied_table_clears_the_cache,
+    a_table_with_no_feed_is_cleared_whole,
+    a_changed_key_moves_its_row
+);
+
+const FOLLOW: &str = "caches.users.follow = true";
+
+async fn a_gap_or_an_emptied_table_clears_the_cache(kind: Kind) {
+    let (world, database) = shop(kind, FOLLOW).await;
+    world.list("users").await;
+    database.run("BEGIN; UPDATE users SET email = 'one@x' WHERE id = 1; DELETE FROM larder_changes_v1; COMMIT").await;
+    until_emails(&world, &["one@x", "2@x", "3@x"]).await;
+    assert_eq!(world.get("user-count?role=member").await.json(), 3);
+    database.run(if kind == Kind::Sqlite { "DELETE FROM users" } else { "TRUNCATE users" }).await;
+    until_emails(&world, &[]).await;
+    until("the count follows", async || world.get("user-count?role=member").await.json() == 0)
+        .await;
+}
+
+async fn a_table_with_no_feed_is_cleared_whole(kind: Kind) {
+    let (world, database) = shop(kind, "").await;
+    world.reconfigure(FOLLOW).await;
+    world.list("users").await;
+    database.put(1, "one@x", "member").await;
+    until("even other rows are dropped", async || !world.has("users?id=2").await).await;
+    until_emails(&world, &["one@x", "2@x", "3@x"]).await;
+
+    // Printed SQL does as well as the command, and the feed is taken up without a restart.
+    database.run(&prepare(&world.site, "users --print").await).await;
+    until("the new feed begins afresh", async || !world.has("users?id=2").await).await;
+    until("a change drops only its own row", async || {
+        world.list("users").await;
+        database.run("UPDATE users SET name = 'One' WHERE id = 1").await;
+        until("the change arrives", async || !world.has("users?id=1").await).await;
+        world.has("users?id=2").await
+    })
+    .await;
+}
+
+async fn a_changed_key_moves_its_row(kind: Kind) {
+    let (world, database) = shop(kind, FOLLOW).await;
+    assert_contains(&prepare(&world.site, "users").await, "has a change feed");
+    world.list("users").await;
+    world.get("users?id=9").await;
+    database.run("UPDATE users SET id = 9 WHERE id = 1").await;
+    until_emails(&world, &["2@x", "3@x", "1@x"]).await;
+    assert_eq!(
+        (world.get("users?id=1").await.status, world.get("users?id=9").await.status),
+        (404, 200)
+    );
+}
+
+#[tokio::test]
+async fn transactions_that_commit_out_of_order_or_roll_back_skip_nothing() {
+    let (world, database) = shop(Kind::Postgres, FOLLOW).await;
+    world.list("users").await;
+    let (slow, undone) = (database.postgres().connect().await, database.postgres().connect().await);
+    slow.batch_execute("BEGIN; UPDATE users SET email = 'slow@x' WHERE id = 1").await.unwrap();
+    undone.batch_execute("BEGIN; UPDATE users SET email = 'undone@x' WHERE id = 3").await.unwrap();
+    database.put(2, "quick@x", "member").await;
+    until_emails(&world, &["1@x", "quick@x", "3@x"]).await;
+    let before = loads(&world).await;
+    undone.batch_execute("ROLLBACK").await.unwrap();
+    slow.batch_execute("COMMIT").await.unwrap();
+    until_emails(&world, &["slow@x", "quick@x", "3@x"]).await;
+    assert_eq!(loads(&world).await, before + 1);
+}
+
+#[tokio::test]
+async fn one_node_follows_for_all_and_another_goes_on_from_its_place() {
+    let database = Database::start(Kind::Postgres).await;
+    let config = format!("{}{FOLLOW}\nredis.claim_lifetime = '1s'", database.config());
+    let site = Site::new(Backend::Redis, &["accounts"], &config).await;
+    prepare(&site, "users").await;
+    let (first, second) = (Process::on(&site).await, Process::on(&site).await);
+    database.put(1, "1@x", "member").await;
+    database.put(2, "2@x", "member").await;
+    until_emails(&second, &["1@x", "2@x"]).await;
+    database.put(2, "two@x", "member").await;
+    until_emails(&second, &["1@x", "two@x"]).await;
+
+    first.signal("KILL");
+    database.put(2, "2@x", "member").await;
+    until("the change arrives", async || second.peek("users?id=2").await.is_none()).await;
+    assert!(second.has("users?id=1").await);
+}
+
+#[tokio::test]
+async fn a_chain_catches_up_after_a_break() {
+    let upstream = World::with_modules(&["music"], "").await;
+    let relay = Relay::to(upstream.address.port()).await;
+    let site = Site::new(
+        Backend::Memory,
+        &[],
+        &format!("caches.artist-pages.origin.larder = 'http://127.0.0.1:{}'", relay.port),
+    )
+    .await;
+    site.install("music", "music");
+    let downstream = World::on(site).await;
+    let keys = ["artist-pages?artist=1&page=1&locale=en", "artist-pages?artist=1&page=1&locale=de"];
+    for key in keys {
+        assert_eq!(downstream.get(key).await.text(), Origin::usual_value(key));
+    }
+    relay.set(Flow::Cut);
+    upstream.invalidate(json!({"cache": "artist-pages", "partition": {"artist": 1}, "matching": {"locale": "en"}})).await;
+    until("the break is shown", async || {
+        downstream.look_at("/v1/caches/artist-pages").await["feed_error"].is_string()
+    })
+    .await;
+    relay.set(Flow::Open);
+    until("the change arrives", async || !downstream.has(keys[0]).await).await;
+    assert!(downstream.has(keys[1]).await);
+}

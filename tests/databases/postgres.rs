@@ -1,0 +1,188 @@
+//! Queries, races, outages, logins and TLS, seen from the server's side.
+
+use super::*;
+use crate::support::postgres::PASSWORD;
+
+/// A node that reaches the database through a relay.
+async fn relayed(kind: Kind, config: &str) -> (World, Database, Relay) {
+    let (world, database) = shop(kind, "").await;
+    let relay = Relay::to(database.postgres().server.port).await;
+    world
+        .reconfigure(&format!(
+            "caches.users.origin.postgres = '{}'\n{config}",
+            Postgres::url(relay.port)
+        ))
+        .await;
+    (world, database, relay)
+}
+
+#[tokio::test]
+async fn a_batch_is_one_query() {
+    for kind in [Kind::Postgres, Kind::PostgresAndRedis] {
+        let (world, database) = shop(kind, "").await;
+        let rows = world
+            .post("/v1/caches/users/get-many", (0..2000).map(|id| json!({"id": id})).collect())
+            .await
+            .json();
+        assert_eq!(rows.as_array().unwrap().iter().filter(|row| row["status"] == 200).count(), 3);
+        assert_eq!(database.postgres().row_queries(), 1);
+    }
+}
+
+#[tokio::test]
+async fn one_update_of_a_hundred_thousand_preloaded_rows_fetches_one() {
+    let (world, database) = shop(Kind::Postgres, "").await;
+    database.run("INSERT INTO users SELECT n, n || '@x' FROM generate_series(4, 100000) n").await;
+    prepare(&world.site, "users").await;
+    world.reconfigure("caches.users = { eviction = 'preload', follow = true }").await;
+    until_preloaded(&world).await;
+    assert_eq!(world.figure("users", "/memory/entries").await, 100_000);
+    database.put(77_777, "lucky@x", "member").await;
+    until("the row is fetched", async || {
+        world.with("cache-control", "only-if-cached").get("users?email=lucky@x").await.status == 200
+    })
+    .await;
+    assert_eq!((loads(&world).await, database.postgres().row_queries()), (2, 2));
+}
+
+#[tokio::test]
+async fn a_row_that_changes_during_a_load_list_search_or_preload_is_not_kept() {
+    for kind in [Kind::Postgres, Kind::PostgresAndRedis] {
+        let (world, database, relay) = relayed(kind, "").await;
+        for (round, path) in
+            ["entry?id=1", "all", "entry?email=1@x", "preload"].into_iter().enumerate()
+        {
+            if path == "preload" {
+                world
+                    .reconfigure(&format!(
+                        "[caches.users]\neviction = 'preload'\norigin.postgres = '{}'",
+                        Postgres::url(relay.port)
+                    ))
+                    .await;
+                until_preloaded(&world).await;
+            }
+            let (queries, client) = (database.postgres().row_queries(), Client::clone(&world));
+            relay.set(Flow::RepliesHeld);
+            world.invalidate(json!({"cache": "users", "all": true})).await;
+            let read = tokio::spawn(async move {
+                client.send("GET", &format!("/v1/caches/users/{path}"), "").await
+            });
+            until("the database has answered", async || {
+                database.postgres().row_queries() > queries
+            })
+            .await;
+            database.put(1, "1@x", &round.to_string()).await;
+            world.invalidate(json!({"cache": "users", "entry": {"id": "1"}})).await;
+            relay.set(Flow::Open);
+            read.await.unwrap();
+            world.until_figure("users", "/backlog/running_loads", 0).await;
+            assert_eq!(world.get("users?id=1").await.json()["role"], round.to_string(), "{path}");
+            assert_eq!(world.list("users").await.json()[0]["role"], round.to_string(), "{path}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn two_writers_that_reach_the_cache_in_the_other_order_leave_the_later_row_or_none() {
+    for kind in [Kind::Postgres, Kind::PostgresAndRedis] {
+        let (world, database, relay) = relayed(kind, "").await;
+        let (gate, client) = (database.postgres().connect().await, Client::clone(&world));
+        // The first writer's COMMIT waits for this lock, which gives time to hold back its reply.
+        let deferred = "CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END';
+            CREATE CONSTRAINT TRIGGER wait AFTER UPDATE ON users INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION wait();
+            SELECT pg_advisory_lock(1)";
+        gate.batch_execute(deferred).await.unwrap();
+        let first =
+            tokio::spawn(async move { client.put("users?id=1", r#"{"name": "first"}"#).await });
+        until("the first commit waits", async || {
+            database.postgres().server.log().contains("statement: COMMIT")
+        })
+        .await;
+        relay.set(Flow::RepliesHeld);
+        relay.set_new(Flow::Open);
+        drop(gate);
+        world.set("users?id=1", r#"{"name": "second"}"#).await;
+        relay.set(Flow::Open);
+        assert_eq!(first.await.unwrap().json(), json!({"stored": false, "reason": "superseded"}));
+        assert_eq!(world.get("users?id=1").await.json()["name"], "second");
+    }
+}
+
+#[tokio::test]
+async fn a_write_that_the_origin_confirmed_is_accepted_while_redis_is_down() {
+    let (mut world, _database) = shop(Kind::PostgresAndRedis, "").await;
+    world.get("users?id=1").await;
+    world.site.redis_mut().servers[0].kill();
+    assert_eq!(world.put("users?id=1", r#"{"name": "One"}"#).await.status, 202);
+    assert_eq!(world.get("users?id=1").await.json()["name"], "One");
+}
+
+#[tokio::test]
+async fn a_database_that_is_down_is_retried_and_does_not_stop_the_service() {
+    let (world, mut database) =
+        shop(Kind::Postgres, "caches.users = { eviction = 'preload', follow = true }").await;
+    let Database::Postgres(postgres) = &mut database else { unreachable!() };
+    postgres.server.kill();
+    let node = Process::on(&world.site).await;
+    node.get("users?id=1").await.assert_problem(502, "cannot be reached");
+    node.put("users?id=1", "{}").await.assert_problem(502, "the write failed");
+    postgres.server.restart().await;
+    postgres.until_ready().await;
+    database.put(1, "one@x", "member").await;
+    for node in [&*node, &*world] {
+        until_preloaded(node).await;
+        until("the change arrives", async || {
+            node.peek("users?id=1").await.is_some_and(|row| row.contains("one@x"))
+        })
+        .await;
+    }
+    let shown = format!("{} {}", node.log(), node.look_at("/v1/caches").await);
+    assert!(!shown.contains(PASSWORD), "{shown}");
+}
+
+#[tokio::test]
+async fn a_query_that_times_out_is_cancelled() {
+    let (world, database) = shop(
+        Kind::Postgres,
+        "[caches.user-count]\nload_timeout = '500ms'\norigin.query = 'select pg_sleep(:role)'",
+    )
+    .await;
+    world.get("user-count?role=600").await.assert_problem(504, "`load_timeout`");
+    until("the server has stopped it", async || {
+        database.postgres().server.log().contains("canceling statement")
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_wrong_login_url_or_certificate_is_named_at_start_with_no_secret() {
+    let (certificate, stranger) = (Certificate::new(), Certificate::new());
+    let postgres = Postgres::start(Some(&certificate)).await;
+    let (site, url) =
+        (Site::new(Backend::Memory, &["accounts"], "").await, Postgres::url(postgres.server.port));
+    let point_at = |url: &str| {
+        site.write_config(&format!(
+            "caches.user-count.origin = {{ postgres = '{url}', query = 'select 1' }}"
+        ))
+    };
+    let verified = |certificate: &Certificate| {
+        format!("{url}?sslmode=verify-full&sslrootcert={}", certificate.file.display())
+    };
+    for (url, cause) in [
+        (url.replace(PASSWORD, "hunter3"), "password authentication failed"),
+        (url.replace(":hunter2", ""), "password missing"),
+        (url.replace("/postgres", "/nowhere"), "\"nowhere\" does not exist"),
+        (format!("{url}?hunter2=1"), "URL is not valid"),
+        (format!("{url}?sslmode=disable"), "no encryption"),
+        (verified(&stranger), "certificate"),
+    ] {
+        point_at(&url);
+        let refusal = Process::refusal(&mut Process::command(site.folder())).await;
+        assert_contains(&refusal, cause);
+        assert!(!refusal.contains("hunter"), "{refusal}");
+    }
+    for url in [url.clone(), verified(&certificate)] {
+        point_at(&url);
+        assert_eq!(Process::on(&site).await.get("user-count?role=a").await.text(), "1");
+    }
+}
