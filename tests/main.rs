@@ -11,6 +11,7 @@ mod support;
 mod batches;
 mod changes;
 mod databases;
+mod durability;
 mod eviction;
 mod expiry;
 mod http_api;

@@ -40,9 +40,13 @@ mod memory;
 mod origin;
 mod policy;
 mod redis;
+mod snapshot;
 
 mod model;
 
 pub use api::{Builder, Larder};
+pub use async_trait::async_trait;
+pub use bytes::Bytes;
 pub use larder_sdk as sdk;
 pub use model::{BoxError, Clock, Error, HookError, LoadError, NotStored, StartError, Unavailable};
+pub use snapshot::SnapshotStore;

@@ -3,7 +3,9 @@
 import argparse
 from pathlib import Path
 
+import durability
 import hits
+import preload
 import reload
 import replay
 import shared_tier
@@ -29,6 +31,12 @@ def main() -> None:
 
     command = commands.add_parser("redis", help="hits, lag and invalidation with the Redis tier")
     command.set_defaults(run=lambda _: shared_tier.run())
+
+    command = commands.add_parser("preload", help="a preloaded PostgreSQL table, and updates to it")
+    command.set_defaults(run=lambda _: preload.run())
+
+    command = commands.add_parser("durability", help="write-behind, and snapshots")
+    command.set_defaults(run=lambda _: durability.run())
 
     given = parser.parse_args()
     given.run(given)

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from statistics import median
 
 import peers
-from servers import SERVER_CORE, larder
+from servers import SERVER_CORE, larder, verdict
 from wrk import CONNECTIONS, KEYS, Contender
 
 TARGET = 1.6
@@ -44,5 +44,5 @@ def run(rounds: int, seconds: int) -> None:
             result[each].per_second / max(result[nginx].per_second, result[varnish].per_second)
             for result in results
         )
-        verdict = f"  target {TARGET}: {'met' if ratio >= TARGET else 'MISSED'}"
-        print(f"{each.name:22}{rate:9,.0f}{p99:9.2f}{ratio:15.2f}{verdict if each in ours else ''}")
+        target = f"  target {TARGET}: {verdict(ratio >= TARGET)}"
+        print(f"{each.name:22}{rate:9,.0f}{p99:9.2f}{ratio:15.2f}{target if each in ours else ''}")

@@ -4,10 +4,10 @@
 local requests = {}
 local turn = 0
 
----@param arguments string[] the path up to the key, and the number of keys
+---@param arguments string[] the path up to the key, the number of keys, and perhaps a body to PUT
 function init(arguments)
   for key = 1, tonumber(arguments[2]) do
-    requests[key] = wrk.format("GET", arguments[1] .. (key - 1))
+    requests[key] = wrk.format(arguments[3] and "PUT" or "GET", arguments[1] .. (key - 1), nil, arguments[3])
   end
 end
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from servers import free_port, pinned, running, scratch
+from servers import free_port, running, scratch
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,9 @@ class Redis:
 
 
 @contextmanager
-def redis(core: int | None = None) -> Iterator[Redis]:
+def redis(*settings: str) -> Iterator[Redis]:
     with scratch() as folder:
         port = free_port()
         command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
-        with running(pinned(core, command), port, folder):
+        with running([*command, *settings], port, folder):
             yield Redis(port)

@@ -4,7 +4,7 @@ import hashlib
 import time
 from statistics import median
 
-from servers import larder, new_version
+from servers import larder, new_version, verdict
 
 TARGET_MS = 500
 DROPS = 20
@@ -24,4 +24,4 @@ def run() -> None:
             times.append((time.perf_counter() - began) * 1000)
     print(f"music.wasm, compiled afresh {DROPS} times: median {median(times):.0f} ms, ", end="")
     print(f"worst {max(times):.0f} ms", end="")
-    print(f"  target {TARGET_MS} ms: {'met' if max(times) <= TARGET_MS else 'MISSED'}")
+    print(f"  target {TARGET_MS} ms: {verdict(max(times) <= TARGET_MS)}")

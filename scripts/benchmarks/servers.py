@@ -1,6 +1,7 @@
 """Starting and stopping the servers under test."""
 
 import http.client
+import json
 import os
 import shutil
 import socket
@@ -12,8 +13,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 REPOSITORY = Path(__file__).resolve().parents[2]
+PROGRAM = str(REPOSITORY / "target/release/larder")
 SERVER_CORE = min(os.sched_getaffinity(0))
 LOAD_CORE = max(os.sched_getaffinity(0))
+
+
+def verdict(is_met: bool) -> str:
+    return "met" if is_met else "MISSED"
 
 
 def free_port() -> int:
@@ -60,13 +66,14 @@ def is_listening(port: int) -> bool:
 class Larder:
     """One connection to a running node."""
 
-    def __init__(self, port: int, folder: Path) -> None:
+    def __init__(self, port: int, folder: Path, process: int) -> None:
         self.port = port
+        self.process = process
         self.folder = folder
         self.connection = http.client.HTTPConnection("127.0.0.1", port, timeout=120)
 
     def another_connection(self) -> "Larder":
-        return Larder(self.port, self.folder)
+        return Larder(self.port, self.folder, self.process)
 
     def send(self, method: str, path: str, body: str | None = None) -> tuple[int, bytes]:
         self.connection.request(method, path, body)
@@ -78,6 +85,17 @@ class Larder:
         if status >= 300:
             raise SystemExit(f"{method} {path} answered {status}: {reply!r}")
         return reply
+
+    def fill(self, count: int, value: str) -> None:
+        """Writes the keys of `kv` from 0 up."""
+        for start in range(0, count, 5000):
+            keys = range(start, min(count, start + 5000))
+            items = [{"key": {"key": str(key)}, "value": value} for key in keys]
+            self.ok("POST", "/v1/caches/kv/set-many", json.dumps(items))
+
+    def resident_mebibytes(self, label: str = "VmRSS") -> float:
+        status = Path(f"/proc/{self.process}/status").read_text()
+        return int(status.split(f"{label}:")[1].split()[0]) / 1024
 
     def install(self, name: str, module: bytes) -> None:
         draft = self.folder / "draft"
@@ -93,9 +111,9 @@ def larder(config: str = "", core: int | None = None, examples: bool = True) -> 
         for module in (REPOSITORY / "policies").glob("*.wasm") if examples else []:
             shutil.copy(module, folder / "policies")
         port = free_port()
-        command = [str(REPOSITORY / "target/release/larder"), "serve", "--listen", str(port)]
-        with running(pinned(core, command), port, folder):
-            yield Larder(port, folder)
+        command = [PROGRAM, "serve", "--listen", str(port)]
+        with running(pinned(core, command), port, folder) as server:
+            yield Larder(port, folder, server.pid)
 
 
 def new_version(name: str, version: int) -> bytes:

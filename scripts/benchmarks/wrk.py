@@ -23,6 +23,7 @@ class Contender:
     name: str
     port: int
     path: str  # Ends where the key's number goes.
+    body: str | None = None  # Makes each request a PUT.
 
     def warm(self, value: str) -> None:
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=30)
@@ -36,6 +37,7 @@ class Contender:
         script = str(Path(__file__).with_name("keys.lua"))
         command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "-s", script]
         command += [f"http://127.0.0.1:{self.port}", "--", self.path, str(KEYS)]
+        command += [self.body] if self.body else []
         output = subprocess.run(pinned(LOAD_CORE, command), check=True, capture_output=True).stdout
         result = json.loads(output.splitlines()[-1])
         if result["errors"]:

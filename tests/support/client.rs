@@ -137,6 +137,20 @@ impl Client {
         self.on_key("PUT", "entry", key, value).await
     }
 
+    /// Whether a node that may be dying acknowledges a write.
+    pub async fn try_put(&self, key: &str, value: &str) -> bool {
+        let request = Request::put(format!(
+            "http://{}/v1/caches/{}",
+            self.address,
+            key.replacen('?', "/entry?", 1)
+        ));
+        let Ok(response) = self.http.request(request.body(value.to_owned().into()).unwrap()).await
+        else {
+            return false;
+        };
+        response.status() == 200 && response.collect().await.is_ok()
+    }
+
     /// Writes a value that must be stored.
     pub async fn set(&self, key: &str, value: impl AsRef<[u8]>) {
         assert_eq!(self.put(key, value).await.json()["stored"], true, "{key}");

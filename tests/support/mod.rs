@@ -32,7 +32,7 @@ pub use redis_servers::{Redis, ask};
 pub use relay::{Flow, Relay};
 pub use serde_json::{Value, json};
 pub use site::{Backend, Site};
-pub use world::World;
+pub use world::{World, serve};
 
 /// Only ever waited out by a test that fails.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -105,6 +105,21 @@ impl Origin {
         self.state.lock().answers.insert(key.to_owned(), (status, "{}".into()));
     }
 
+    /// What it holds, without counting as a load.
+    pub fn value(&self, key: &str) -> String {
+        self.state
+            .lock()
+            .answers
+            .get(key)
+            .map(|(_, body)| String::from_utf8_lossy(body).into_owned())
+            .unwrap_or_default()
+    }
+
+    /// Releases the loads that are held, and returns how many there were.
+    pub fn release_held(&self) -> usize {
+        std::mem::take(&mut self.state.lock().held).len()
+    }
+
     /// Every key asked for, in order.
     pub fn loads(&self) -> Vec<String> {
         self.state.lock().loads.clone()

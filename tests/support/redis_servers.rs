@@ -77,6 +77,12 @@ impl Redis {
         .await;
     }
 
+    /// Has the first server keep an append-only file, as one that must lose nothing would.
+    pub fn keep_appending(&self) {
+        self.ask::<()>("CONFIG SET appendonly yes appendfsync always");
+        self.ask::<()>("CONFIG REWRITE");
+    }
+
     /// Sends a command, split at spaces, to the first server.
     pub fn ask<T: FromRedisValue>(&self, command: &str) -> T {
         ask(&self.servers[0], command).unwrap()

@@ -54,6 +54,10 @@ impl Relay {
         state.connections.iter().for_each(|connection| _ = connection.send(flow));
     }
 
+    pub fn connections(&self) -> usize {
+        self.state.lock().connections.len()
+    }
+
     /// For new connections only.
     pub fn set_new(&self, flow: Flow) {
         self.state.lock().for_new = flow;

@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use larder::{Clock, Larder};
+use larder::{Builder, Clock, Larder};
 use tokio::net::TcpListener;
 
 use super::{Backend, Client, Origin, Site, ask, until};
@@ -65,12 +65,11 @@ impl Deref for World {
 }
 
 async fn start_node(site: &Site, clock: &Clock) -> (Larder, Client) {
-    let larder = Larder::builder()
-        .config(site.path("larder.toml"))
-        .clock(clock.clone())
-        .start()
-        .await
-        .unwrap();
+    serve(Larder::builder().config(site.path("larder.toml")).clock(clock.clone())).await
+}
+
+pub async fn serve(builder: Builder) -> (Larder, Client) {
+    let larder = builder.start().await.unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let (server, client) = (larder.clone(), Client::new(listener.local_addr().unwrap()));
     tokio::spawn(async move { server.serve_http(listener, std::future::pending()).await });

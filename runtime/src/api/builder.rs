@@ -7,6 +7,7 @@ use super::Larder;
 use crate::config::{ConfigFile, Sources, redis_url};
 use crate::engine::{Engine, Manner};
 use crate::model::{Clock, StartError};
+use crate::snapshot::{SnapshotStore, Stores};
 
 /// Settings for a [`Larder`]. Each one given here beats the config file's.
 #[derive(Debug, Default)]
@@ -14,6 +15,7 @@ use crate::model::{Clock, StartError};
 pub struct Builder {
     pub(crate) sources: Sources,
     clock: Clock,
+    stores: Stores,
 }
 
 impl Builder {
@@ -41,6 +43,16 @@ impl Builder {
         self
     }
 
+    /// Supplies the store of the caches whose config has `snapshot = { store = "custom:NAME" }`.
+    pub fn snapshot_store(
+        mut self,
+        name: impl Into<String>,
+        store: Arc<dyn SnapshotStore>,
+    ) -> Self {
+        self.stores.0.insert(name.into(), store);
+        self
+    }
+
     /// Ages entries by this clock, such as a [stopped](Clock::stopped) one in a test.
     pub fn clock(self, clock: Clock) -> Self {
         Self { clock, ..self }
@@ -49,7 +61,7 @@ impl Builder {
     /// Starts on the current Tokio runtime, and returns once the policies are serving.
     pub async fn start(self) -> Result<Larder, StartError> {
         Ok(Larder {
-            engine: Arc::new(Engine::start(self.sources, self.clock).await?),
+            engine: Arc::new(Engine::start(self.sources, self.clock, self.stores).await?),
             manner: Manner::default(),
         })
     }

@@ -125,6 +125,11 @@ impl Larder {
         self.engine.reload().await;
     }
 
+    /// Flushes unflushed writes and saves snapshots. Call it before the program ends.
+    pub async fn wind_down(&self) {
+        self.engine.wind_down().await;
+    }
+
     /// Serves the HTTP API until `stop` completes and the requests under way have been answered.
     pub async fn serve_http(&self, listener: TcpListener, stop: impl Future<Output = ()>) {
         http::serve(self.engine.clone(), listener, stop).await;

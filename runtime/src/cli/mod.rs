@@ -3,6 +3,7 @@
 mod logging;
 mod origin;
 mod serve;
+mod snapshot;
 mod sources;
 
 use std::process::ExitCode;
@@ -24,12 +25,16 @@ enum Command {
     /// Work on a cache's origin
     #[command(subcommand)]
     Origin(origin::Origin),
+    /// Save, list or restore a running service's snapshots
+    #[command(subcommand)]
+    Snapshot(snapshot::Snapshot),
 }
 
 pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Serve(serve) => serve.run(),
         Command::Origin(origin) => origin.run(),
+        Command::Snapshot(snapshot) => snapshot.run(),
     };
     outcome
         .inspect_err(|error| eprintln!("error: {error:#}"))

@@ -77,6 +77,7 @@ impl Serve {
             );
         }
         larder.serve_http(listener, stop).await;
+        larder.wind_down().await;
         tracing::info!("stopped");
         Ok(())
     }

@@ -10,6 +10,7 @@ use serde::Deserialize;
 
 use super::origin::OriginSetting;
 use super::redis::RedisTable;
+use super::snapshot::SnapshotTable;
 use super::typed::{Typed, get};
 use super::units::{Name, Percent, Period, Size};
 use super::{CacheConfig, CachesConfig, Config, NodeConfig, Sources};
@@ -58,7 +59,9 @@ impl File {
             caches: CachesConfig {
                 enabled: get(self.enabled).unwrap_or(true),
                 demo: flags.demo,
-                defaults: self.defaults.0,
+                defaults: CacheConfig { origin: None, settings: self.defaults.0 }
+                    .relative_to(folder)
+                    .settings,
                 by_name: self
                     .caches
                     .into_iter()
@@ -89,6 +92,7 @@ struct LimitsTable {
     hook_timeout_per_mib: Option<Typed<Duration>>,
     transaction_timeout: Option<Typed<Period>>,
     max_transactions: Option<Typed<NonZeroUsize>>,
+    max_unflushed_writes: Option<Typed<NonZeroUsize>>,
     max_connections: Option<Typed<NonZeroUsize>>,
     max_waiters: Option<Typed<NonZeroUsize>>,
     max_queued_loads: Option<Typed<NonZeroUsize>>,
@@ -113,6 +117,7 @@ impl From<LimitsTable> for Limits {
             transaction_timeout: get(table.transaction_timeout)
                 .map_or(default.transaction_timeout, |period| period.0),
             max_transactions: count(table.max_transactions, default.max_transactions),
+            max_unflushed_writes: count(table.max_unflushed_writes, default.max_unflushed_writes),
             max_connections: count(table.max_connections, default.max_connections),
             max_waiters: count(table.max_waiters, default.max_waiters),
             max_queued_loads: count(table.max_queued_loads, default.max_queued_loads),
@@ -156,6 +161,11 @@ struct CacheTable {
     hard_limit: Option<Typed<bool>>,
     write: Option<Typed<WriteMode>>,
     follow: Option<Typed<bool>>,
+    flush_interval: Option<Typed<Period>>,
+    sync_interval: Option<Typed<Period>>,
+    reconcile_interval: Option<Typed<Period>>,
+    reconcile_batch: Option<Typed<NonZeroUsize>>,
+    snapshot: Option<SnapshotTable>,
 }
 
 impl From<CacheTable> for CacheConfig {
@@ -178,6 +188,11 @@ impl From<CacheTable> for CacheConfig {
                 keep_quota: get(table.keep_quota).map(|percent| percent.0),
                 hard_limit: get(table.hard_limit),
                 write: get(table.write),
+                flush_interval: get(table.flush_interval).map(|period| period.0),
+                sync_interval: get(table.sync_interval).map(|period| period.0),
+                reconcile_interval: get(table.reconcile_interval).map(|period| period.0),
+                reconcile_batch: get(table.reconcile_batch),
+                snapshot: table.snapshot.map(SnapshotTable::into_spec),
                 // Left unfollowed, a chain of caches would be stale at every change.
                 follow: get(table.follow).or(matches!(
                     table.origin,

@@ -4,6 +4,7 @@ mod demo;
 mod file;
 mod origin;
 mod redis;
+mod snapshot;
 mod typed;
 mod units;
 mod watched;
@@ -16,7 +17,9 @@ pub use self::redis::redis_url;
 pub use units::{parse_address, parse_name};
 pub use watched::WatchedConfig;
 
-use crate::model::{Limits, OriginSpec, Overrides, RedisSpec, Secret, text};
+use crate::model::{
+    Limits, OriginSpec, Overrides, RedisSpec, Secret, SnapshotSpec, StoreSpec, text,
+};
 
 /// Where the settings come from. Each value given here beats the file's.
 #[derive(Clone, Debug, Default)]
@@ -70,6 +73,20 @@ pub struct CachesConfig {
 pub struct CacheConfig {
     pub origin: Option<OriginSpec>,
     pub settings: Overrides,
+}
+
+impl CacheConfig {
+    fn relative_to(mut self, folder: &Path) -> Self {
+        if let Some(OriginSpec::Sqlite { path, .. }) = &mut self.origin {
+            *path = folder.join(&path);
+        }
+        if let Some(Some(SnapshotSpec { store: StoreSpec::Folder(path), .. })) =
+            &mut self.settings.snapshot
+        {
+            *path = folder.join(&path);
+        }
+        self
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

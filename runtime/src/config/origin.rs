@@ -1,11 +1,10 @@
 //! A cache's `origin` table.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde::Deserialize;
 
-use super::CacheConfig;
 use super::typed::{FromSetting, Typed, get};
 use super::units::Name;
 use crate::model::{OriginSpec, QuerySpec, Returns, Secret, Select, TableSpec, UrlTemplate};
@@ -84,15 +83,6 @@ impl TryFrom<OriginTable> for OriginSetting {
     }
 }
 
-impl CacheConfig {
-    pub(super) fn relative_to(mut self, folder: &Path) -> Self {
-        if let Some(OriginSpec::Sqlite { path, .. }) = &mut self.origin {
-            *path = folder.join(&path);
-        }
-        self
-    }
-}
-
 impl FromSetting for UrlTemplate {
     const EXPECTED: &'static str = "a URL such as \"http://host/songs/{id}\"";
 
@@ -105,11 +95,6 @@ impl FromSetting for Returns {
     const EXPECTED: &'static str = "\"value\", \"row\" or \"rows\"";
 
     fn from_setting(text: &str) -> Result<Self, String> {
-        match text.to_lowercase().as_str() {
-            "value" => Ok(Self::Value),
-            "row" => Ok(Self::Row),
-            "rows" => Ok(Self::Rows),
-            _ => Err(Self::unexpected(text)),
-        }
+        Self::one_of(text, [("value", Self::Value), ("row", Self::Row), ("rows", Self::Rows)])
     }
 }

@@ -122,10 +122,6 @@ impl FromSetting for OnOutage {
     const EXPECTED: &'static str = "\"bypass\" or \"serve-stale\"";
 
     fn from_setting(text: &str) -> Result<Self, String> {
-        match text.to_lowercase().replace('_', "-").as_str() {
-            "bypass" => Ok(Self::Bypass),
-            "serve-stale" => Ok(Self::ServeStale),
-            _ => Err(Self::unexpected(text)),
-        }
+        Self::one_of(text, [("bypass", Self::Bypass), ("serve-stale", Self::ServeStale)])
     }
 }

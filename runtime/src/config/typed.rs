@@ -12,6 +12,19 @@ pub trait FromSetting: Sized {
 
     fn from_setting(text: &str) -> Result<Self, String>;
 
+    /// For a setting that is one of some words, in any case, and with `_` for `-`.
+    fn one_of(
+        text: &str,
+        choices: impl IntoIterator<Item = (&'static str, Self)>,
+    ) -> Result<Self, String> {
+        let word = text.to_lowercase().replace('_', "-");
+        choices
+            .into_iter()
+            .find(|(name, _)| *name == word)
+            .map(|(_, choice)| choice)
+            .ok_or_else(|| Self::unexpected(text))
+    }
+
     fn unexpected(text: &str) -> String {
         format!("expected {}, not `{text}`", Self::EXPECTED)
     }

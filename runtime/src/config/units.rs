@@ -100,12 +100,7 @@ impl FromSetting for SingleFlight {
     const EXPECTED: &'static str = "\"none\", \"local\" or \"redis\"";
 
     fn from_setting(text: &str) -> Result<Self, String> {
-        match text.to_lowercase().as_str() {
-            "none" => Ok(Self::None),
-            "local" => Ok(Self::Local),
-            "redis" => Ok(Self::Redis),
-            _ => Err(Self::unexpected(text)),
-        }
+        Self::one_of(text, [("none", Self::None), ("local", Self::Local), ("redis", Self::Redis)])
     }
 }
 
@@ -114,20 +109,18 @@ impl FromSetting for Eviction {
 
     fn from_setting(text: &str) -> Result<Self, String> {
         let all = [Self::Adaptive, Self::Lru, Self::Lfu, Self::Forget, Self::Preload];
-        all.into_iter()
-            .find(|kind| text.eq_ignore_ascii_case(kind.as_str()))
-            .ok_or_else(|| Self::unexpected(text))
+        Self::one_of(text, all.map(|kind| (kind.as_str(), kind)))
     }
 }
 
 impl FromSetting for WriteMode {
-    const EXPECTED: &'static str = "\"none\" or \"through\"";
+    const EXPECTED: &'static str = "\"none\", \"through\" or \"behind\"";
 
     fn from_setting(text: &str) -> Result<Self, String> {
-        let all = [Self::None, Self::Through];
-        all.into_iter()
-            .find(|mode| text.eq_ignore_ascii_case(mode.as_str()))
-            .ok_or_else(|| Self::unexpected(text))
+        Self::one_of(
+            text,
+            [Self::None, Self::Through, Self::Behind].map(|mode| (mode.as_str(), mode)),
+        )
     }
 }
 

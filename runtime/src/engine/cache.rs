@@ -3,10 +3,13 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::sync::SetOnce;
 
+use super::behind::Signals;
 use super::counters::{Counters, Event};
 use super::draft::Draft;
 use super::flight::Flights;
@@ -14,6 +17,7 @@ use super::gate::Gate;
 use super::mirror::Mirror;
 use super::node::Node;
 use super::seats::Seats;
+use super::snapshots::Snapshots;
 use crate::memory::Shelf;
 use crate::model::{
     CacheSpec, Error, GivenPart, Hook, HookError, Key, Limits, Part, Region, Selection, Settings,
@@ -22,6 +26,7 @@ use crate::model::{
 use crate::origin::{Collection, Origin};
 use crate::policy::Policy;
 use crate::redis::Table;
+use crate::snapshot::Archive;
 
 /// A fault that every request meets is logged this often. The counters have them all.
 const WARNING_INTERVAL: Duration = Duration::from_secs(1);
@@ -32,6 +37,7 @@ pub struct Cache {
     pub settings: Settings,
     pub origin: Option<Arc<dyn Origin>>,
     pub table: Option<Arc<Table>>,
+    pub archive: Option<Archive>,
     /// Changes with every reload, and so ends what entries remember of the refresh rules.
     pub(super) revision: u32,
     /// Tells this policy's index hooks from any other's. Zero if it has no indexes.
@@ -46,11 +52,21 @@ pub struct State {
     pub flights: Flights,
     pub gate: Arc<Gate>,
     pub counters: Arc<Counters>,
+    pub signals: Signals,
+    pub snapshots: Snapshots,
+    has_warned_of_risks: AtomicBool,
     pub seats: Seats,
     pub mirror: Mutex<Mirror>,
     pub next_preload: Mutex<Instant>,
     pub last_emergency: Mutex<Option<Instant>>,
     last_warning: Mutex<Option<Instant>>,
+}
+
+impl State {
+    /// True the first time only.
+    pub fn warns_of_risks(&self) -> bool {
+        !self.has_warned_of_risks.swap(true, Relaxed)
+    }
 }
 
 #[derive(serde::Serialize)]
@@ -68,7 +84,7 @@ impl Cache {
         previous: Option<&Self>,
         node: &Arc<Node>,
     ) -> Self {
-        let Draft { spec, policy, settings, origin } = draft;
+        let Draft { spec, policy, settings, origin, archive } = draft;
         let state = match previous {
             Some(previous) if previous.spec.layout() == spec.layout() => previous.state.clone(),
             _ => Arc::new(State {
@@ -77,6 +93,9 @@ impl Cache {
                 // Loads for the old layout still weigh on the origin.
                 gate: previous.map(|cache| cache.state.gate.clone()).unwrap_or_default(),
                 counters: previous.map(|cache| cache.state.counters.clone()).unwrap_or_default(),
+                signals: Signals::default(),
+                snapshots: Snapshots::default(),
+                has_warned_of_risks: false.into(),
                 seats: Seats::default(),
                 mirror: Mutex::default(),
                 next_preload: Mutex::new(Instant::now()),
@@ -98,6 +117,7 @@ impl Cache {
             settings,
             origin,
             table,
+            archive,
             revision,
             index_version,
             state,
@@ -159,6 +179,25 @@ impl Cache {
     /// The origin, if it can be searched and listed.
     pub fn collection(&self) -> Option<&dyn Collection> {
         self.origin.as_ref()?.collection()
+    }
+
+    /// All that a cache does in the background, until the next reload. The two are set after the first
+    /// attempt to follow its origin, and to restore it.
+    pub(super) async fn run_chores(
+        self: Arc<Self>,
+        followed: Arc<SetOnce<()>>,
+        restored: Arc<SetOnce<()>>,
+    ) {
+        let filling = async {
+            // A feed's first word may well be to clear the cache.
+            followed.wait().await;
+            tokio::join!(self.clone().keep_whole(), self.clone().keep_snapshots(restored));
+        };
+        tokio::join!(
+            self.clone().keep_following(followed.clone()),
+            self.clone().keep_writing_behind(),
+            filling
+        );
     }
 
     pub fn limits(&self) -> &Limits {

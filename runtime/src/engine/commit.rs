@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use foldhash::HashSet;
 use futures_util::{FutureExt, StreamExt, stream};
 
@@ -11,10 +12,10 @@ use super::node::Node;
 use super::{Cache, Catalog, Event, Notice};
 use crate::memory::Ticket;
 use crate::model::{
-    Change, ClaimId, Entry, Error, Key, NotStored, Position, RawTarget, Region, Selection, Stored,
-    Strength, Unavailable,
+    Change, ClaimId, Entry, EntryId, Error, Key, LoadError, NotStored, Position, RawTarget, Region,
+    Selection, Stored, Strength, Unavailable, random_u64,
 };
-use crate::redis::Receipt;
+use crate::redis::{Debt, Owed, Receipt, Written};
 
 /// These share a connection, so they cost about one round trip together.
 const MAX_CONCURRENT_STEPS: usize = 512;
@@ -26,7 +27,7 @@ pub enum Step {
         key: Key,
         entry: Option<Entry>,
         verdict: Stored,
-        fence: Option<Fence>,
+        terms: Option<Terms>,
     },
     Cut {
         cache: Arc<Cache>,
@@ -52,6 +53,14 @@ impl Step {
     pub fn clear(cache: &Arc<Cache>) -> Self {
         Self::Cut { cache: cache.clone(), selection: Selection::all(), strength: Strength::Hard }
     }
+}
+
+/// How a write stands to the origin.
+pub enum Terms {
+    /// The origin has it, and no change since this fence may have been overtaken by it.
+    Confirmed(Fence),
+    /// The origin is owed it. None deletes.
+    Behind(Option<Bytes>),
 }
 
 /// Notices any change to a key since it was taken.
@@ -88,7 +97,7 @@ struct Commit {
     catalog: Arc<Catalog>,
 }
 
-type Outcome = Result<(Stored, Receipt), Unavailable>;
+type Outcome = Result<(Stored, Receipt), Error>;
 
 impl Node {
     /// The steps run in no order. If Redis is out of reach, memory is still invalidated.
@@ -217,11 +226,16 @@ impl Commit {
 
     async fn take(&self, step: Step) -> Outcome {
         match step {
-            Step::Write { cache, key, entry, verdict, fence } => {
-                let (stored, receipt) = self.write(&cache, key, entry, fence).await?;
+            Step::Write { cache, key, entry, verdict, terms } => {
+                cache.note_for_snapshots(
+                    &Selection::Entry(key.clone()),
+                    entry.as_ref().map(|entry| entry.id),
+                );
+                let (stored, receipt) = self.write(&cache, key, entry, terms).await?;
                 Ok((verdict.and(stored), receipt))
             }
             Step::Cut { cache, selection, strength } => {
+                cache.note_for_snapshots(&selection, None);
                 let shared = match &cache.table {
                     Some(table) => Some(table.invalidate(selection.clone(), strength).await),
                     None => None,
@@ -235,6 +249,9 @@ impl Commit {
                 Ok((Ok(()), shared.unwrap_or_else(|| Ok(self.journal(notice())))?))
             }
             Step::Tag { region, strength } => {
+                self.catalog.tagged().for_each(|cache| {
+                    cache.note_for_snapshots(&Selection::Region(region.clone()), None)
+                });
                 let shared = match &self.node.redis {
                     Some(redis) => Some(redis.invalidate_tag(region.clone(), strength).await),
                     None => None,
@@ -261,12 +278,14 @@ impl Commit {
         cache: &Cache,
         key: Key,
         entry: Option<Entry>,
-        fence: Option<Fence>,
+        terms: Option<Terms>,
     ) -> Outcome {
         cache.note(Event::Write);
         let Some(table) = &cache.table else {
-            let stored = match fence {
-                Some(Fence::Local(ticket)) if ticket.is_from(&cache.state.shelf) => {
+            let stored = match terms {
+                Some(Terms::Confirmed(Fence::Local(ticket)))
+                    if ticket.is_from(&cache.state.shelf) =>
+                {
                     ticket.commit(entry)
                 }
                 Some(_) => cache.state.shelf.write(&key, None).and(Err(NotStored::Superseded)),
@@ -281,11 +300,44 @@ impl Commit {
         };
         let ticket = cache.state.shelf.ticket(&key);
         let entry = entry.map(|entry| cache.known_as_of(entry, &key, self.node.clock.now()));
-        let intent = if let Some(Fence::Shared(intent)) = fence { Some(intent) } else { None };
-        let outcome =
-            table.write(&key, entry.as_ref().and_then(|entry| cache.offer(entry)), intent).await;
-        _ = ticket.commit(entry.filter(|_| matches!(outcome, Ok((Ok(()), _)))));
-        outcome
+        let (intent, debt) = match terms {
+            Some(Terms::Confirmed(Fence::Shared(intent))) => (Some(intent), None),
+            Some(Terms::Behind(bytes)) => {
+                let owed = Owed { parts: cache.spec.key_as_json(&key).to_string(), bytes };
+                let id = entry.as_ref().map_or_else(|| EntryId(random_u64()), |entry| entry.id);
+                (None, Some(Debt { owed, id, max_unflushed: cache.limits().max_unflushed_writes }))
+            }
+            _ => (None, None),
+        };
+        let outcome = table
+            .write(&key, entry.as_ref().and_then(|entry| cache.offer(entry)), intent, debt.as_ref())
+            .await;
+        if !matches!(outcome, Ok((Written::BacklogFull, _))) {
+            _ = ticket.commit(entry.filter(|_| matches!(outcome, Ok((Written::Done(_), _)))));
+        }
+        match (outcome?, debt) {
+            ((Written::Done(version), receipt), debt) => {
+                if let Some(Debt { owed, id, .. }) = debt {
+                    self.node.custody.keep(
+                        &cache.spec.name,
+                        table.place_of(&key),
+                        version,
+                        id,
+                        owed,
+                    );
+                }
+                Ok((Ok(()), receipt))
+            }
+            ((Written::Superseded, receipt), _) => Ok((Err(NotStored::Superseded), receipt)),
+            ((Written::RedisFull, receipt), None) => Ok((Err(NotStored::RedisFull), receipt)),
+            ((Written::RedisFull, _), Some(_)) => {
+                Err(Unavailable::new("it is at its `maxmemory`, so the write was not taken").into())
+            }
+            ((Written::BacklogFull, _), _) => {
+                cache.state.signals.flush.notify_one();
+                Err(LoadError::Overloaded("max_unflushed_writes").into())
+            }
+        }
     }
 
     fn journal(&self, notice: Notice) -> Receipt {

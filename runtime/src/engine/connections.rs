@@ -7,8 +7,9 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::node::Node;
-use crate::model::{CacheSpec, OriginSpec};
+use crate::model::{CacheSpec, OriginSpec, StoreSpec};
 use crate::origin::{Fault, Origin, Origins};
+use crate::snapshot::{Archive, Stores};
 
 const TIME_TO_CHECK: Duration = Duration::from_secs(3);
 
@@ -16,18 +17,28 @@ type Opened = Result<Arc<dyn Origin>, String>;
 
 pub struct Connections {
     origins: Origins,
+    stores: Stores,
     node: Arc<Node>,
     /// By origin, and by all that it knows of its cache.
     opened: Mutex<Vec<((OriginSpec, String), Opened)>>,
 }
 
 impl Connections {
-    pub fn new(origins: Origins, node: Arc<Node>) -> Self {
-        Self { origins, node, opened: Mutex::default() }
+    pub fn new(origins: Origins, stores: Stores, node: Arc<Node>) -> Self {
+        Self { origins, stores, node, opened: Mutex::default() }
     }
 
     pub fn has_redis(&self) -> bool {
         self.node.redis.is_some()
+    }
+
+    pub fn archive(&self, store: &StoreSpec, cache: &CacheSpec) -> Result<Archive, String> {
+        let scope = if cache.global {
+            "global".to_owned()
+        } else {
+            format!("service.{}", self.node.config.service)
+        };
+        Ok(Archive::new(self.stores.open(store)?, &scope, &cache.name, cache.layout().to_string()))
     }
 
     /// Fails for a setting that is wrong, but not for an origin that is down.

@@ -16,10 +16,14 @@ pub enum Event {
     Write,
     Invalidation,
     HookFault,
+    Flush,
+    FlushFailure,
+    /// The origin differed from a write that is still cached.
+    Repair,
 }
 
 impl Event {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 14] = [
         Self::MemoryHit,
         Self::RedisHit,
         Self::Miss,
@@ -31,6 +35,9 @@ impl Event {
         Self::Write,
         Self::Invalidation,
         Self::HookFault,
+        Self::Flush,
+        Self::FlushFailure,
+        Self::Repair,
     ];
 
     pub fn counter_name(self) -> &'static str {
@@ -46,6 +53,9 @@ impl Event {
             Self::Write => "writes",
             Self::Invalidation => "invalidations",
             Self::HookFault => "hook_faults",
+            Self::Flush => "flushed",
+            Self::FlushFailure => "flush_failures",
+            Self::Repair => "repairs",
         }
     }
 }

@@ -7,6 +7,7 @@ use crate::config::CachesConfig;
 use crate::model::{CacheSpec, Eviction, OriginSpec, Settings, SingleFlight, ValueKind, WriteMode};
 use crate::origin::Origin;
 use crate::policy::Policy;
+use crate::snapshot::Archive;
 
 /// A cache that has passed every check.
 pub struct Draft {
@@ -14,6 +15,7 @@ pub struct Draft {
     pub policy: Arc<Policy>,
     pub settings: Settings,
     pub origin: Option<Arc<dyn Origin>>,
+    pub archive: Option<Archive>,
 }
 
 impl Draft {
@@ -45,11 +47,14 @@ impl Draft {
 
         // A setting from `[defaults]` is for the caches that it fits.
         let can = |ability: fn(&dyn Origin) -> bool| origin.as_deref().is_some_and(ability);
-        if settings.write == WriteMode::Through && !can(|origin| origin.writer().is_some()) {
-            refuse_own(
-                own.settings.write,
-                "`write = \"through\"` needs an `http`, `larder` or `table` origin",
-            )?;
+        if settings.write == WriteMode::Behind && !connections.has_redis() {
+            return Err(
+                "`write = \"behind\"` needs Redis; give `--redis`, or set it to \"through\""
+                    .to_owned(),
+            );
+        }
+        if settings.write != WriteMode::None && !can(|origin| origin.writer().is_some()) {
+            refuse_own(own.settings.write, "`write` needs an `http`, `larder` or `table` origin")?;
             settings.write = WriteMode::None;
         }
         if settings.follow && !can(|origin| origin.feed().is_some()) {
@@ -76,7 +81,12 @@ impl Draft {
             refuse_own(own.settings.eviction, why)?;
             settings.eviction = Eviction::Adaptive;
         }
-        Ok(Self { spec: spec.clone(), policy: policy.clone(), settings, origin })
+        let archive = settings
+            .snapshot
+            .as_ref()
+            .map(|snapshot| connections.archive(&snapshot.store, spec))
+            .transpose()?;
+        Ok(Self { spec: spec.clone(), policy: policy.clone(), settings, origin, archive })
     }
 }
 

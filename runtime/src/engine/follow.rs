@@ -45,11 +45,15 @@ impl Listener for Follower {
                 cache.table.iter().any(|table| Redis::tag_reaches(subject, &table.name))
             };
             for cache in catalog.tagged().filter(is_reached).filter(|_| !is_own) {
+                cache.note_for_restore(selection);
                 cache.state.shelf.invalidate(selection, change.strength());
             }
             return;
         }
         let Some(cache) = catalog.of_table(subject) else { return };
+        if let Happening::Changed { selection, .. } = happening {
+            cache.note_for_restore(selection);
+        }
         match happening {
             _ if *is_own => {}
             Happening::Changed { selection: Selection::Entry(key), change: Change::Write, id } => {
@@ -76,6 +80,7 @@ impl Listener for Follower {
     }
 
     fn lost(&self) {
+        self.node.custody.note_loss();
         self.node.catalog.load().caches().for_each(|cache| cache.clear_memory());
     }
 

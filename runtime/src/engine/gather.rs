@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use super::Cache;
 use super::list::WORK_PER_ROW;
@@ -23,6 +23,8 @@ pub struct Gathering {
     pub rows: Vec<(Key, Value)>,
     pub size: usize,
     holes: HashSet<Key>,
+    /// The keys whose rows at the origin are behind.
+    overlaid: HashSet<Key>,
     /// When the first row expires, or none if the policy keeps one out.
     expires: Option<Timestamp>,
 }
@@ -48,12 +50,31 @@ impl Gathering {
             rows: Vec::new(),
             size: 0,
             holes: HashSet::default(),
+            overlaid: HashSet::default(),
             expires: Some(Timestamp::NEVER),
         }
     }
 
+    /// Takes the `wanted` writes that the origin lacks, in place of its rows. Call it before asking for those.
+    pub async fn overlay_unflushed(
+        self,
+        wanted: impl Fn(&Key, &Bytes) -> bool,
+    ) -> Result<Self, Error> {
+        let writes: HashMap<_, _> =
+            self.cache.unflushed_beside(&self.key).await?.into_iter().collect();
+        let overlaid = writes.keys().cloned().collect();
+        let rows = writes
+            .into_iter()
+            .filter_map(|(key, bytes)| {
+                bytes.filter(|bytes| wanted(&key, bytes)).map(|bytes| (key, bytes))
+            })
+            .collect();
+        Ok(Self { overlaid, ..self.take(rows).await? })
+    }
+
     /// Fails for a row that is no value of this cache.
-    pub async fn take(mut self, rows: Vec<(Key, Bytes)>) -> Result<Self, Error> {
+    pub async fn take(mut self, mut rows: Vec<(Key, Bytes)>) -> Result<Self, Error> {
+        rows.retain(|(key, _)| !self.overlaid.contains(key));
         let size: usize = rows.iter().map(|(_, bytes)| bytes.len()).sum();
         self.size += size;
         work_on(size + rows.len() * WORK_PER_ROW, move || {

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+
 use super::commit::Step;
 use super::gather::Gathering;
 use super::load::may_store;
@@ -53,15 +55,16 @@ impl Cache {
             (true, true) => Forwarded::Request,
             (true, false) => Forwarded::Miss,
         };
-        let mut seat = None;
-        while why == Forwarded::Miss {
-            if let Some(found) = self.cached_by(alias, directives).await? {
+        let mut _seat = None;
+        if why == Forwarded::Miss {
+            let mut found = self.cached_by(alias, directives).await?;
+            if found.is_none() && can_load {
+                _seat = Some(self.wait_for_seat(&alias.key).await?);
+                found = self.cached_by(alias, directives).await?;
+            }
+            if let Some(found) = found {
                 return Ok(found);
             }
-            if seat.is_some() || !can_load {
-                break;
-            }
-            seat = Some(self.wait_for_seat(&alias.key).await?);
         }
         self.note(Event::Miss);
         if !can_load {
@@ -131,6 +134,8 @@ impl Cache {
         let _permit = self.enter(Urgency::Foreground).await?;
         self.note(Event::Load);
         let gathering = Gathering::begin(self, &alias.key, may_store(why, no_store));
+        let is_match = |key: &Key, bytes: &Bytes| self.has_alias(key, &Value::new(bytes), alias);
+        let gathering = gathering.overlay_unflushed(is_match).await?;
         let gathering =
             self.gather(gathering, alias.filter.clone(), self.limits().max_value_size).await?;
         // The origin knows nothing of a filter, and may find rows that the index leaves out.

@@ -36,7 +36,7 @@ impl ListDuty {
         (why, no_store): (Forwarded, bool),
         seat: Option<Seat>,
         urgency: Urgency,
-    ) -> Result<Self, LoadError> {
+    ) -> Result<Self, Error> {
         let (permit, may_store) = (cache.enter(urgency).await?, may_store(why, no_store));
         let gathering = Gathering::begin(cache, list, may_store);
         let mut claim = cache
@@ -49,6 +49,7 @@ impl ListDuty {
         {
             claim = None;
         }
+        let gathering = gathering.overlay_unflushed(|_, _| true).await?;
         cache.note(Event::Load);
         Ok(Self {
             cache: cache.clone(),

@@ -3,7 +3,9 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use foldhash::HashSet;
+use futures_util::FutureExt;
 
 use super::node::work_on;
 use super::{Cache, Event};
@@ -46,6 +48,15 @@ impl Cache {
 
     /// A fault in Redis is a miss.
     pub(super) async fn look_up(self: &Arc<Self>, key: &Key) -> Option<Found> {
+        match self.look_in_tiers(key).await {
+            None if self.archive.is_some() && self.restore_early(key).boxed().await => {
+                self.look_in_tiers(key).await
+            }
+            found => found,
+        }
+    }
+
+    async fn look_in_tiers(self: &Arc<Self>, key: &Key) -> Option<Found> {
         let now = self.node.clock.now();
         let in_memory = self.in_memory(key, now);
         let is_enough = !self.settings.enabled
@@ -84,20 +95,32 @@ impl Cache {
         ticket: &Ticket,
         asked: Timestamp,
     ) -> Option<Found> {
-        let Record { mut entry, bytes } = record;
-        if let Some((size, bytes)) = bytes.map(|bytes| (bytes.len(), bytes)) {
-            let (cache, key) = (self.clone(), ticket.key.clone());
-            let examine = move || {
-                let value = cache.spec.check_value(&bytes, cache.limits()).ok()?;
-                Some((cache.aliases_of(&key, &value)?, Some(value)))
-            };
-            (entry.aliases, entry.value) = work_on(size, examine).await?;
+        let (cache, key, size) =
+            (self.clone(), ticket.key.clone(), record.bytes.as_ref().map_or(0, Bytes::len));
+        let entry = work_on(size, move || cache.examine(&key, record.entry, record.bytes)).await?;
+        // Redis may not have heard yet of this node's last reads.
+        if let Some(held) = self.state.shelf.peek(&ticket.key).filter(|held| held.id == entry.id) {
+            entry.set_deadline(entry.deadline().max(held.deadline()));
         }
         let tags = Tags::Known(entry.tags.to_vec());
         Some(Found {
             held: ticket.copy(self.known_as_of(entry, &ticket.key, asked), &tags),
             tier: Tier::Redis,
         })
+    }
+
+    /// Gives a stored entry its value and aliases. None if the bytes are no value of this cache.
+    pub(super) fn examine(
+        &self,
+        key: &Key,
+        mut entry: Entry,
+        bytes: Option<Bytes>,
+    ) -> Option<Entry> {
+        if let Some(bytes) = bytes {
+            let value = self.spec.check_value(&bytes, self.limits()).ok()?;
+            (entry.aliases, entry.value) = (self.aliases_of(key, &value)?, Some(value));
+        }
+        Some(entry)
     }
 
     /// Answers with a live entry, which counts as an access.

@@ -13,6 +13,7 @@ use super::commit::Step;
 use super::{Cache, Engine};
 use crate::model::{BoxError, Error, Key, Position, Selection, Strength};
 use crate::origin::{ChangeFeed, Changes};
+use crate::redis::Chore;
 
 const PAUSE_BETWEEN_ATTEMPTS: Duration = Duration::from_millis(500);
 const RENEWALS_PER_LIFETIME: u32 = 4;
@@ -76,7 +77,8 @@ impl Cache {
     /// Takes or keeps the turn to follow, and saves a cursor. Returns the saved one.
     async fn hold_feed(&self, cursor: Option<String>) -> Result<Option<String>, Error> {
         if let Some(table) = &self.table {
-            return Ok(table.hold_feed(cursor.as_deref()).await?);
+            let turn = table.take_turn(Chore::Feed, cursor.as_deref()).await?;
+            return Ok(turn.is_ours.then_some(turn.note));
         }
         let mut mirror = self.state.mirror.lock();
         mirror.cursor = cursor.unwrap_or_else(|| mirror.cursor.clone());

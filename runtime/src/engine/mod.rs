@@ -5,6 +5,7 @@
 
 mod admit;
 mod batch;
+mod behind;
 mod cache;
 mod catalog;
 mod claim;
@@ -38,12 +39,19 @@ mod read;
 mod reload;
 mod seats;
 mod shared;
+mod snapshots;
 mod sweep;
 mod transaction;
 mod write;
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures_util::future::join_all;
+use tokio::time::timeout;
+
+pub use crate::snapshot::{Manifest, Stores};
+pub use behind::SetAside;
 pub use cache::Cache;
 pub use catalog::Catalog;
 pub use commit::Committed;
@@ -67,6 +75,8 @@ pub use write::Manner;
 use crate::config::{NodeConfig, Sources};
 use crate::model::{Clock, Error, Limits, StartError, Unavailable};
 
+const TIME_TO_DRAIN: Duration = Duration::from_secs(20);
+
 pub struct Engine {
     node: Arc<Node>,
     reloader: ReloaderHandle,
@@ -75,8 +85,9 @@ pub struct Engine {
 
 impl Engine {
     /// Returns once the policies that are in the folder now are serving.
-    pub async fn start(sources: Sources, clock: Clock) -> Result<Self, StartError> {
-        let (reloader, first) = node::blocking(move || Reloader::new(sources, clock)).await?;
+    pub async fn start(sources: Sources, clock: Clock, stores: Stores) -> Result<Self, StartError> {
+        let (reloader, first) =
+            node::blocking(move || Reloader::new(sources, clock, stores)).await?;
         let node = reloader.node.clone();
         let running = Running(node.clone());
         follow::start(&node).await?;
@@ -91,13 +102,27 @@ impl Engine {
         cache: String,
         dry_run: bool,
     ) -> Result<Option<String>, StartError> {
-        let origin =
-            node::blocking(move || Reloader::new(sources, Clock::system())?.0.origin_of(&cache))
-                .await?;
+        let origin = node::blocking(move || {
+            Reloader::new(sources, Clock::system(), Stores::default())?.0.origin_of(&cache)
+        })
+        .await?;
         let feed = origin.feed().ok_or_else(|| {
             StartError::new("only a `table` has a change feed, and this origin is none")
         })?;
         feed.prepare(dry_run).await.map_err(StartError::new)
+    }
+
+    /// Flushes unflushed writes and saves snapshots, as a clean stop should.
+    pub async fn wind_down(&self) {
+        let catalog = self.catalog();
+        let draining = timeout(TIME_TO_DRAIN, join_all(catalog.caches().map(Cache::drain)));
+        if draining.await.is_err() {
+            tracing::warn!(
+                "some writes were not flushed in {} s, and stay in Redis",
+                TIME_TO_DRAIN.as_secs()
+            );
+        }
+        join_all(catalog.caches().map(|cache| cache.close_snapshots(true))).await;
     }
 
     /// None if there is no Redis.

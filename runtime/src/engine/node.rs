@@ -9,6 +9,7 @@ use tokio::task::{JoinError, JoinHandle};
 use tokio_util::sync::CancellationToken;
 
 use super::Catalog;
+use super::behind::Custody;
 use super::commit::UnderWay;
 use super::journal::Journal;
 use super::lease::Leases;
@@ -29,6 +30,7 @@ pub struct Node {
     pub catalog: ArcSwap<Catalog>,
     pub commits: watch::Sender<UnderWay>,
     pub transactions: OpenTransactions,
+    pub custody: Custody,
     pub journal: Journal,
     pub leases: Leases,
     runtime: Handle,
@@ -46,6 +48,7 @@ impl Node {
             catalog: ArcSwap::default(),
             commits: watch::Sender::default(),
             transactions: OpenTransactions::default(),
+            custody: Custody::default(),
             journal: Journal::new(),
             config,
             clock,

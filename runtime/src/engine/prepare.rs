@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::time::{Instant, timeout};
 
 use super::claim::Claim;
@@ -41,7 +42,17 @@ impl Lead {
             let permit = cache.enter(urgency).await?;
             self.renew_ticket();
             match self.claim().await {
-                Step::Load(claim) => return Ok(Prepared::Ready(Duty::new(self, permit, claim))),
+                Step::Load(claim) => {
+                    let unflushed = cache.unflushed(&self.load.key).await?;
+                    let duty = Duty::new(self, permit, claim);
+                    let Some(bytes) = unflushed else { return Ok(Prepared::Ready(duty)) };
+                    return duty
+                        .conclude(Ok(bytes))
+                        .boxed()
+                        .await
+                        .map(Prepared::Needless)
+                        .map_err(LoadError::failed);
+                }
                 Step::Consider(found, _)
                     if found.as_ref().is_some_and(|found| self.will_do(found)) =>
                 {

@@ -12,10 +12,10 @@ use super::catalog::{Catalog, Problem};
 use super::connections::Connections;
 use super::lineup::{Lineup, Misfit, Refusals};
 use super::node::Node;
-use super::{Cache, Notice};
+use super::{Cache, Notice, Stores};
 use crate::config::{Sources, WatchedConfig};
 use crate::model::text::listed;
-use crate::model::{Change, Clock, Selection, StartError, Strength};
+use crate::model::{Change, Clock, Restore, Selection, StartError, Strength};
 use crate::origin::{Origin, Origins, create_demo_database};
 use crate::policy::{Folder, FolderWatch, Sandbox};
 
@@ -29,7 +29,7 @@ pub struct Reloader {
     folder: Folder,
     config: WatchedConfig,
     origins: Connections,
-    /// The following and preloading of the caches that are serving.
+    /// The chores of the caches that are serving.
     tasks: Vec<AbortOnDropHandle<Option<()>>>,
     lineup: Lineup,
 }
@@ -51,15 +51,22 @@ impl ReloaderHandle {
 
 impl Reloader {
     /// Compiles what is in the folder now. A bad module is reported, but bad settings are fatal.
-    pub fn new(sources: Sources, clock: Clock) -> Result<(Self, Refusals), StartError> {
+    pub fn new(
+        sources: Sources,
+        clock: Clock,
+        stores: Stores,
+    ) -> Result<(Self, Refusals), StartError> {
         let config = WatchedConfig::load(sources).map_err(StartError::new)?;
         let node = Arc::new(Node::new(config.current.node.clone(), clock)?);
         let limits = Arc::new(node.config.limits.clone());
         if config.current.caches.demo {
             create_demo_database(&node.config.demo_database()).map_err(StartError::new)?;
         }
-        let origins =
-            Connections::new(Origins::new(limits.clone()).map_err(StartError::new)?, node.clone());
+        let origins = Connections::new(
+            Origins::new(limits.clone()).map_err(StartError::new)?,
+            stores,
+            node.clone(),
+        );
         let sandbox = Sandbox::new(&node.config.data_dir, limits).map_err(StartError::new)?;
         let mut folder = Folder::new(node.config.policies.clone(), sandbox);
         folder.scan_at_start();
@@ -155,31 +162,34 @@ impl Reloader {
 
     fn restart_tasks(&mut self, old: &Catalog, new: &Catalog) {
         self.tasks.clear();
-        let mut first_attempts = Vec::new();
+        let (mut first_attempts, mut restores) = (Vec::new(), Vec::new());
         for cache in new.caches() {
             if old.get(&cache.spec.name).is_ok_and(|old| old.index_version != cache.index_version) {
                 cache.state.shelf.note_loss();
                 cache.fill_in_indexes();
             }
-            let tried = Arc::new(SetOnce::new());
-            let (following, cache) = (cache.clone().keep_following(tried.clone()), cache.clone());
-            first_attempts.push(tried.clone());
-            // A feed's first word may well be to clear the cache.
-            let preloading = async move {
-                tried.wait().await;
-                cache.keep_whole().await;
-            };
-            self.tasks.extend(
-                [self.node.spawn(following), self.node.spawn(preloading)]
-                    .map(AbortOnDropHandle::new),
-            );
+            let [followed, restored] = [(); 2].map(|()| Arc::new(SetOnce::new()));
+            first_attempts.push(followed.clone());
+            if cache
+                .settings
+                .snapshot
+                .as_ref()
+                .is_some_and(|snapshot| snapshot.restore == Restore::Blocking)
+            {
+                restores.push(restored.clone());
+            }
+            self.tasks.push(AbortOnDropHandle::new(
+                self.node.spawn(cache.clone().run_chores(followed, restored)),
+            ));
         }
+        let is_start = old.caches().next().is_none();
         self.node.wait_for(async move {
             _ = tokio::time::timeout(
                 TIME_TO_BEGIN_FOLLOWING,
                 join_all(first_attempts.iter().map(|tried| tried.wait())),
             )
             .await;
+            join_all(restores.iter().filter(|_| is_start).map(|tried| tried.wait())).await;
         });
     }
 
@@ -193,7 +203,10 @@ impl Reloader {
             self.node.wait_for(async move { _ = redis.discard(tables).await });
         }
         for cache in caches {
+            cache.note_for_snapshots(&Selection::all(), None);
             cache.clear_memory();
+            let closing = cache.clone();
+            self.node.spawn(async move { closing.close_snapshots(false).await });
             let (selection, change) = (Selection::all(), Change::Invalidation(Strength::Hard));
             self.node.journal.append(Notice::Changed {
                 cache: cache.spec.clone(),

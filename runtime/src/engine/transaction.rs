@@ -13,7 +13,9 @@ use super::open_transactions::Postponed;
 use super::write::Update;
 use super::{Cache, Engine, Manner};
 use crate::memory::Ticket;
-use crate::model::{Error, Key, NotStored, Position, Region, Selection, Standing, Strength, Value};
+use crate::model::{
+    Error, Key, NotStored, Position, Region, Selection, Standing, Strength, Value, WriteMode,
+};
 
 /// One change, as it is kept until the commit. With Redis, another release may be the one to read it.
 #[derive(Serialize, Deserialize)]
@@ -119,7 +121,13 @@ impl Node {
     ) -> Result<Committed, Error> {
         // The caller's database holds the row's lock now, so the fence tells the order of the writes.
         let mut fences = cache
-            .fence_all(updates.keys().filter(|_| !cache.writes_through()).cloned().collect())
+            .fence_all(
+                updates
+                    .keys()
+                    .filter(|_| cache.settings.write == WriteMode::None)
+                    .cloned()
+                    .collect(),
+            )
             .await
             .into_iter();
         let (mut marks, mut operations) = (Vec::new(), Vec::new());
@@ -206,10 +214,13 @@ fn postponed(
     }
 }
 
+/// For one cache, and whether they all keep its dependents.
+type Updates = (Arc<Cache>, BTreeMap<Key, Update>, bool);
+
 /// What a commit comes to. Invalidations go last, and so win over the writes.
 #[derive(Default)]
 struct Plan {
-    updates: BTreeMap<String, (Arc<Cache>, BTreeMap<Key, Update>, bool)>,
+    updates: BTreeMap<String, Updates>,
     cuts: Vec<Step>,
     cuts_keep_dependents: Option<bool>,
 }

@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
 use tokio::time::timeout;
 
-use super::commit::{Committed, Fence, Step};
+use super::commit::{Committed, Fence, Step, Terms};
 use super::{Cache, Engine};
 use crate::model::{Error, Key, NotStored, Selection, Strength, Value, WriteMode};
 use crate::origin::{Fault, OriginError, Writer};
@@ -78,7 +78,13 @@ impl Engine {
             selection: Selection::Region(list.partition_region(&cache.spec)),
             strength: Strength::Hard,
         };
-        if cache.writer().is_none() {
+        if cache.writes_behind() {
+            return Err(Error::BadRequest(
+                "a cache that writes behind cannot delete a whole partition; remove its keys"
+                    .to_owned(),
+            ));
+        }
+        if !cache.writes_through() {
             return self.node.commit_or_postpone(vec![cut], manner).await;
         }
         if manner.transaction.is_some() {
@@ -98,11 +104,11 @@ impl Engine {
 
 impl Cache {
     fn writer(&self) -> Option<&dyn Writer> {
-        self.origin.as_ref().filter(|_| self.settings.write == WriteMode::Through)?.writer()
+        self.origin.as_ref()?.writer()
     }
 
-    pub(super) fn writes_through(&self) -> bool {
-        self.writer().is_some()
+    fn writes_through(&self) -> bool {
+        self.settings.write == WriteMode::Through
     }
 
     /// The outcomes are in the order of the keys.
@@ -118,7 +124,11 @@ impl Cache {
         let mut steps = Vec::new();
         for (key, Update { value, fence }) in updates {
             steps.push(match value {
-                Some(_) => self.write_step(key, value, fence).await,
+                _ if self.writes_behind() => {
+                    let bytes = value.as_ref().map(|value| value.bytes.clone());
+                    self.write_step(key, value, Some(Terms::Behind(bytes))).await
+                }
+                Some(_) => self.write_step(key, value, fence.map(Terms::Confirmed)).await,
                 // The origin may well have a row still.
                 None => Step::drop_entry(self, key),
             });
@@ -153,7 +163,7 @@ impl Cache {
         self.follow_origin(written, steps, keeps_dependents).await
     }
 
-    async fn at_origin<'a, T>(
+    pub(super) async fn at_origin<'a, T>(
         &'a self,
         change: impl FnOnce(&'a dyn Writer) -> BoxFuture<'a, Result<T, OriginError>>,
     ) -> Result<T, OriginError> {
@@ -225,13 +235,13 @@ impl Cache {
         fence: Fence,
     ) -> Step {
         match self.check(bytes).await {
-            Ok(value) => self.write_step(key, value, Some(fence)).await,
+            Ok(value) => self.write_step(key, value, Some(Terms::Confirmed(fence))).await,
             Err(_) => Step::Write {
                 cache: self.clone(),
                 key,
                 entry: None,
                 verdict: Err(NotStored::Rejected),
-                fence: None,
+                terms: None,
             },
         }
     }
@@ -240,7 +250,7 @@ impl Cache {
         self: &Arc<Self>,
         key: Key,
         value: Option<Value>,
-        fence: Option<Fence>,
+        terms: Option<Terms>,
     ) -> Step {
         let admitted = self.judge(&key, value).await;
         let (entry, verdict) = if self.settings.enabled {
@@ -248,6 +258,6 @@ impl Cache {
         } else {
             (None, Err(NotStored::Disabled))
         };
-        Step::Write { cache: self.clone(), key, entry, verdict, fence }
+        Step::Write { cache: self.clone(), key, entry, verdict, terms }
     }
 }

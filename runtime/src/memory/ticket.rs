@@ -53,6 +53,16 @@ impl Ticket {
         self.shelf.put(&self.key, entry, self.stamp)
     }
 
+    /// Stores an entry only where there is none, and no load is under way that would bring a newer one.
+    pub fn add(&self, entry: Entry, tags: &Tags) -> Stored {
+        let books = self.shelf.ledger.books.lock();
+        let is_alone = books.loading.get(&self.key).is_some_and(|key| key.tickets.len() == 1);
+        if !is_alone || !self.is_valid_in(&books, tags) || self.shelf.peek(&self.key).is_some() {
+            return Err(NotStored::Superseded);
+        }
+        self.shelf.put(&self.key, Some(entry), self.stamp)
+    }
+
     /// Keeps a copy of what a slower tier holds, if the ticket is still valid. Voids no load.
     pub fn copy(&self, entry: Entry, tags: &Tags) -> Arc<Held> {
         let held = self.shelf.wrap(&self.key, entry, self.stamp);

@@ -179,3 +179,17 @@ impl PartSpec {
         Err(format!("`{}` must be {expected}, not `{}`", self.name, excerpt(&text)))
     }
 }
+
+/// The inverse of [`CacheSpec::key_as_json`].
+pub fn given_json(
+    parts: &serde_json::Map<String, serde_json::Value>,
+) -> impl Iterator<Item = GivenPart<'_>> {
+    parts.iter().map(|(name, value)| {
+        let text = match value {
+            serde_json::Value::Null => None,
+            serde_json::Value::String(text) => Some(text.into()),
+            other => Some(other.to_string().into()),
+        };
+        (name.into(), text)
+    })
+}

@@ -39,6 +39,8 @@ pub enum Error {
     Conflict(String),
     #[error("the write failed: {0}")]
     WriteFailed(String),
+    #[error("{0}")]
+    Snapshot(String),
     #[error(transparent)]
     Hook(#[from] HookError),
     #[error(transparent)]
@@ -105,6 +107,9 @@ pub enum LoadError {
     /// The limit of this name was reached.
     #[error("the service is at its `limits.{0}`; retry shortly, or raise the limit")]
     Overloaded(&'static str),
+    /// The cache writes behind, so its origin may lack what Redis holds.
+    #[error("{0}; the origin may be behind it, so it was not asked")]
+    MasterUnavailable(Unavailable),
 }
 
 impl LoadError {

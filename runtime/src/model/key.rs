@@ -73,6 +73,11 @@ impl Key {
         Self(alias.into())
     }
 
+    /// What every key of this key's partition begins with.
+    pub fn partition_text(&self, cache: &CacheSpec) -> String {
+        self.partition_prefix(cache).trim_end_matches(SEPARATOR).to_owned()
+    }
+
     fn partition_prefix(&self, cache: &CacheSpec) -> String {
         self.0
             .split(SEPARATOR)

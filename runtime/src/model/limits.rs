@@ -21,6 +21,8 @@ pub struct Limits {
     pub transaction_timeout: Duration,
     /// Where there is no Redis.
     pub max_transactions: usize,
+    /// For each cache, in each shard.
+    pub max_unflushed_writes: usize,
     pub max_connections: usize,
     /// For each cache.
     pub max_waiters: usize,
@@ -42,6 +44,7 @@ impl Default for Limits {
             hook_timeout_per_mib: Duration::from_millis(50),
             transaction_timeout: Duration::from_secs(60),
             max_transactions: 10_000,
+            max_unflushed_writes: 100_000,
             max_connections: 10_000,
             max_waiters: 10_000,
             max_queued_loads: 4096,

@@ -14,13 +14,14 @@ mod outcome;
 mod redis;
 mod region;
 mod settings;
+mod snapshot;
 mod spec;
 pub mod text;
 mod transaction;
 mod url;
 mod value;
 
-pub use binding::GivenPart;
+pub use binding::{GivenPart, given_json};
 pub use change::{Change, ClaimId, Position, SHARDS, random_u64};
 pub use clock::{Clock, LONGEST, Timestamp};
 pub use entry::{Aliases, Entry, EntryId, Trust};
@@ -35,6 +36,7 @@ pub use outcome::{Answer, Directives, Forwarded, NotStored, Source, Stored, Tier
 pub use redis::{OnOutage, RawTarget, RedisServers, RedisSpec, Secret};
 pub use region::{Region, Selection, Strength, Tags};
 pub use settings::{Eviction, Lifetime, Overrides, Settings, WriteMode};
+pub use snapshot::{Restore, Retention, SnapshotSpec, StoreSpec};
 pub use spec::{CacheSpec, Hooks, PartSpec};
 pub use transaction::Standing;
 pub use url::UrlTemplate;

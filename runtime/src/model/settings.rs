@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use super::{SingleFlight, Timestamp};
+use super::{SingleFlight, SnapshotSpec, Timestamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lifetime {
@@ -51,6 +51,8 @@ pub enum WriteMode {
     None,
     /// It goes to the origin first.
     Through,
+    /// It goes to Redis, and is flushed to the origin later.
+    Behind,
 }
 
 impl WriteMode {
@@ -58,6 +60,7 @@ impl WriteMode {
         match self {
             Self::None => "none",
             Self::Through => "through",
+            Self::Behind => "behind",
         }
     }
 }
@@ -82,6 +85,12 @@ pub struct Overrides {
     pub hard_limit: Option<bool>,
     pub write: Option<WriteMode>,
     pub follow: Option<bool>,
+    pub flush_interval: Option<Duration>,
+    pub sync_interval: Option<Duration>,
+    pub reconcile_interval: Option<Duration>,
+    pub reconcile_batch: Option<NonZeroUsize>,
+    /// The inner none turns snapshots off.
+    pub snapshot: Option<Option<SnapshotSpec>>,
 }
 
 /// The settings in force. A zero duration turns its feature off.
@@ -110,6 +119,12 @@ pub struct Settings {
     pub hard_limit: bool,
     pub write: WriteMode,
     pub follow: bool,
+    pub flush_interval: Duration,
+    /// Between comparisons of this node's own writes with Redis.
+    pub sync_interval: Duration,
+    pub reconcile_interval: Duration,
+    pub reconcile_batch: usize,
+    pub snapshot: Option<SnapshotSpec>,
 }
 
 impl Settings {
@@ -131,6 +146,11 @@ impl Settings {
             hard_limit: first!(hard_limit).unwrap_or(eviction != Eviction::Preload),
             write: first!(write).unwrap_or(WriteMode::None),
             follow: first!(follow).unwrap_or_default(),
+            flush_interval: first!(flush_interval).unwrap_or(Duration::from_secs(15)),
+            sync_interval: first!(sync_interval).unwrap_or(Duration::from_secs(10)),
+            reconcile_interval: first!(reconcile_interval).unwrap_or(Duration::from_secs(180)),
+            reconcile_batch: first!(reconcile_batch).map_or(50, NonZeroUsize::get),
+            snapshot: operator.snapshot.as_ref().or(defaults.snapshot.as_ref()).cloned().flatten(),
             enabled: first!(enabled).unwrap_or(true),
             expire_after_write: first!(expire_after_write).unwrap_or(Lifetime::Forever),
             max_age: operator.expire_after_write.unwrap_or(Lifetime::Forever),

@@ -26,6 +26,9 @@ const RECORDS_PER_READ: usize = 512;
 const HEARTBEATS_PER_LAG: u32 = 5;
 const PAUSE_BETWEEN_ATTEMPTS: Duration = Duration::from_millis(200);
 
+/// Redis's time, the shards' heads, and their new records.
+type LogRead = ((u64, u64), Vec<Option<Vec<u8>>>, Option<StreamReadReply>);
+
 /// Applies what happens in Redis to this node's memory.
 pub trait Listener: Send + Sync + 'static {
     fn logged(&self, logged: &Logged);
@@ -166,12 +169,9 @@ impl Redis {
             request.arg(Vec::from_iter(shards.iter().map(Shard::cursor)));
 
             let (asked, asked_at) = (Instant::now(), self.clock.now());
-            let ((seconds, micros), heads, logs): (
-                (u64, u64),
-                Vec<Option<Vec<u8>>>,
-                Option<StreamReadReply>,
-            ) = within(self.heartbeat() + self.spec.timeout, request.query_async(&mut feed))
-                .await?;
+            let ((seconds, micros), heads, logs): LogRead =
+                within(self.heartbeat() + self.spec.timeout, request.query_async(&mut feed))
+                    .await?;
             session.note_time(seconds * 1_000_000 + micros, asked);
 
             let logs = logs.map(|reply| reply.keys).unwrap_or_default();

@@ -3,9 +3,10 @@
 //! `docs/redis.md` describes what is stored.
 
 mod claim;
-mod cursor;
+mod durability;
 mod follower;
 mod invalidation;
+mod ledger;
 mod link;
 mod log;
 mod names;
@@ -17,6 +18,7 @@ mod table;
 mod topology;
 mod tracking;
 mod transaction;
+mod turn;
 mod upkeep;
 
 use std::sync::Arc;
@@ -27,15 +29,17 @@ use tokio::sync::{Notify, watch};
 pub use claim::{Claimed, Terms};
 pub use follower::Listener;
 pub use invalidation::Receipt;
+pub use ledger::{Lane, Owed, Place, Report, Restored, Taken};
 use link::Link;
 pub use log::{Happening, Logged};
 use names::Names;
 pub use record::Record;
 use shard::Shard;
-pub use table::{Offer, Table};
+pub use table::{Debt, Offer, Table, Written};
 use topology::Topology;
 use tracking::OwnWrites;
 pub use transaction::TransactionUse;
+pub use turn::Chore;
 
 use crate::model::{
     Clock, OnOutage, Position, RedisSpec, SHARDS, Timestamp, Trust, Unavailable, random_u64,
@@ -124,6 +128,19 @@ impl Redis {
             return Ok(());
         }
         Err(Unavailable::new("this node has not yet seen the change that the token names"))
+    }
+
+    /// Returns once this node has followed the log past every reply that it has had. Unlike
+    /// [`catch_up`](Self::catch_up), it fails rather than count on `max_lag`.
+    pub async fn catch_up_fully(&self) -> Result<(), Unavailable> {
+        let (known, mut progress) =
+            (Position(self.shards.each_ref().map(Shard::known)), self.progress());
+        let caught_up = tokio::time::timeout(
+            self.spec.timeout,
+            progress.wait_for(|()| self.followed().includes(&known)),
+        )
+        .await;
+        caught_up.map(drop).map_err(|_| Unavailable::new("its log cannot be followed"))
     }
 
     fn link(&self, shard: usize) -> &Link {

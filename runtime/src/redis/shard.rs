@@ -46,6 +46,10 @@ impl Shard {
         Ok((head, answer))
     }
 
+    pub fn known(&self) -> u64 {
+        self.known.load(Relaxed)
+    }
+
     pub fn cursor(&self) -> u64 {
         self.cursor.load(Acquire)
     }

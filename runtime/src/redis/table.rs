@@ -9,10 +9,10 @@ use redis::{FromRedisValue, Script, ScriptInvocation};
 use super::invalidation::Order;
 use super::link::{Author, Session};
 use super::record::{Record, format_meta};
-use super::{Receipt, Redis, scripts};
+use super::{Owed, Receipt, Redis, scripts};
 use crate::model::{
-    CacheSpec, ClaimId, Entry, Key, LONGEST, NotStored, Plan, Region, Role, SHARDS, Selection,
-    Stored, Strength, Timestamp, Unavailable, Value,
+    CacheSpec, ClaimId, Entry, EntryId, Key, LONGEST, Plan, Region, Role, SHARDS, Selection,
+    Strength, Timestamp, Unavailable, Value,
 };
 
 /// One step of a listing holds up Redis for a millisecond or two.
@@ -33,6 +33,23 @@ pub struct Table {
 pub struct Offer<'a> {
     pub entry: &'a Entry,
     pub grace: Duration,
+}
+
+/// What a write leaves the origin owed.
+pub struct Debt {
+    pub owed: Owed,
+    pub id: EntryId,
+    pub max_unflushed: usize,
+}
+
+pub enum Written {
+    /// With its version.
+    Done(u64),
+    /// These two only removed the entry.
+    Superseded,
+    RedisFull,
+    /// Nothing was changed.
+    BacklogFull,
 }
 
 impl Table {
@@ -66,6 +83,15 @@ impl Table {
         self.shard_of_parts(key.as_str().split(':').take(parts))
     }
 
+    /// The shards that hold the keys of this key's partition. A cache with none is one partition in all.
+    pub fn shards_beside(&self, key: &Key) -> std::ops::Range<usize> {
+        if self.spec.is_partitioned() {
+            self.shard_of(key)..self.shard_of(key) + 1
+        } else {
+            0..SHARDS
+        }
+    }
+
     pub(super) fn shard_of_parts<'a>(&self, parts: impl Iterator<Item = &'a str>) -> usize {
         let text = parts.fold(self.spec.name.clone(), |text, part| text + ":" + part);
         (xxhash_rust::xxh3::xxh3_64(text.as_bytes()) % SHARDS as u64) as usize
@@ -88,22 +114,28 @@ impl Table {
         key: &Key,
         offer: Option<Offer<'_>>,
         intent: Option<ClaimId>,
-    ) -> Result<(Stored, Receipt), Unavailable> {
+        debt: Option<&Debt>,
+    ) -> Result<(Written, Receipt), Unavailable> {
         let own_write = self.expect_own_write(key, offer);
         let written = self.run_on(key, &scripts::WRITE, |call, session| {
-            self.push_offer(
-                call.arg(session.gives_up_at())
-                    .arg(intent.map(|intent| intent.to_string()).unwrap_or_default()),
-                key,
-                offer,
-            );
+            call.arg(session.gives_up_at())
+                .arg(intent.map(|intent| intent.to_string()).unwrap_or_default());
+            match debt {
+                Some(debt) => call
+                    .arg(debt.owed.encode())
+                    .arg(format!("{:x}", debt.id.0))
+                    .arg(debt.max_unflushed),
+                None => call.arg("").arg("").arg(0),
+            };
+            self.push_offer(call, key, offer);
         });
         let outcome = written.await.and_then(|(serial, (outcome, outdated)): (_, (String, _))| {
             let receipt = Receipt::new(self.shard_of(key), serial, outdated);
             match outcome.as_str() {
-                "done" => Ok((own_write.confirm(), receipt)),
-                "superseded" => Ok((Err(NotStored::Superseded), receipt)),
-                "full" => Ok((Err(NotStored::RedisFull), receipt)),
+                "done" => Ok((Written::Done(serial), receipt)).inspect(|_| _ = own_write.confirm()),
+                "superseded" => Ok((Written::Superseded, receipt)),
+                "backlog" => Ok((Written::BacklogFull, receipt)),
+                "full" => Ok((Written::RedisFull, receipt)),
                 _ => Err(Unavailable::new("the write reached it after `redis.timeout`")),
             }
         });

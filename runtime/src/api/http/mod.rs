@@ -3,6 +3,7 @@
 mod batch;
 mod body;
 mod changes;
+mod durability;
 mod entry;
 mod headers;
 mod inspect;

@@ -60,13 +60,12 @@ impl From<Error> for Problem {
             Error::ValueTooLarge { .. }
             | Error::BatchTooLong { .. }
             | Error::BatchTooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
-            Error::Hook(_) => StatusCode::INTERNAL_SERVER_ERROR,
+            Error::Hook(_) | Error::Snapshot(_) => StatusCode::INTERNAL_SERVER_ERROR,
             Error::Conflict(_) => StatusCode::CONFLICT,
             Error::Load(LoadError::Failed(_)) | Error::WriteFailed(_) => StatusCode::BAD_GATEWAY,
             Error::Load(LoadError::TimedOut(_)) => StatusCode::GATEWAY_TIMEOUT,
-            Error::Load(LoadError::Overloaded(_)) | Error::Unavailable(_) => {
-                StatusCode::SERVICE_UNAVAILABLE
-            }
+            Error::Load(LoadError::Overloaded(_) | LoadError::MasterUnavailable(_))
+            | Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, error.to_string())
     }

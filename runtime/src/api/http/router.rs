@@ -10,8 +10,8 @@ use http::{Method, StatusCode};
 use super::problem::Problem;
 use super::server::Service;
 use super::{
-    Reply, Request, Response, batch, changes, entry, inspect, invalidate, lease, list, manner,
-    query, token,
+    Reply, Request, Response, batch, changes, durability, entry, inspect, invalidate, lease, list,
+    manner, query, token,
 };
 use crate::model::text::excerpt;
 
@@ -99,17 +99,24 @@ async fn dispatch(service: &Service, request: Request) -> Reply {
         ("set-many", Method::POST) => batch::set(engine, name, request).await,
         ("remove-many", Method::POST) => batch::remove(engine, name, request).await,
         ("keys", Method::GET) => inspect::keys(engine, name, request).await,
+        ("unflushed", Method::GET) => durability::unflushed(engine, name).await,
+        ("unflushed/retry", Method::POST) => durability::resolve(engine, name, true, request).await,
+        ("unflushed/drop", Method::POST) => durability::resolve(engine, name, false, request).await,
+        ("flush", Method::POST) => durability::flush(engine, name).await,
+        ("snapshots", Method::GET) => durability::snapshots(engine, name).await,
+        ("snapshots", Method::POST) => durability::save(engine, name).await,
+        ("snapshots/restore", Method::POST) => durability::restore(engine, name).await,
         ("", Method::GET) => inspect::cache(engine, name),
         ("entry" | "all", _) => Err(Problem::wrong_method("GET, HEAD, PUT, DELETE")),
         ("lease" | "all/lease", _) => Err(Problem::wrong_method("POST, DELETE")),
-        ("get-many" | "set-many" | "remove-many" | "changes", _) => {
-            Err(Problem::wrong_method("POST"))
-        }
-        ("items" | "keys" | "", _) => Err(Problem::wrong_method("GET, HEAD")),
-        _ => Err(no_route(
-            uri.path(),
-            "a cache has `entry`, `lease`, `all`, `items`, `keys`, `changes`, `get-many`, `set-many` and `remove-many`",
-        )),
+        (
+            "get-many" | "set-many" | "remove-many" | "changes" | "unflushed/retry"
+            | "unflushed/drop" | "flush" | "snapshots/restore",
+            _,
+        ) => Err(Problem::wrong_method("POST")),
+        ("snapshots", _) => Err(Problem::wrong_method("GET, HEAD, POST")),
+        ("items" | "keys" | "unflushed" | "", _) => Err(Problem::wrong_method("GET, HEAD")),
+        _ => Err(no_route(uri.path(), "a cache has `entry`, `all` and more, which `GET /` lists")),
     }
 }
 

@@ -10,8 +10,8 @@ use hyper::body::Incoming;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::{LarderOrigin, given};
-use crate::model::{Key, Region, Selection};
+use super::LarderOrigin;
+use crate::model::{Key, Position, Region, Selection, given_json};
 use crate::origin::contract::Outcome;
 use crate::origin::{ChangeFeed, Changes};
 
@@ -39,7 +39,7 @@ struct Target {
 impl ChangeFeed for LarderOrigin {
     fn follow(&self, cursor: Option<String>) -> BoxStream<'_, Outcome<Changes>> {
         let connect = async move {
-            let cursor = cursor.filter(|cursor| cursor.parse::<crate::model::Position>().is_ok());
+            let cursor = cursor.filter(|cursor| cursor.parse::<Position>().is_ok());
             let after = cursor.as_ref().map(|cursor| format!("after={cursor}")).unwrap_or_default();
             let url = format!("{}/changes?{after}", self.base);
             let response = self.in_time(self.server.send(Method::GET, &url, None)).await??;
@@ -105,12 +105,12 @@ impl LarderOrigin {
         }
         if let Some(key) = &target.entry {
             return Some(Selection::Entry(Key::encode(
-                &self.cache.bind_key(given(key), &self.limits).ok()?,
+                &self.cache.bind_key(given_json(key), &self.limits).ok()?,
             )));
         }
         let pattern = self.cache.bind_pattern(
-            given(target.partition.as_ref()?),
-            given(&target.matching),
+            given_json(target.partition.as_ref()?),
+            given_json(&target.matching),
             &self.limits,
         );
         Some(Selection::Region(Region::pattern(&pattern.ok()?)))

@@ -19,7 +19,7 @@ use super::contract::Outcome;
 use super::http::{HttpClient, Server, write_each};
 use super::{ChangeFeed, Collection, Fault, Filter, Origin, Row, Writer};
 use crate::model::text::listed;
-use crate::model::{CacheSpec, GivenPart, Key, Limits, UrlTemplate};
+use crate::model::{CacheSpec, Key, Limits, UrlTemplate, given_json};
 
 pub struct LarderOrigin {
     server: Server,
@@ -106,7 +106,7 @@ impl LarderOrigin {
             self.cache.bytes_of_item(item.value.as_deref(), item.value_base64.as_deref()).ok();
         let key = self
             .cache
-            .bind_key(given(&item.key), &self.limits)
+            .bind_key(given_json(&item.key), &self.limits)
             .ok()
             .map(|parts| Key::encode(&parts));
         key.zip(bytes)
@@ -124,17 +124,6 @@ impl LarderOrigin {
     fn failure(&self, what: &str) -> super::OriginError {
         self.server.error(Fault::Failed, what)
     }
-}
-
-fn given(parts: &Map<String, Value>) -> impl Iterator<Item = GivenPart<'_>> {
-    parts.iter().map(|(name, value)| {
-        let text = match value {
-            Value::Null => None,
-            Value::String(text) => Some(text.into()),
-            other => Some(other.to_string().into()),
-        };
-        (name.into(), text)
-    })
 }
 
 #[async_trait]

@@ -109,7 +109,9 @@ pub fn from_json(json: &RawValue, declared: Declared) -> Outcome<Value> {
 
 /// A number that SQLite cannot hold exactly is passed as text, which a `TEXT` column keeps whole.
 fn number(text: &str) -> Value {
-    let is_exact = |real: &f64| real.is_infinite() || json!(real).to_string() == text;
+    let is_exact = |real: &f64| {
+        real.is_infinite() || serde_json::to_string(real).is_ok_and(|written| written == text)
+    };
     match (text.parse(), text.parse().ok().filter(is_exact)) {
         (Ok(integer), _) => Value::Integer(integer),
         (_, Some(real)) => Value::Real(real),

@@ -1,0 +1,192 @@
+//! Flushing: in batches while all goes well, and a row at a time once a batch has failed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::{join_all, try_join_all};
+use tokio::time::{Instant, timeout};
+
+use crate::engine::commit::Step;
+use crate::engine::{Cache, Event};
+use crate::model::{Error, Key, SHARDS, Unavailable, given_json};
+use crate::origin::{Fault, OriginError};
+use crate::redis::{Lane, Report, Table, Taken};
+
+const BATCH: usize = 200;
+const RETRIES_AT_ONCE: usize = 16;
+const RETRY_INTERVAL: Duration = Duration::from_millis(200);
+
+/// Records that this node holds, and the time by which it must have begun to write them.
+pub(super) struct Held {
+    pub records: Vec<Taken>,
+    pub start_by: Instant,
+    /// In the whole lane of the shard.
+    pub total: u64,
+}
+
+impl Cache {
+    pub(super) async fn keep_flushing(self: &Arc<Self>) {
+        loop {
+            let left = self.flush_lane(Lane::Due).await;
+            self.state.signals.retry.notify_one();
+            if left == Ok(0) && !self.writes_behind() {
+                return;
+            }
+            // Writes that wait out a failure are due sooner than the next flush.
+            let pause = if left == Ok(0) {
+                self.settings.flush_interval
+            } else {
+                self.settings.flush_interval.min(Duration::from_secs(1))
+            };
+            _ = timeout(pause, self.state.signals.flush.notified()).await;
+        }
+    }
+
+    /// Apart from the batches, so that a row which hangs holds none of them up.
+    pub(super) async fn keep_retrying(self: &Arc<Self>) {
+        loop {
+            self.state.signals.retry.notified().await;
+            while self.flush_lane(Lane::Retry).await != Ok(0) {
+                tokio::time::sleep(RETRY_INTERVAL).await;
+            }
+        }
+    }
+
+    /// Flushes what is due now. Returns how many records that were not due are left in the lane.
+    pub(super) async fn flush_lane(self: &Arc<Self>, lane: Lane) -> Result<u64, Unavailable> {
+        let Some(table) = self.table.as_deref() else { return Ok(0) };
+        let flush_shard = async |shard| {
+            let mut budget = None;
+            loop {
+                let held = self
+                    .hold(
+                        table,
+                        shard,
+                        lane,
+                        if lane == Lane::Due { BATCH } else { RETRIES_AT_ONCE },
+                    )
+                    .await?;
+                if held.records.is_empty() {
+                    return Ok(held.total);
+                }
+                let reports = match lane {
+                    Lane::Due => self.write_out(&held.records, held.start_by).await,
+                    _ => join_all(
+                        held.records.chunks(1).map(|one| self.write_out(one, held.start_by)),
+                    )
+                    .await
+                    .into_iter()
+                    .flatten()
+                    .collect(),
+                };
+                self.report(table, &held.records, &reports).await?;
+                // Later writes wait for the next flush, and are merged meanwhile.
+                let left = budget.get_or_insert(held.total);
+                *left = left.saturating_sub(held.records.len() as u64);
+                if *left == 0 {
+                    return Ok(reports
+                        .iter()
+                        .filter(|report| !matches!(report, Report::Written(_)))
+                        .count() as u64);
+                }
+            }
+        };
+        Ok(try_join_all((0..SHARDS).map(flush_shard)).await?.into_iter().sum())
+    }
+
+    /// The hold lasts for a read and a write at the origin, and then some.
+    pub(super) async fn hold(
+        &self,
+        table: &Table,
+        shard: usize,
+        lane: Lane,
+        count: usize,
+    ) -> Result<Held, Unavailable> {
+        let (patience, asked) = (self.settings.load_timeout, Instant::now());
+        let slack = table.redis.spec.claim_lifetime;
+        let (records, total) = table.take(shard, lane, count, patience * 2 + slack).await?;
+        Ok(Held { records, start_by: asked + patience + slack / 2, total })
+    }
+
+    pub(super) async fn report(
+        self: &Arc<Self>,
+        table: &Table,
+        records: &[Taken],
+        reports: &[Report],
+    ) -> Result<(), Unavailable> {
+        let written = records.iter().zip(reports).filter(|(_, report)| {
+            matches!(report, Report::Written(_) | Report::Uncertain(_) | Report::InBadBatch)
+        });
+        let written: Vec<_> = written.map(|(record, _)| record).collect();
+        // Before the report, so that a crash in between repeats both.
+        if !written.is_empty() {
+            let is_unseen = |record: &Taken, key: &Key| {
+                !self.writes_behind() || table.place_of(key) != record.place
+            };
+            let unseen = written
+                .iter()
+                .filter_map(|record| self.key_of(record).ok().filter(|key| is_unseen(record, key)));
+            _ = self
+                .node
+                .commit(unseen.map(|key| Step::drop_entry(self, key)).collect(), true)
+                .await;
+            self.clear_dependents().await;
+        }
+        let reporting = records
+            .iter()
+            .zip(reports)
+            .map(|(record, report)| table.report(record, report, self.settings.reconcile_interval));
+        try_join_all(reporting).await.map(drop)
+    }
+
+    /// One write to the origin. Returns a report for each record.
+    pub(super) async fn write_out(&self, records: &[Taken], start_by: Instant) -> Vec<Report> {
+        if Instant::now() > start_by {
+            return records.iter().map(|_| Report::Untried).collect();
+        }
+        let change = |record: &Taken| Ok((self.key_of(record)?, record.owed.bytes.clone()));
+        let written = match records.iter().map(change).collect::<Result<Vec<_>, OriginError>>() {
+            Ok(changes) => self.at_origin(|writer| writer.write(&changes)).await,
+            Err(misfit) => Err(misfit),
+        };
+        let error = match written {
+            Ok(rows) => {
+                return rows
+                    .iter()
+                    .map(|row| Report::Written(digest(row.as_ref())))
+                    .inspect(|_| self.note(Event::Flush))
+                    .collect();
+            }
+            Err(error) => error,
+        };
+        self.note_fault(
+            Event::FlushFailure,
+            &format_args!("a flush failed, and is tried again: {error}"),
+        );
+        let report = |_| match error.fault {
+            Fault::Failed | Fault::Misconfigured => Report::Failed(error.to_string()),
+            Fault::Uncertain => Report::Uncertain(error.to_string()),
+            Fault::Invalid | Fault::Rejected if records.len() > 1 => Report::InBadBatch,
+            Fault::Invalid | Fault::Rejected => Report::Refused(error.to_string()),
+        };
+        records.iter().map(report).collect()
+    }
+
+    /// The record may be from another layout.
+    pub(super) fn key_of(&self, record: &Taken) -> Result<Key, OriginError> {
+        let parts = serde_json::from_str(&record.owed.parts)
+            .map_err(|_| Error::BadRequest("its record cannot be read".to_owned()));
+        let key = parts.and_then(|parts| {
+            Ok(Key::encode(&self.spec.bind_key(given_json(&parts), self.limits())?))
+        });
+        key.map_err(|error| Fault::Invalid.because(error.to_string()))
+    }
+}
+
+pub(super) fn digest(row: Option<&Bytes>) -> String {
+    row.map_or_else(
+        || "absent".to_owned(),
+        |bytes| format!("{:x}", xxhash_rust::xxh3::xxh3_64(bytes)),
+    )
+}

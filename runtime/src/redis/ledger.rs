@@ -1,0 +1,261 @@
+//! The writes that a write-behind cache owes its origin. `lua/ledger.lua` describes the records.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use redis::{FromRedisValue, Script, ScriptInvocation};
+
+use super::link::Author;
+use super::{Table, scripts};
+use crate::model::{ClaimId, EntryId, Key, SHARDS, Unavailable};
+
+/// One flush holds up Redis, and fills memory, only so far.
+const MAX_TAKEN_SIZE: usize = 8 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Lane {
+    Due,
+    Retry,
+    Aside,
+    Settled,
+}
+
+impl Lane {
+    pub const UNFLUSHED: [Self; 3] = [Self::Aside, Self::Due, Self::Retry];
+
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Due => "due",
+            Self::Retry => "retry",
+            Self::Aside => "aside",
+            Self::Settled => "settled",
+        }
+    }
+}
+
+/// A write, as the origin is owed it.
+#[derive(Clone)]
+pub struct Owed {
+    /// The key as a JSON object, which any layout can read.
+    pub parts: String,
+    /// None deletes.
+    pub bytes: Option<Bytes>,
+}
+
+impl Owed {
+    /// `put PARTS`, a newline and the value; or `delete PARTS`.
+    pub(super) fn encode(&self) -> Vec<u8> {
+        match &self.bytes {
+            Some(bytes) => [b"put ", self.parts.as_bytes(), b"\n", bytes].concat(),
+            None => [b"delete ", self.parts.as_bytes()].concat(),
+        }
+    }
+
+    /// One that cannot be read has no parts, and so is set aside.
+    fn decode(payload: &Bytes) -> Self {
+        let end = payload.iter().position(|&byte| byte == b'\n').unwrap_or(payload.len());
+        match str::from_utf8(&payload[..end]).ok().and_then(|line| line.split_once(' ')) {
+            Some(("put", parts)) if end < payload.len() => {
+                Self { parts: parts.to_owned(), bytes: Some(payload.slice(end + 1..)) }
+            }
+            Some(("delete", parts)) => Self { parts: parts.to_owned(), bytes: None },
+            _ => Self { parts: String::new(), bytes: Some(payload.clone()) },
+        }
+    }
+}
+
+/// Where a record is. Another layout may have put it in a shard that this one would not.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Place {
+    pub shard: usize,
+    pub key: Key,
+}
+
+/// A record that this node holds.
+pub struct Taken {
+    pub place: Place,
+    holder: ClaimId,
+    version: u64,
+    /// Once settled, the digest of what the origin stored.
+    pub note: String,
+    /// Whether the origin must still agree with it: it is cached, or an older write may have landed late.
+    pub is_master: bool,
+    pub owed: Owed,
+}
+
+pub enum Report {
+    /// With the digest of what the origin stored.
+    Written(String),
+    Checked(String),
+    Unneeded,
+    Untried,
+    InBadBatch,
+    /// With the error.
+    Failed(String),
+    Uncertain(String),
+    Refused(String),
+}
+
+#[derive(PartialEq)]
+pub enum Restored {
+    Kept,
+    Flushed,
+    Superseded,
+    /// Redis had lost it.
+    Again,
+}
+
+impl Table {
+    /// Holds up to `count` records that are due. Also returns how many the lane has in all.
+    pub async fn take(
+        &self,
+        shard: usize,
+        lane: Lane,
+        count: usize,
+        hold: Duration,
+    ) -> Result<(Vec<Taken>, u64), Unavailable> {
+        let holder = ClaimId::random();
+        let taking = self.on_ledger(shard, &scripts::LEDGER_TAKE, |call| {
+            call.arg(lane.as_str())
+                .arg(holder.to_string())
+                .arg(hold.as_millis() as u64)
+                .arg(count)
+                .arg(MAX_TAKEN_SIZE);
+        });
+        let (records, total): (Vec<Vec<redis::Value>>, _) = taking.await?;
+        let parse = |record| {
+            let (key, version, note, is_master, payload): (String, _, _, _, _) =
+                redis::from_redis_value(redis::Value::Array(record)).ok()?;
+            Some(Taken {
+                place: Place { shard, key: Key::from_encoded(&key) },
+                holder,
+                version,
+                note,
+                is_master,
+                owed: Owed::decode(&payload),
+            })
+        };
+        Ok((records.into_iter().filter_map(parse).collect(), total))
+    }
+
+    /// A record that is settled is checked against the origin after `check_after`.
+    pub async fn report(
+        &self,
+        taken: &Taken,
+        report: &Report,
+        check_after: Duration,
+    ) -> Result<(), Unavailable> {
+        let (outcome, note) = match report {
+            Report::Written(digest) => ("written", digest.as_str()),
+            Report::Checked(digest) => ("checked", digest.as_str()),
+            Report::Unneeded => ("unneeded", ""),
+            Report::Untried => ("untried", ""),
+            Report::InBadBatch => ("in-bad-batch", ""),
+            Report::Failed(why) => ("failed", why.as_str()),
+            Report::Uncertain(why) => ("uncertain", why.as_str()),
+            Report::Refused(why) => ("refused", why.as_str()),
+        };
+        let reporting = self.on_ledger(taken.place.shard, &scripts::LEDGER_REPORT, |call| {
+            call.arg(taken.place.key.as_str()).arg(taken.holder.to_string()).arg(taken.version);
+            call.arg(outcome).arg(note).arg(check_after.as_millis() as u64);
+        });
+        reporting.await
+    }
+
+    /// Offers a node's own copy of a write, in case Redis has lost it.
+    pub async fn restore(
+        &self,
+        place: &Place,
+        (version, id): (u64, EntryId),
+        owed: &Owed,
+        was_flushed: bool,
+        check_after: Duration,
+    ) -> Result<Restored, Unavailable> {
+        let restoring = self.on_ledger::<String>(place.shard, &scripts::LEDGER_RESTORE, |call| {
+            call.arg(place.key.as_str()).arg(version).arg(format!("{:x}", id.0)).arg(owed.encode());
+            call.arg(was_flushed).arg(check_after.as_millis() as u64);
+        });
+        Ok(match restoring.await?.as_str() {
+            "kept" => Restored::Kept,
+            "flushed" => Restored::Flushed,
+            "restored" => Restored::Again,
+            _ => Restored::Superseded,
+        })
+    }
+
+    /// The unflushed write in this place, and the last error in flushing it.
+    pub async fn unflushed(&self, place: &Place) -> Result<Option<(Owed, String)>, Unavailable> {
+        let reading =
+            self.on_ledger::<Option<(Bytes, String)>>(place.shard, &scripts::LEDGER_READ, |call| {
+                _ = call.arg(place.key.as_str())
+            });
+        Ok(reading.await?.map(|(payload, note)| (Owed::decode(&payload), note)))
+    }
+
+    /// The places in a lane whose keys begin with `prefix`, which is encoded and so no pattern.
+    pub async fn places(
+        &self,
+        shard: usize,
+        lane: Lane,
+        prefix: &str,
+    ) -> Result<Vec<Place>, Unavailable> {
+        let (mut places, mut cursor) = (Vec::new(), 0);
+        loop {
+            let (next, keys, _) =
+                self.scan_lane(shard, lane, cursor, &format!("{prefix}*")).await?;
+            places.extend(keys.iter().map(|key| Place { shard, key: Key::from_encoded(key) }));
+            if next == 0 {
+                return Ok(places);
+            }
+            cursor = next;
+        }
+    }
+
+    pub async fn count(&self, lane: Lane) -> Result<u64, Unavailable> {
+        let sizes =
+            try_join_all((0..SHARDS).map(|shard| self.scan_lane(shard, lane, 0, " "))).await?;
+        Ok(sizes.iter().map(|(_, _, size)| size).sum())
+    }
+
+    async fn scan_lane(
+        &self,
+        shard: usize,
+        lane: Lane,
+        cursor: u64,
+        pattern: &str,
+    ) -> Result<(u64, Vec<String>, u64), Unavailable> {
+        self.on_ledger(shard, &scripts::LEDGER_SCAN, |call| {
+            _ = call.arg(lane.as_str()).arg(cursor).arg(pattern)
+        })
+        .await
+    }
+
+    /// Retries or drops a write that was set aside. Returns whether there was one.
+    pub async fn resolve(&self, place: &Place, is_retry: bool) -> Result<bool, Unavailable> {
+        self.on_ledger(place.shard, &scripts::LEDGER_RESOLVE, |call| {
+            _ = call.arg(place.key.as_str()).arg(if is_retry { "retry" } else { "drop" })
+        })
+        .await
+    }
+
+    /// What these scripts invalidate reaches this node's memory as another's change would.
+    async fn on_ledger<T: FromRedisValue>(
+        &self,
+        shard: usize,
+        script: &Script,
+        more: impl FnOnce(&mut ScriptInvocation),
+    ) -> Result<T, Unavailable> {
+        Ok(self
+            .redis
+            .run(shard, script, Author::Anonymous, |call, _| {
+                more(call.arg(&*self.name).arg(&*self.plan))
+            })
+            .await?
+            .1)
+    }
+
+    pub fn place_of(&self, key: &Key) -> Place {
+        Place { shard: self.shard_of(key), key: key.clone() }
+    }
+}

@@ -1,0 +1,88 @@
+-- The writes that a write-behind cache owes its origin. They are kept by cache and not by layout,
+-- have no expiry, and outlive any reset of the shard.
+--
+-- A record is two fields of one hash, and a place in the sorted set of its lane:
+--   due      waits to be flushed in a batch
+--   retry    failed in a batch, and is flushed by itself
+--   aside    the origin keeps refusing it
+--   settled  is flushed, and waits to be checked against the origin
+
+---@class Record
+---@field version integer the serial of its write
+---@field lane string
+---@field id string of the entry that it wrote
+---@field holder string the flush under way, or "-"
+---@field held_until integer
+---@field failures integer
+---@field is_suspect boolean whether an older write may yet land at the origin
+---@field note string the last error or, once settled, the digest of what the origin stored
+
+---@param of Table
+---@param lane string?
+---@return string
+local function ledger_key(of, lane) return prefix .. (lane or 'writes') .. ':' .. of.name:match('^(.*):') end
+
+---@param of Table
+---@param key string
+---@return Record?
+local function read_record(of, key)
+  local is_json, record = pcall(cjson.decode, call('HGET', ledger_key(of), 'record:' .. key) or '')
+  if not is_json then return nil end
+  record.version = tonumber(record.version)
+  return record
+end
+
+--- A record that a flush holds is not due before that hold ends, so two never overlap on purpose.
+---@param of Table
+---@param key string
+---@param record Record
+---@param lane string
+---@param due integer
+local function place_record(of, key, record, lane, due)
+  if record.lane then call('ZREM', ledger_key(of, record.lane), key) end
+  local version = record.version
+  record.lane, record.version = lane, digits(version)
+  call('HSET', ledger_key(of), 'record:' .. key, cjson.encode(record))
+  record.version = version
+  call('ZADD', ledger_key(of, lane), math.max(due, record.holder ~= '-' and record.held_until or 0), key)
+end
+
+---@param of Table
+---@param key string
+---@param version integer
+---@param id string
+---@param payload string
+---@param lane string
+---@param due integer
+local function add_record(of, key, version, id, payload, lane, due)
+  local record = read_record(of, key) or { holder = '-', held_until = 0, is_suspect = false }
+  record.version, record.id, record.failures, record.note = version, id, 0, ''
+  place_record(of, key, record, lane, due)
+  redis.call('HSET', ledger_key(of), 'payload:' .. key, payload)
+end
+
+--- The horizon tells a node that still has the write that it is not lost.
+---@param of Table
+---@param key string
+---@param record Record
+local function drop_record(of, key, record)
+  local horizon = tonumber(redis.call('HGET', ledger_key(of), 'horizon')) or 0
+  redis.call('HDEL', ledger_key(of), 'record:' .. key, 'payload:' .. key)
+  redis.call('HSET', ledger_key(of), 'horizon', math.max(horizon, record.version))
+  call('ZREM', ledger_key(of, record.lane), key)
+end
+
+---@param of Table
+---@return integer
+local function count_unflushed(of)
+  return call('ZCARD', ledger_key(of, 'due')) + call('ZCARD', ledger_key(of, 'retry')) + call('ZCARD', ledger_key(of, 'aside'))
+end
+
+--- Drops the cached entry, for every node.
+---@param of Table
+---@param key string
+local function outdate(of, key)
+  fence(of, key)
+  remove_entry(of, key)
+  log('hard', 'subject', of.name, 'entry', key)
+end

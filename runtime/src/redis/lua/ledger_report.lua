@@ -1,0 +1,41 @@
+-- Ends a flush's hold on a record. Only the version that the origin confirmed is settled.
+local FAILURES_BEFORE_ASIDE = 3
+local FIRST_PAUSE_MS, LONGEST_PAUSE_MS = 100, 30000
+
+local of, key = open_table(argument(), argument()), argument()
+local holder, version, outcome, note, check_after = argument(), tonumber(argument()), argument(), argument(), tonumber(argument())
+
+local record, now = read_record(of, key), now_ms()
+if not record then return reply(false) end
+write_even_if_full()
+
+if record.holder ~= holder then
+  -- This flush stalled, and its write may have landed after a later one. The record is flushed
+  -- again, under a version that no flush under way can settle.
+  if outcome == 'written' or outcome == 'uncertain' then
+    record.version, record.is_suspect = record.version + 1, true
+    place_record(of, key, record, 'due', now)
+  end
+  return reply(false)
+end
+
+record.holder = '-'
+record.is_suspect = record.is_suspect or outcome == 'uncertain'
+if record.version ~= version then
+  place_record(of, key, record, 'due', now)
+elseif outcome == 'written' or outcome == 'checked' then
+  record.note, record.failures, record.is_suspect = note, 0, record.is_suspect and outcome == 'written'
+  place_record(of, key, record, 'settled', now + check_after)
+elseif outcome == 'unneeded' then
+  drop_record(of, key, record)
+elseif outcome == 'untried' then
+  place_record(of, key, record, record.lane, record.lane == 'settled' and now + check_after or now)
+elseif outcome == 'in-bad-batch' then
+  place_record(of, key, record, 'retry', now)
+else
+  record.note, record.failures = note, record.failures + 1
+  local lane = record.lane == 'due' and outcome == 'failed' and 'due' or 'retry'
+  if outcome == 'refused' and record.failures >= FAILURES_BEFORE_ASIDE then lane = 'aside' end
+  place_record(of, key, record, lane, now + math.min(FIRST_PAUSE_MS * 2 ^ record.failures, LONGEST_PAUSE_MS))
+end
+return reply(false)

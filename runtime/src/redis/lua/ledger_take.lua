@@ -1,0 +1,34 @@
+-- Gives a flush the records of one lane that are due. Answers with each one's key, version, note,
+-- whether Redis is still its master, and payload; and with how many are left in the lane.
+local of, lane = open_table(argument(), argument()), argument()
+local holder, hold, count, max_size = argument(), tonumber(argument()), argument(), tonumber(argument())
+
+local now, writes = now_ms(), ledger_key(of)
+write_even_if_full()
+
+-- Redis may have evicted a lane, which is only an index of the records.
+if math.floor(call('HLEN', writes) / 2) > count_unflushed(of) + call('ZCARD', ledger_key(of, 'settled')) then
+  for _, field in ipairs(redis.call('HKEYS', writes)) do
+    local key = field:match('^record:(.*)$')
+    local record = key and read_record(of, key)
+    if record then redis.call('ZADD', ledger_key(of, record.lane), 'NX', now, key) end
+  end
+end
+
+local taken, size = {}, 0
+for _, key in ipairs(call('ZRANGEBYSCORE', ledger_key(of, lane), '-inf', now, 'LIMIT', 0, count)) do
+  local record, payload = read_record(of, key), redis.call('HGET', writes, 'payload:' .. key)
+  if not record or not payload or record.lane ~= lane then
+    redis.call('ZREM', ledger_key(of, lane), key)
+  elseif size < max_size then
+    -- The flush that held it may only have stalled.
+    record.is_suspect = record.is_suspect or record.holder ~= '-'
+    record.holder, record.held_until = holder, now + hold
+    place_record(of, key, record, lane, now)
+    local meta = judge(of, call('HGET', of.meta, key))
+    local is_master = record.is_suspect or (meta and meta.id == record.id and meta.freshness == 'live')
+    taken[#taken + 1] = { key, record.version, record.note, is_master and 1 or 0, payload }
+    size = size + #payload
+  end
+end
+return reply({ taken, redis.call('ZCARD', ledger_key(of, lane)) })

@@ -1,0 +1,179 @@
+//! An acknowledged write is not lost, and an older version never replaces a newer one.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+
+use futures_util::future::join_all;
+
+use super::*;
+
+#[tokio::test]
+async fn sigterm_drains_and_after_sigkill_another_node_flushes() {
+    let shop = Shop::new("").await;
+    let (mut first, mut second, third) = (shop.node().await, shop.node().await, shop.node().await);
+    name(&first, 1, "a").await.json();
+    first.signal("TERM");
+    assert!(first.exit_status().await.success());
+    assert_eq!(shop.rows().await, ["1=a"]);
+
+    name(&second, 2, "b").await.json();
+    second.signal("KILL");
+    second.exit_status().await;
+    flush(&third, "users").await;
+    assert_eq!(shop.rows().await, ["1=a", "2=b"]);
+}
+
+#[tokio::test]
+async fn without_redis_neither_reads_nor_writes_fall_back_on_the_origin() {
+    let mut shop = Shop::new("").await;
+    let node = shop.node().await;
+    shop.site.redis_mut().servers[0].kill();
+    name(&node, 1, "a").await.assert_problem(503, "Redis is out of reach");
+    for refusal in
+        [node.get("users?id=1").await, node.lease("users?id=1").await, node.list("users").await]
+    {
+        refusal.assert_problem(503, "the origin may be behind");
+    }
+    shop.site.write_config("redis.on_outage = 'serve-stale'");
+    assert_eq!(shop.node().await.get("users?id=1").await.status, 404);
+}
+
+#[tokio::test]
+async fn what_redis_evicts_is_restored_from_memory_and_a_deleted_key_is_not() {
+    let shop = Shop::new("caches.users.sync_interval = '50ms'").await;
+    let (a, b) = (shop.node().await, shop.node().await);
+    for (evicted, version) in [("*:writes:*", "x"), ("*:due:*", "y")] {
+        name(&a, 1, version).await.json();
+        name(&a, 2, version).await.json();
+        b.delete("users?id=2").await;
+        shop.site.redis().ask::<()>(&format!("DEL {}", shop.site.redis().key(evicted)));
+        until("the newest of each is flushed", async || {
+            flush(&b, "users").await["waiting"] == 0
+                && shop.rows().await == [format!("1={version}")]
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn after_a_restart_from_an_old_dump_the_newest_version_wins_everywhere() {
+    let mut shop = Shop::new("caches.users.sync_interval = '50ms'").await;
+    let (a, b) = (shop.node().await, shop.node().await);
+    name(&a, 1, "old").await.json();
+    name(&a, 2, "old").await.json();
+    shop.site.redis().ask::<()>("SAVE");
+    name(&b, 1, "flushed").await.json();
+    flush(&b, "users").await;
+    name(&b, 2, "unflushed").await.json();
+    shop.site.redis_mut().servers[0].restart().await;
+    for node in [&a, &b] {
+        node.until_redis_is("ok").await;
+        until("the node reads the newest", async || {
+            let list = node.list("users").await;
+            list.status == 200
+                && list.json()[0]["name"] == "flushed"
+                && list.json()[1]["name"] == "unflushed"
+        })
+        .await;
+    }
+    flush(&a, "users").await;
+    assert_eq!(shop.rows().await, ["1=flushed", "2=unflushed"]);
+}
+
+/// Its write is held back on its way to the origin until a later one has been flushed.
+#[tokio::test]
+async fn a_stalled_flushers_late_write_is_repaired() {
+    let settings = "redis.claim_lifetime = '100ms'\ncaches.song = { write = 'behind', flush_interval = '50ms', load_timeout = '1s' }\n";
+    let site = Site::new(Backend::Redis, &["music"], settings).await;
+    let (origin, relay) = (&site.origin, Relay::to(site.origin.address.port()).await);
+    site.write_config(&settings.replace(
+        " }",
+        &format!(", origin.http = 'http://127.0.0.1:{}/song?id={{id}}' }}", relay.port),
+    ));
+    let stalled = Process::on(&site).await;
+    relay.set(Flow::Silent);
+    stalled.set("song?id=7", "1").await;
+    until("its write is on its way", async || relay.connections() == 1).await;
+    stalled.signal("STOP");
+
+    std::fs::write(
+        site.path("other.toml"),
+        std::fs::read_to_string(site.path("larder.toml"))
+            .unwrap()
+            .replace(&relay.port.to_string(), &origin.address.port().to_string()),
+    )
+    .unwrap();
+    let other =
+        Process::start(Process::command(site.folder()).args(["--config", "other.toml"])).await;
+    other.set("song?id=7", "2").await;
+    until("the later write is flushed", async || {
+        origin.value("song?id=7") == "2" && waiting(&other, "song").await == 0
+    })
+    .await;
+    relay.set(Flow::Open);
+    until("the late write lands", async || origin.value("song?id=7") == "1").await;
+    stalled.signal("CONT");
+    until("the later write is back", async || origin.value("song?id=7") == "2").await;
+}
+
+#[tokio::test]
+async fn twenty_thousand_acknowledged_writes_survive_kills_and_restarts() {
+    const WRITERS: u32 = 8;
+    let config = "redis.claim_lifetime = '200ms'\ncaches.users = { flush_interval = '100ms', sync_interval = '500ms', load_timeout = '2s' }";
+    let mut shop = Shop::new(config).await;
+    shop.site.redis().keep_appending();
+    let mut nodes = [shop.node().await, shop.node().await];
+    let clients = RefCell::new(nodes.each_ref().map(|node| Client::clone(node)));
+    // For each key: the last value that was acknowledged, and the last that was sent.
+    let (history, acknowledged) = (RefCell::new(BTreeMap::<u32, (u32, u32)>::new()), Cell::new(0));
+
+    let write = async |writer: u32| {
+        for value in (1..).take_while(|_| acknowledged.get() < 20_000) {
+            let (id, client) =
+                (value % 250 * WRITERS + writer, clients.borrow()[value as usize / 7 % 2].clone());
+            history.borrow_mut().entry(id).or_default().1 = value;
+            if client
+                .try_put(&format!("users?id={id}"), &json!({"name": value.to_string()}).to_string())
+                .await
+            {
+                history.borrow_mut().entry(id).or_default().0 = value;
+                acknowledged.set(acknowledged.get() + 1);
+            } else {
+                tokio::time::sleep(millis(5)).await;
+            }
+        }
+    };
+    let disturb = async {
+        for step in 1..=8 {
+            until("more writes are acknowledged", async || acknowledged.get() >= step * 2200).await;
+            let Database::Postgres(postgres) = &mut shop.database else { unreachable!() };
+            match step % 4 {
+                1 => shop.site.redis_mut().servers[0].restart().await,
+                3 => postgres.server.restart().await,
+                which => {
+                    let which = which as usize / 2;
+                    nodes[which].signal("KILL");
+                    nodes[which] = shop.node().await;
+                    clients.borrow_mut()[which] = Client::clone(&nodes[which]);
+                }
+            }
+        }
+    };
+    tokio::join!(join_all((0..WRITERS).map(write)), disturb);
+
+    until("all is flushed", async || flush(&nodes[0], "users").await["waiting"] == 0).await;
+    let rows: BTreeMap<u32, u32> = shop
+        .rows()
+        .await
+        .iter()
+        .map(|row| row.split_once('=').unwrap())
+        .map(|(id, value)| (id.parse().unwrap(), value.parse().unwrap()))
+        .collect();
+    for (id, (acknowledged, sent)) in history.take() {
+        let stored = rows.get(&id).copied().unwrap_or_default();
+        assert!(
+            (acknowledged..=sent).contains(&stored),
+            "key {id} has {stored}, not {acknowledged} to {sent}"
+        );
+    }
+}
