@@ -46,7 +46,7 @@ def timed(node: Larder, path: str) -> Cost:
     node.ok("POST", f"/v1/caches/kv/{path}")
     seconds = time.perf_counter() - began
     held = max(before, node.resident_mebibytes()) if path.endswith("restore") else before
-    return Cost(seconds, node.resident_mebibytes("VmHWM") - held)
+    return Cost(seconds, max(0, node.resident_mebibytes("VmHWM") - held))
 
 
 def snapshot(entries: int) -> float:

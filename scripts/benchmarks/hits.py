@@ -27,22 +27,24 @@ def run(rounds: int, seconds: int) -> None:
             caches.price.origin.http = "http://127.0.0.1:{origin}/{{sku}}"
         """
         node = stack.enter_context(larder(config, SERVER_CORE))
-        nginx = Contender("nginx", stack.enter_context(peers.nginx_cache(origin, KEYS)), KV)
+        nginx = Contender("nginx", stack.enter_context(peers.nginx_cache(origin)), KV)
+        keeping_files_open = peers.nginx_cache(origin, f"open_file_cache max={2 * KEYS};")
+        tuned = Contender("nginx, tuned", stack.enter_context(keeping_files_open), KV)
         varnish = Contender("Varnish", stack.enter_context(peers.varnish(origin)), KV)
         ours = [Contender("Larder, kv", node.port, KV), Contender("Larder, price", node.port, PRICE)]
-        contenders = [nginx, varnish, *ours]
+        contenders = [nginx, tuned, varnish, *ours]
         for contender in contenders:
             contender.warm(value)
         results = [{each: each.measure(seconds) for each in contenders} for _ in range(rounds)]
 
     print(f"1 KiB values, {KEYS} keys, {CONNECTIONS} connections, medians of {rounds} rounds\n")
-    print(f"{'':22}{'hits/s':>9}{'p99 ms':>9}{'x faster peer':>15}")
+    print(f"{'':16}{'hits/s':>9}{'p99 ms':>9}{'x nginx or Varnish':>20}{'x tuned nginx':>15}")
     for each in contenders:
         rate = median(result[each].per_second for result in results)
         p99 = median(result[each].p99_ms for result in results)
-        ratio = median(
-            result[each].per_second / max(result[nginx].per_second, result[varnish].per_second)
-            for result in results
+        plain, best = (
+            median(result[each].per_second / max(result[peer].per_second for peer in rivals) for result in results)
+            for rivals in ([nginx, varnish], [tuned])
         )
-        target = f"  target {TARGET}: {verdict(ratio >= TARGET)}"
-        print(f"{each.name:22}{rate:9,.0f}{p99:9.2f}{ratio:15.2f}{target if each in ours else ''}")
+        target = f"  target {TARGET}: {verdict(plain >= TARGET)}; if tuned, {verdict(best >= TARGET)}"
+        print(f"{each.name:16}{rate:9,.0f}{p99:9.2f}{plain:20.2f}{best:15.2f}{target if each in ours else ''}")

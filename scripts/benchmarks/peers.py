@@ -45,8 +45,8 @@ def fixed_origin(body: str) -> Iterator[int]:
 
 
 @contextmanager
-def nginx_cache(origin: int, keys: int) -> Iterator[int]:
-    settings = f"proxy_cache_path cache keys_zone=all:16m inactive=1h; open_file_cache max={2 * keys};"
+def nginx_cache(origin: int, tuning: str = "") -> Iterator[int]:
+    settings = f"proxy_cache_path cache keys_zone=all:16m inactive=1h; {tuning}"
     location = f"proxy_pass http://127.0.0.1:{origin}; proxy_cache all; proxy_cache_valid 1h;"
     with nginx(settings, location) as port:
         yield port

@@ -9,6 +9,7 @@ from statistics import median
 from postgres_server import Postgres, postgres
 from servers import PROGRAM, Larder, larder, verdict
 
+ROUNDS = 3
 UPDATES = 100
 READS = 2000
 
@@ -84,8 +85,9 @@ def time_updates(node: Larder, server: Postgres, rows: int) -> float:
 
 
 def run() -> None:
-    small, large = measure(100_000), measure(1_000_000)
-    times, memory = large.seconds / small.seconds, large.mebibytes / small.mebibytes
+    pairs = [(measure(100_000), measure(1_000_000)) for _ in range(ROUNDS)]
+    times = median(large.seconds / small.seconds for small, large in pairs)
+    memory = median(large.mebibytes / small.mebibytes for small, large in pairs)
     print(f"ten times the rows: {times:.1f} times the time and {memory:.1f} times the memory", end="")
     print(f"  target 12: {verdict(max(times, memory) <= 12)}")
-    print(f"an update takes {large.median_ms / small.median_ms:.2f} times as long")
+    print(f"an update takes {median(large.median_ms / small.median_ms for small, large in pairs):.2f} times as long")

@@ -16,7 +16,7 @@ const MAX_BACKLOG: usize = 16_384;
 const REPLAY_BATCH: usize = 256;
 
 /// What a change came to.
-#[derive(Default)]
+#[derive(Clone, Default)]
 #[must_use]
 pub struct Receipt {
     pub position: Position,
@@ -115,7 +115,10 @@ impl Table {
         selection: Selection,
         strength: Strength,
     ) -> Result<Receipt, Unavailable> {
-        self.redis.carry_out(Order::on(self, selection, strength), Author::ThisNode).await
+        let is_clearing = strength == Strength::Hard && selection == Selection::all();
+        let invalidating =
+            self.redis.carry_out(Order::on(self, selection, strength), Author::ThisNode);
+        if is_clearing { self.clearings.share(invalidating).await } else { invalidating.await }
     }
 }
 

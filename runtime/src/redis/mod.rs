@@ -3,6 +3,7 @@
 //! `docs/redis.md` describes what is stored.
 
 mod claim;
+mod clearing;
 mod durability;
 mod follower;
 mod invalidation;

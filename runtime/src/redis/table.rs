@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use redis::{FromRedisValue, Script, ScriptInvocation};
 
+use super::clearing::Clearings;
 use super::invalidation::Order;
 use super::link::{Author, Session};
 use super::record::{Record, format_meta};
@@ -26,6 +27,7 @@ pub struct Table {
     pub(super) plan: Arc<str>,
     /// For a plan of sets, each one's name and the value that it stands for.
     sets: Vec<(String, Bytes)>,
+    pub(super) clearings: Clearings,
 }
 
 /// An entry to store, and how long past its deadline Redis is to keep it.
@@ -73,7 +75,14 @@ impl Table {
                 .iter()
                 .fold(format!("sets {parts}"), |plan, (name, _)| format!("{plan} {name}")),
         };
-        Self { name: redis.names.table(&spec).into(), plan: plan.into(), redis, spec, sets }
+        Self {
+            name: redis.names.table(&spec).into(),
+            plan: plan.into(),
+            redis,
+            spec,
+            sets,
+            clearings: Clearings::default(),
+        }
     }
 
     /// A partition lies in one shard. Stored data depends on this choice.
