@@ -186,3 +186,30 @@ async fn a_wrong_login_url_or_certificate_is_named_at_start_with_no_secret() {
         assert_eq!(Process::on(&site).await.get("user-count?role=a").await.text(), "1");
     }
 }
+
+#[tokio::test]
+async fn rows_swap_a_deferred_unique_key_in_one_batch() {
+    let (world, database) = shop(Kind::Postgres, "").await;
+    database.run("ALTER TABLE users ADD UNIQUE (email) DEFERRABLE INITIALLY DEFERRED").await;
+    let node = Process::on(&world.site).await;
+    let items = [(1, "2@x"), (2, "1@x"), (4, "4@x")]
+        .map(|(id, email)| json!({"key": {"id": id}, "value": {"email": email}}));
+    node.post("/v1/caches/users/set-many", items.into()).await.json();
+    assert_eq!(node.list("users").await.emails(), ["2@x", "1@x", "3@x", "4@x"]);
+}
+
+#[tokio::test]
+async fn a_feed_sees_a_writer_in_another_time_zone_and_a_truncated_partition() {
+    let (world, database) = shop(Kind::Postgres, "").await;
+    let table = "CREATE TABLE days (id timestamptz PRIMARY KEY, email text) PARTITION BY RANGE (id);
+        CREATE TABLE all_days PARTITION OF days DEFAULT; INSERT INTO days VALUES ('2026-01-01', 'old')";
+    database.run(table).await;
+    world.reconfigure("caches.users.origin.table = 'days'").await;
+    prepare(&world.site, "users").await;
+    world.reconfigure("caches.users = { origin.table = 'days', follow = true }").await;
+    until_emails(&world, &["old"]).await;
+    database.run("SET TimeZone = 'Pacific/Auckland'; UPDATE days SET email = 'new'").await;
+    until_emails(&world, &["new"]).await;
+    database.run("TRUNCATE all_days").await;
+    until_emails(&world, &[]).await;
+}

@@ -9,6 +9,8 @@ on_sql!(
     a_query_gives_a_value_a_row_or_rows,
     a_wrong_table_column_or_query_is_named_at_reload,
     an_index_that_a_reload_adds_is_filled_in,
+    another_spelling_of_a_partition_deletes_nothing,
+    a_commit_says_if_a_reload_kept_its_writes_from_the_origin,
 );
 
 async fn the_row_is_cached_as_the_database_stored_it(kind: Kind) {
@@ -122,4 +124,29 @@ async fn an_index_that_a_reload_adds_is_filled_in(kind: Kind) {
     world.get("users?email=2@x").await.assert_problem(400, "`email` is not a key part");
     world.install("accounts", "accounts").await;
     assert!(world.get("users?email=2@x").await.is_hit());
+}
+
+async fn another_spelling_of_a_partition_deletes_nothing(kind: Kind) {
+    let (world, _database) =
+        shop(kind, "caches.staff.origin.columns = { role = 'id', id = 'email' }").await;
+    assert_eq!(world.send("DELETE", "/v1/caches/staff/all?role=01", "").await.status, 204);
+    assert_eq!(world.send("DELETE", "/v1/caches/staff/all?role=2", "").await.status, 204);
+    assert_eq!(world.list("users").await.emails(), ["1@x", "3@x"]);
+}
+
+async fn a_commit_says_if_a_reload_kept_its_writes_from_the_origin(kind: Kind) {
+    let (world, _database) = shop(kind, "").await;
+    for (name, id) in [("early", 4), ("late", 5)] {
+        world
+            .with("larder-transaction", name)
+            .put(&format!("users?id={id}"), r#"{"email": "new@x"}"#)
+            .await;
+    }
+    assert_eq!(world.send("POST", "/v1/transactions/early/commit", "").await.status, 204);
+    assert_eq!(world.with("cache-control", "no-cache").list("users").await.emails().len(), 4);
+    world.install("kv", "accounts").await;
+    world
+        .send("POST", "/v1/transactions/late/commit", "")
+        .await
+        .assert_problem(409, "did not reach the origin");
 }

@@ -185,3 +185,30 @@ async fn reconciliation_repairs_the_origin_fifty_at_a_time() {
     // It was invalidated, so Redis is no longer its master.
     assert_eq!(world.origin.value("new-videos?page=120"), "0");
 }
+
+#[tokio::test]
+async fn merging_loses_no_column_and_no_deletion() {
+    let shop = Shop::new("").await;
+    shop.database
+        .run("INSERT INTO users VALUES (1, 'old', 'member', 'One'), (2, 'old', 'admin', 'Two')")
+        .await;
+    let node = shop.node().await;
+    node.delete("users?id=2").await;
+    for (id, row) in [
+        (1, json!({"email": "a"})),
+        (1, json!({"role": "admin"})),
+        (1, json!({"email": "b"})),
+        (2, json!({"email": "c"})),
+    ] {
+        node.set(&format!("users?id={id}"), row.to_string()).await;
+    }
+    flush(&node, "users").await;
+    assert_eq!(
+        node.get("users?id=1").await.text(),
+        r#"{"id":1,"email":"b","role":"admin","name":"One"}"#
+    );
+    assert_eq!(
+        node.get("users?id=2").await.text(),
+        r#"{"id":2,"email":"c","role":"member","name":null}"#
+    );
+}

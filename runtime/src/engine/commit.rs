@@ -303,9 +303,18 @@ impl Commit {
         let (intent, debt) = match terms {
             Some(Terms::Confirmed(Fence::Shared(intent))) => (Some(intent), None),
             Some(Terms::Behind(bytes)) => {
+                let columns = cache.columns_of(bytes.as_ref());
                 let owed = Owed { parts: cache.spec.key_as_json(&key).to_string(), bytes };
                 let id = entry.as_ref().map_or_else(|| EntryId(random_u64()), |entry| entry.id);
-                (None, Some(Debt { owed, id, max_unflushed: cache.limits().max_unflushed_writes }))
+                (
+                    None,
+                    Some(Debt {
+                        owed,
+                        id,
+                        columns,
+                        max_unflushed: cache.limits().max_unflushed_writes,
+                    }),
+                )
             }
             _ => (None, None),
         };

@@ -105,6 +105,10 @@ impl Cache {
                 );
                 PAUSE_IF_TOO_LARGE
             }
+            // It was cleared, evicted or expired at once, and may be again.
+            Ok(_) if self.preloaded(&list, self.node.clock.now()).is_none() => {
+                began.elapsed().max(PAUSE_AFTER_FAILURE)
+            }
             Ok((_, rows)) => {
                 tracing::debug!(
                     cache = self.spec.name,

@@ -29,9 +29,20 @@ struct Operation {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 enum Action {
-    Update { key: String, value_base64: Option<String>, intent: Option<String> },
-    Entry { key: String, soft: bool },
-    Region { region: String, soft: bool },
+    Update {
+        key: String,
+        value_base64: Option<String>,
+        intent: Option<String>,
+        is_for_origin: bool,
+    },
+    Entry {
+        key: String,
+        soft: bool,
+    },
+    Region {
+        region: String,
+        soft: bool,
+    },
 }
 
 /// Says that something in a cache has changed, or that all of it may have.
@@ -141,6 +152,7 @@ impl Node {
                 key: key.to_string(),
                 value_base64: value.map(|value| BASE64_STANDARD.encode(value.bytes)),
                 intent,
+                is_for_origin: cache.settings.write != WriteMode::None,
             };
             marks.extend(self.marks_of(cache, &Selection::Entry(key), keeps_dependents));
             operations.push(postponed(Some(cache), action, keeps_dependents, ticket));
@@ -197,6 +209,10 @@ impl Node {
         for committed in outcomes {
             position.advance_to(&committed?.position);
         }
+        if plan.has_lost_writes {
+            let why = "a policy changed during the transaction, and its writes to that cache did not reach the origin; make them again";
+            return Err(Error::Conflict(why.to_owned()));
+        }
         standing.check(name, &self.config.limits).map(|()| Some(position))
     }
 }
@@ -223,6 +239,8 @@ struct Plan {
     updates: BTreeMap<String, Updates>,
     cuts: Vec<Step>,
     cuts_keep_dependents: Option<bool>,
+    /// Whether a write for an origin has no cache left to go through.
+    has_lost_writes: bool,
 }
 
 impl Plan {
@@ -234,6 +252,9 @@ impl Plan {
         let strength = |soft| if soft { Strength::Soft } else { Strength::Hard };
         let cache =
             cache.map(|(name, layout)| (node.catalog.load().get(&name).ok().cloned(), layout));
+        let fits = matches!(&cache, Some((Some(cache), layout)) if cache.spec.layout().to_string() == *layout);
+        self.has_lost_writes |=
+            !fits && matches!(action, Action::Update { is_for_origin: true, .. });
         let cut = match (cache, action) {
             (None, Action::Region { region, soft }) => {
                 Step::Tag { region: Region::from_encoded(&region), strength: strength(soft) }
@@ -242,7 +263,9 @@ impl Plan {
             (Some((Some(cache), layout)), _) if cache.spec.layout().to_string() != layout => {
                 Step::clear(&cache)
             }
-            (Some((Some(cache), _)), Action::Update { key, value_base64, intent }) if is_open => {
+            (Some((Some(cache), _)), Action::Update { key, value_base64, intent, .. })
+                if is_open =>
+            {
                 let value = value_base64
                     .and_then(|text| BASE64_STANDARD.decode(text).ok())
                     .map(|bytes| Value::new(&bytes));

@@ -75,6 +75,11 @@ pub trait Writer: Send + Sync {
     /// Writes or, with no bytes, deletes each key. Answers with what the origin now holds for each.
     async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>>;
 
+    /// Whether a write leaves the columns that it does not name as they are.
+    fn keeps_other_columns(&self) -> bool {
+        false
+    }
+
     async fn remove_partition(&self, _partition: &Key) -> Outcome<()> {
         Err(Fault::Invalid.because(
             "this kind of origin cannot delete a whole partition; remove its keys instead",

@@ -22,7 +22,8 @@ pub enum Lane {
 }
 
 impl Lane {
-    pub const UNFLUSHED: [Self; 3] = [Self::Aside, Self::Due, Self::Retry];
+    /// Read in this order, they show even a record that moves between them meanwhile.
+    pub const UNFLUSHED: [Self; 5] = [Self::Aside, Self::Due, Self::Retry, Self::Aside, Self::Due];
 
     fn as_str(self) -> &'static str {
         match self {
@@ -82,6 +83,8 @@ pub struct Taken {
     /// Whether the origin must still agree with it: it is cached, or an older write may have landed late.
     pub is_master: bool,
     pub owed: Owed,
+    /// The unflushed writes before it that it does not wholly replace, oldest first.
+    pub earlier: Vec<Owed>,
 }
 
 pub enum Report {
@@ -125,8 +128,14 @@ impl Table {
         });
         let (records, total): (Vec<Vec<redis::Value>>, _) = taking.await?;
         let parse = |record| {
-            let (key, version, note, is_master, payload): (String, _, _, _, _) =
-                redis::from_redis_value(redis::Value::Array(record)).ok()?;
+            let (key, version, note, is_master, payload, earlier): (
+                String,
+                _,
+                _,
+                _,
+                _,
+                Vec<Bytes>,
+            ) = redis::from_redis_value(redis::Value::Array(record)).ok()?;
             Some(Taken {
                 place: Place { shard, key: Key::from_encoded(&key) },
                 holder,
@@ -134,6 +143,7 @@ impl Table {
                 note,
                 is_master,
                 owed: Owed::decode(&payload),
+                earlier: earlier.iter().map(Owed::decode).collect(),
             })
         };
         Ok((records.into_iter().filter_map(parse).collect(), total))

@@ -41,6 +41,8 @@ pub struct Offer<'a> {
 pub struct Debt {
     pub owed: Owed,
     pub id: EntryId,
+    /// Tells which columns it sets, for an origin that keeps the others. Otherwise empty.
+    pub columns: String,
     pub max_unflushed: usize,
 }
 
@@ -133,8 +135,9 @@ impl Table {
                 Some(debt) => call
                     .arg(debt.owed.encode())
                     .arg(format!("{:x}", debt.id.0))
+                    .arg(&debt.columns)
                     .arg(debt.max_unflushed),
-                None => call.arg("").arg("").arg(0),
+                None => call.arg("").arg("").arg("").arg(0),
             };
             self.push_offer(call, key, offer);
         });

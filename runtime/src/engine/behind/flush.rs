@@ -7,6 +7,7 @@ use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
 use tokio::time::{Instant, timeout};
 
+use super::columns::changes_of;
 use crate::engine::commit::Step;
 use crate::engine::{Cache, Event};
 use crate::model::{Error, Key, SHARDS, Unavailable, given_json};
@@ -141,16 +142,15 @@ impl Cache {
     }
 
     /// One write to the origin. Returns a report for each record.
-    pub(super) async fn write_out(&self, records: &[Taken], start_by: Instant) -> Vec<Report> {
+    pub(super) async fn write_out(
+        self: &Arc<Self>,
+        records: &[Taken],
+        start_by: Instant,
+    ) -> Vec<Report> {
         if Instant::now() > start_by {
             return records.iter().map(|_| Report::Untried).collect();
         }
-        let change = |record: &Taken| Ok((self.key_of(record)?, record.owed.bytes.clone()));
-        let written = match records.iter().map(change).collect::<Result<Vec<_>, OriginError>>() {
-            Ok(changes) => self.at_origin(|writer| writer.write(&changes)).await,
-            Err(misfit) => Err(misfit),
-        };
-        let error = match written {
+        let error = match self.send_to_origin(records).await {
             Ok(rows) => {
                 return rows
                     .iter()
@@ -171,6 +171,31 @@ impl Cache {
             Fault::Invalid | Fault::Rejected => Report::Refused(error.to_string()),
         };
         records.iter().map(report).collect()
+    }
+
+    /// Returns what the origin stored for each record.
+    async fn send_to_origin(
+        self: &Arc<Self>,
+        records: &[Taken],
+    ) -> Result<Vec<Option<Bytes>>, OriginError> {
+        let (mut changes, mut lasts) = (Vec::new(), Vec::new());
+        for record in records {
+            let key = self.key_of(record)?;
+            changes.extend(changes_of(record).map(|bytes| (key.clone(), bytes)));
+            lasts.push(changes.len() - 1);
+        }
+        let rows = self.at_origin(|writer| writer.write(&changes)).await?;
+        let (mut stored, mut fragments) = (Vec::new(), Vec::new());
+        for (record, last) in records.iter().zip(lasts) {
+            let row = rows.get(last).cloned().flatten();
+            if self.is_fragment(record.owed.bytes.as_ref(), row.as_ref()) {
+                fragments.push(Step::drop_entry(self, changes[last].0.clone()));
+            }
+            stored.push(row);
+        }
+        // Their next read loads the whole row.
+        _ = self.node.commit(fragments, true).await;
+        Ok(stored)
     }
 
     /// The record may be from another layout.

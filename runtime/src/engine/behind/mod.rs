@@ -1,5 +1,6 @@
 //! `write = "behind"`: Redis is the master, and any node flushes its writes to the origin.
 
+mod columns;
 mod custody;
 mod flush;
 mod operator;

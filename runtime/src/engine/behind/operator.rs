@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::engine::Cache;
-use crate::model::{Error, Key, SHARDS};
+use crate::model::{Error, Key, SHARDS, Selection};
 use crate::redis::{Lane, Owed, Place, Table};
 
 const MAX_SHOWN: usize = 1000;
@@ -54,6 +54,7 @@ impl Cache {
                 if table.resolve(place, is_retry).await? {
                     count += 1;
                     if !is_retry {
+                        self.note_for_snapshots(&Selection::Entry(place.key.clone()), None);
                         self.node.custody.discard(&self.spec.name, place);
                         self.state.shelf.retain(&place.key, |_| false);
                     }

@@ -49,7 +49,7 @@ impl Cache {
         Ok(left)
     }
 
-    async fn check_against_origin(&self, record: &Taken, start_by: Instant) -> Report {
+    async fn check_against_origin(self: &Arc<Self>, record: &Taken, start_by: Instant) -> Report {
         let (Some(origin), Ok(key), true) =
             (&self.origin, self.key_of(record), record.is_master && self.writes_behind())
         else {

@@ -17,11 +17,12 @@ use crate::origin::{ChangeFeed, Changes, Fault};
 
 /// What a cursor holds before its snapshot. Any change to it means that changes may be missing.
 ///
-/// It has the versions of the feed's two triggers, if both are enabled, and of the table's columns.
+/// It has the versions of the feed's two triggers, if both are enabled, and of the table's columns and partitions.
 const SET_UP: &str = "\
     SELECT (SELECT string_agg(xmin::text, '.' ORDER BY tgname) FROM pg_trigger
             WHERE tgrelid = to_regclass($1) AND starts_with(tgname, $2) AND tgenabled <> 'D' HAVING count(*) = 2),
-        (SELECT string_agg(xmin::text, '.' ORDER BY attnum) FROM pg_attribute WHERE attrelid = to_regclass($1) AND attnum > 0)";
+        (SELECT string_agg(xmin::text, '.' ORDER BY attnum) FROM pg_attribute WHERE attrelid = to_regclass($1) AND attnum > 0)
+        || (SELECT concat('/', md5(string_agg(pg_relation_filenode(relid)::text, '.' ORDER BY relid))) FROM pg_partition_tree(to_regclass($1)))";
 
 /// Counts that the server updates within some seconds of any change.
 const STATISTICS: &str = "\

@@ -106,7 +106,7 @@ impl Pool {
         };
         let fault = match refusal.code().code().get(..2).unwrap_or_default() {
             "22" => Fault::Invalid,
-            "23" | "P0" => Fault::Rejected,
+            "23" | "44" | "54" | "P0" => Fault::Rejected,
             "28" | "3D" | "3F" | "42" => Fault::Misconfigured,
             // The server is going away, perhaps in the middle of a commit.
             "08" | "57" => Fault::Uncertain,

@@ -34,9 +34,11 @@ CREATE OR REPLACE TRIGGER larder_v1_deleted AFTER DELETE ON {schema}.larder_chan
 CREATE OR REPLACE TRIGGER larder_v1_truncated AFTER TRUNCATE ON {schema}.larder_changes_v1
     FOR EACH STATEMENT EXECUTE FUNCTION {schema}.larder_v1_pruned();
 
--- It runs with its owner's rights, so the programs that write to the table need no new ones.
+-- It runs with its owner's rights, so the programs that write to the table need no new ones,
+-- and it spells a key as Larder does, whatever their settings are.
 CREATE OR REPLACE FUNCTION {schema}.{feed}() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $larder$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+SET TimeZone FROM CURRENT SET DateStyle FROM CURRENT AS $larder$
 BEGIN
     IF TG_OP = 'TRUNCATE' THEN
         INSERT INTO {schema}.larder_changes_v1 (feed) VALUES ('{feed}');

@@ -1,6 +1,7 @@
 //! Reading a table.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::ArcSwapOption;
 use async_trait::async_trait;
@@ -16,7 +17,8 @@ use crate::origin::sql::{Column, Mapping, Shape, joined, only_row, quote};
 use crate::origin::{ChangeFeed, Collection, Fault, Filter, Origin, Row, Writer};
 
 const COLUMNS: &str = "\
-    SELECT format('%I.%I', nspname, relname), attname::text, format_type(atttypid, -1), attgenerated <> '' OR attidentity = 'a'
+    SELECT format('%I.%I', nspname, relname), attname::text, format_type(atttypid, -1), attgenerated <> '' OR attidentity = 'a',
+        EXISTS (SELECT FROM pg_index WHERE indrelid = attrelid AND NOT indimmediate)
     FROM pg_attribute JOIN pg_class ON pg_class.oid = attrelid JOIN pg_namespace ON pg_namespace.oid = relnamespace
     WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped ORDER BY attnum";
 
@@ -24,11 +26,13 @@ pub struct Table {
     pub(super) pool: Arc<Pool>,
     pub(super) mapping: Mapping,
     shape: ArcSwapOption<Shape>,
+    /// Such a constraint rules out `ON CONFLICT`.
+    pub(super) defers_uniqueness: AtomicBool,
 }
 
 impl Table {
     pub fn new(pool: Arc<Pool>, mapping: Mapping) -> Self {
-        Self { pool, mapping, shape: ArcSwapOption::empty() }
+        Self { pool, mapping, shape: ArcSwapOption::empty(), defers_uniqueness: false.into() }
     }
 
     pub(super) async fn shape(&self) -> Outcome<Arc<Shape>> {
@@ -54,6 +58,7 @@ impl Table {
             is_generated: row.get(3),
         });
         let shape = Arc::new(self.mapping.shape(table, columns.collect())?);
+        self.defers_uniqueness.store(rows.iter().any(|row| row.get(4)), Relaxed);
         self.shape.store(Some(shape.clone()));
         Ok(shape)
     }

@@ -1,5 +1,7 @@
 //! Writing to a table. A batch is one transaction.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
@@ -36,6 +38,10 @@ impl Writer for Table {
             connection.release();
         }
         written.and_then(|rows| ended.map(|()| rows))
+    }
+
+    fn keeps_other_columns(&self) -> bool {
+        true
     }
 
     async fn remove_partition(&self, partition: &Key) -> Outcome<()> {
@@ -82,6 +88,7 @@ impl Table {
                             .into_iter()
                             .map(|(column, _)| column),
                     ),
+                    self.defers_uniqueness.load(Relaxed),
                 )
             }
         };
@@ -105,7 +112,7 @@ impl Table {
 
 /// Statements to try until one returns the row. `ON CONFLICT DO UPDATE` would need every required
 /// column in each update, and a unique index on exactly the key.
-fn upsert(shape: &Shape, columns: &[&Column]) -> Vec<String> {
+fn upsert(shape: &Shape, columns: &[&Column], defers_uniqueness: bool) -> Vec<String> {
     let (table, output, is_key) = (&shape.table, output(shape), equal(&shape.key));
     let each = |format: fn(String, &str) -> String| {
         joined(columns, "", |column| format(quote(&column.name), &column.kind))
@@ -128,6 +135,9 @@ fn upsert(shape: &Shape, columns: &[&Column]) -> Vec<String> {
         joined(shape.key.iter().zip(1..), ", ", |(column, n)| format!("${n}::{}", column.kind)),
         each(|name, _| format!(", given.{name}")),
     );
+    if defers_uniqueness {
+        return vec![update, format!("{insert} RETURNING {output}")];
+    }
     // Another writer may insert the key first. Any other conflict is reported by the last statement.
     vec![
         update.clone(),

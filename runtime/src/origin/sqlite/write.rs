@@ -28,10 +28,21 @@ impl Writer for Table {
         self.access(writing).await
     }
 
+    fn keeps_other_columns(&self) -> bool {
+        true
+    }
+
     async fn remove_partition(&self, partition: &Key) -> Outcome<()> {
         let filter = Filter { partition: partition.clone(), index: None };
         let removing = move |table: &Access| {
-            let (condition, values) = table.condition(&filter)?;
+            let (mut condition, values) = table.condition(&filter)?;
+            // Another spelling of the partition would match too, and its entries would stay.
+            for (column, n) in table.shape.key.iter().zip(1..=values.len()) {
+                condition += &format!(
+                    " AND CAST(t.{} AS TEXT) = CAST(?{n} AS TEXT) COLLATE BINARY",
+                    quote(&column.name)
+                );
+            }
             table.connection.execute(
                 &format!("DELETE FROM {} AS t WHERE {condition}", table.shape.table),
                 params_from_iter(values),

@@ -15,6 +15,8 @@
 ---@field held_until integer
 ---@field failures integer
 ---@field is_suspect boolean whether an older write may yet land at the origin
+---@field columns string? tells which columns its payload sets, where the origin keeps the others
+---@field earlier string[][]? the columns and payloads of the unflushed writes that this one does not wholly replace
 ---@field note string the last error or, once settled, the digest of what the origin stored
 
 ---@param of Table
@@ -54,8 +56,19 @@ end
 ---@param payload string
 ---@param lane string
 ---@param due integer
-local function add_record(of, key, version, id, payload, lane, due)
+---@param columns string?
+local function add_record(of, key, version, id, payload, lane, due, columns)
   local record = read_record(of, key) or { holder = '-', held_until = 0, is_suspect = false }
+  local earlier = {}
+  if columns and payload:find('^put') and (record.lane == 'due' or record.lane == 'retry') then
+    for _, write in ipairs(record.earlier or {}) do
+      if write[1] ~= columns then earlier[#earlier + 1] = write end
+    end
+    if record.columns ~= columns then
+      earlier[#earlier + 1] = { record.columns or '', redis.call('HGET', ledger_key(of), 'payload:' .. key) }
+    end
+  end
+  record.columns, record.earlier = columns, earlier[1] and earlier or nil
   record.version, record.id, record.failures, record.note = version, id, 0, ''
   place_record(of, key, record, lane, due)
   redis.call('HSET', ledger_key(of), 'payload:' .. key, payload)

@@ -25,6 +25,7 @@ if record.version ~= version then
   place_record(of, key, record, 'due', now)
 elseif outcome == 'written' or outcome == 'checked' then
   record.note, record.failures, record.is_suspect = note, 0, record.is_suspect and outcome == 'written'
+  record.earlier = nil
   place_record(of, key, record, 'settled', now + check_after)
 elseif outcome == 'unneeded' then
   drop_record(of, key, record)
@@ -34,7 +35,8 @@ elseif outcome == 'in-bad-batch' then
   place_record(of, key, record, 'retry', now)
 else
   record.note, record.failures = note, record.failures + 1
-  local lane = record.lane == 'due' and outcome == 'failed' and 'due' or 'retry'
+  -- An origin that was only down gets the batch again. Any fault that lasts may be one row's.
+  local lane = record.lane == 'due' and outcome == 'failed' and record.failures == 1 and 'due' or 'retry'
   if outcome == 'refused' and record.failures >= FAILURES_BEFORE_ASIDE then lane = 'aside' end
   place_record(of, key, record, lane, now + math.min(FIRST_PAUSE_MS * 2 ^ record.failures, LONGEST_PAUSE_MS))
 end

@@ -1,5 +1,5 @@
 -- Gives a flush the records of one lane that are due. Answers with each one's key, version, note,
--- whether Redis is still its master, and payload; and with how many are left in the lane.
+-- whether Redis is still its master, payload and earlier payloads; and with how many are left in the lane.
 local of, lane = open_table(argument(), argument()), argument()
 local holder, hold, count, max_size = argument(), tonumber(argument()), argument(), tonumber(argument())
 
@@ -27,7 +27,9 @@ for _, key in ipairs(call('ZRANGEBYSCORE', ledger_key(of, lane), '-inf', now, 'L
     place_record(of, key, record, lane, now)
     local meta = judge(of, call('HGET', of.meta, key))
     local is_master = record.is_suspect or (meta and meta.id == record.id and meta.freshness == 'live')
-    taken[#taken + 1] = { key, record.version, record.note, is_master and 1 or 0, payload }
+    local earlier = {}
+    for index, write in ipairs(record.earlier or {}) do earlier[index] = write[2] end
+    taken[#taken + 1] = { key, record.version, record.note, is_master and 1 or 0, payload, earlier }
     size = size + #payload
   end
 end

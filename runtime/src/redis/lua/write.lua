@@ -2,7 +2,7 @@
 -- also recorded as one that the origin is owed.
 local of, key = open_table(argument(), argument()), argument()
 local gives_up_at, intent = tonumber(argument()), argument()
-local payload, id, max_unflushed = argument(), argument(), tonumber(argument())
+local payload, id, columns, max_unflushed = argument(), argument(), argument(), tonumber(argument())
 local meta, keep, value = parse_meta(argument()), tonumber(argument()), argument()
 
 local record = read_record(of, key)
@@ -29,7 +29,7 @@ if meta then
   store_entry(of, key, meta, value, keep)
 end
 if payload ~= '' and outcome == 'done' then
-  add_record(of, key, head, id, payload, 'due', now_ms())
+  add_record(of, key, head, id, payload, 'due', now_ms(), columns ~= '' and columns or nil)
 elseif record and intent ~= '' then
   -- The cache no longer writes behind, and the origin now has something newer.
   drop_record(of, key, record)
