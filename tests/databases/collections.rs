@@ -119,7 +119,16 @@ async fn a_real_duplicate_clears_the_cache_and_fails_clearly(kind: Kind) {
     let (world, _database) = shop(kind, "").await;
     world.list("users").await;
     world.set("users?id=2", r#"{"email": "1@x"}"#).await;
-    let refusal = world.get("users?email=1@x").await;
+    // A chain hears its own write again from upstream, and may just then hold only one of the two.
+    let mut refusal = world.get("users?email=1@x").await;
+    until("both rows are held", async || {
+        if refusal.status == 200 && kind == Kind::Larder {
+            world.list("users").await;
+            refusal = world.get("users?email=1@x").await;
+        }
+        refusal.status != 200
+    })
+    .await;
     if kind == Kind::Larder {
         refusal.assert_problem(502, "409");
     } else {

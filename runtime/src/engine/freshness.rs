@@ -5,26 +5,27 @@ use std::time::Duration;
 
 use super::node::work_on;
 use super::{Cache, Urgency};
-use crate::model::{Entry, Forwarded, Key, LoadError, Timestamp};
+use crate::memory::Held;
+use crate::model::{Forwarded, Key, Life, LoadError, Timestamp};
 use crate::policy::Freshness;
 
 /// How long an entry is served without asking again, after its refresh hook has failed.
 const REST_AFTER_HOOK_FAULT: Duration = Duration::from_secs(1);
 
 impl Cache {
-    fn deadline(&self, entry: &Entry) -> Timestamp {
-        entry.deadline().min(self.settings.max_age.end(entry.written))
+    fn deadline(&self, entry: &Life) -> Timestamp {
+        entry.deadline().min(self.settings.max_age.end(entry.written()))
     }
 
-    pub(super) fn is_expired(&self, entry: &Entry, now: Timestamp) -> bool {
+    pub(super) fn is_expired(&self, entry: &Life, now: Timestamp) -> bool {
         now >= self.deadline(entry)
     }
 
-    pub(super) fn is_live(&self, entry: &Entry, now: Timestamp) -> bool {
+    pub(super) fn is_live(&self, entry: &Life, now: Timestamp) -> bool {
         !self.is_expired(entry, now) && !entry.is_soft_invalidated()
     }
 
-    pub(super) fn is_refresh_check_due(&self, entry: &Entry, now: Timestamp) -> bool {
+    pub(super) fn is_refresh_check_due(&self, entry: &Life, now: Timestamp) -> bool {
         let refreshes = self.spec.hooks.refresh || !self.settings.early_refresh.is_zero();
         refreshes && entry.is_refresh_check_due(self.revision, now)
     }
@@ -33,15 +34,15 @@ impl Cache {
     pub(super) async fn refresh_needed(
         self: &Arc<Self>,
         key: &Key,
-        entry: &Entry,
+        entry: &Held,
         now: Timestamp,
     ) -> Option<Urgency> {
         if !self.is_refresh_check_due(entry, now) {
             return None;
         }
         let mut fresh_until = Timestamp::NEVER;
-        if let Some(value) = entry.value.clone().filter(|_| self.spec.hooks.refresh) {
-            let (cache, key, age) = (self.clone(), key.clone(), now.since(entry.written));
+        if let Some(value) = self.spec.hooks.refresh.then(|| entry.value()).flatten() {
+            let (cache, key, age) = (self.clone(), key.clone(), now.since(entry.written()));
             match work_on(entry.size(), move || {
                 cache.policy.refresh(&cache.spec, &key, &value, age)
             })
@@ -49,7 +50,7 @@ impl Cache {
             {
                 Ok(Freshness::RefreshInForeground) => return Some(Urgency::Foreground),
                 Ok(Freshness::RefreshInBackground) => return Some(Urgency::Background),
-                Ok(Freshness::FreshUntilAge(age)) => fresh_until = entry.written + age,
+                Ok(Freshness::FreshUntilAge(age)) => fresh_until = entry.written() + age,
                 Err(fault) => {
                     self.note_hook_fault(fault);
                     fresh_until = now + REST_AFTER_HOOK_FAULT;
@@ -65,14 +66,14 @@ impl Cache {
     }
 
     /// Never in the first half of its life, or a short-lived entry would reload at every hit.
-    fn early_refresh_time(&self, entry: &Entry) -> Timestamp {
-        let end = entry.expires.min(self.settings.max_age.end(entry.written));
-        end.minus(self.settings.early_refresh.min(end.since(entry.written) / 2))
+    fn early_refresh_time(&self, entry: &Life) -> Timestamp {
+        let end = entry.expires().min(self.settings.max_age.end(entry.written()));
+        end.minus(self.settings.early_refresh.min(end.since(entry.written()) / 2))
     }
 
     pub(super) fn may_stand_in(
         &self,
-        entry: &Entry,
+        entry: &Life,
         why: Forwarded,
         failure: &LoadError,
         now: Timestamp,

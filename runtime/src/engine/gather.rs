@@ -9,7 +9,7 @@ use super::Cache;
 use super::list::WORK_PER_ROW;
 use super::node::work_on;
 use crate::memory::{Held, Survey};
-use crate::model::{Entry, Error, Key, NotStored, Stored, Timestamp, Value};
+use crate::model::{Entry, Error, Key, NotStored, Stored, Timestamp, Trust, Value};
 
 pub struct Gathering {
     cache: Arc<Cache>,
@@ -94,7 +94,7 @@ impl Gathering {
 
     fn store(&mut self, key: &Key, value: &Value) {
         // A copy of the list from Redis may be older than what memory holds.
-        let is_newer = |held: Arc<Held>| held.written > self.written;
+        let is_newer = |held: Held| held.written() > self.written;
         if self.may_store.is_err() || self.cache.state.shelf.peek(key).is_some_and(is_newer) {
             self.holes.insert(key.clone());
             return;
@@ -103,7 +103,7 @@ impl Gathering {
         self.expires = self
             .expires
             .zip(admitted.entry.as_ref())
-            .map(|(first, entry)| first.min(entry.expires));
+            .map(|(first, entry)| first.min(entry.expires()));
         let entry = admitted.entry.map(|entry| self.known_here(entry, key));
         if self.survey.store(key, entry, &admitted.tags).and(admitted.verdict).is_err() {
             self.holes.insert(key.clone());
@@ -126,7 +126,7 @@ impl Gathering {
             let may_store =
                 self.may_store.and(if fits { Ok(()) } else { Err(NotStored::TooLarge) });
             let expires =
-                self.expires.filter(|_| may_store.is_ok()).map(|first| first.min(mark.expires));
+                self.expires.filter(|_| may_store.is_ok()).map(|first| first.min(mark.expires()));
             let members = self.rows.iter().map(|(key, _)| key.clone()).collect();
             Gathered {
                 stored: may_store.and_then(|()| self.survey.complete(mark, members, self.holes)),
@@ -156,7 +156,8 @@ impl Gathering {
 
     fn known_here(&self, entry: Entry, key: &Key) -> Entry {
         let mut entry = self.cache.known_as_of(entry, key, self.asked);
-        entry.trust.is_in_redis = false;
+        let trust = Trust { is_in_redis: false, ..entry.trust() };
+        entry.set_trust(trust);
         entry
     }
 }

@@ -87,7 +87,7 @@ impl Cache {
         let holder = |key: Key| {
             Some((
                 self.live_in_memory(&key, now)
-                    .filter(|found| found.aliases.keys.contains(&alias.key))?,
+                    .filter(|found| found.aliases().keys.contains(&alias.key))?,
                 key,
             ))
         };
@@ -185,11 +185,9 @@ impl Cache {
     pub(super) fn fill_in_indexes(&self) {
         let shelf = &self.state.shelf;
         for (key, held) in
-            shelf.entries().filter(|(_, held)| held.aliases.version != self.index_version)
+            shelf.entries().filter(|(_, held)| held.aliases().version != self.index_version)
         {
-            if let Some(aliases) =
-                held.value.as_ref().and_then(|value| self.aliases_of(&key, value))
-            {
+            if let Some(aliases) = held.value().and_then(|value| self.aliases_of(&key, &value)) {
                 shelf.reindex(&key, &held, aliases);
             }
         }

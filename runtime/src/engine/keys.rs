@@ -60,7 +60,7 @@ impl Cache {
         let now = self.node.clock.now();
         let (mut first, mut has_more) = (BinaryHeap::new(), false);
         for (key, held) in self.state.shelf.entries() {
-            if after < Some(key.as_str()) && held.value.is_some() && self.is_live(&held, now) {
+            if after < Some(key.as_str()) && held.has_value() && self.is_live(&held, now) {
                 first.push(key);
                 has_more |= first.len() > limit && first.pop().is_some();
             }

@@ -126,12 +126,12 @@ impl Cache {
         let now = self.node.clock.now();
         let Some(mark) = self.live_in_memory(list, now) else { return Ok(None) };
         let (cache, age, count) =
-            (self.clone(), now.since(mark.written), mark.members(|members| members.len()));
+            (self.clone(), now.since(mark.written()), mark.members(|members| members.len()));
         let (mut rows, holes) = work_on(count * WORK_PER_ROW, move || {
             let (mut rows, mut holes) = (Vec::with_capacity(count), Vec::new());
             for key in mark.members(|members| Vec::from_iter(members.iter().cloned())) {
                 match cache.live_in_memory(&key, now) {
-                    Some(found) => rows.extend(found.value.clone().map(|value| (key, value))),
+                    Some(found) => rows.extend(found.value().map(|value| (key, value))),
                     None => holes.push(key),
                 }
             }
@@ -160,12 +160,12 @@ impl Cache {
         let mut gathering = Gathering::begin(self, list, Ok(()));
         let (record, now) = (table.get(list).await.ok()??, self.node.clock.now());
         let rows = decode_list(&record.bytes.filter(|_| self.is_live(&record.entry, now))?)?;
-        gathering.written = record.entry.written;
+        gathering.written = record.entry.written();
         let gathered = gathering.take(rows).await.ok()?.finish_list().await;
         Some(Listing {
             rows: gathered.rows,
             source: Source::Hit(Tier::Redis),
-            age: now.since(record.entry.written),
+            age: now.since(record.entry.written()),
         })
     }
 }

@@ -154,7 +154,7 @@ impl Cache {
             let Some((entry, value)) = admitted.entry.zip(admitted.value) else {
                 return Ok(admitted.verdict);
             };
-            expires = expires.min(entry.expires);
+            expires = expires.min(entry.expires());
             values.push((key, value));
         }
         Ok(self.share_list(list, id, &values, (now, expires), true).await)

@@ -15,14 +15,14 @@ use crate::redis::Record;
 
 /// An entry that no hard invalidation covers. It may be expired or soft-invalidated.
 pub struct Found {
-    pub held: Arc<Held>,
+    pub held: Held,
     pub tier: Tier,
 }
 
 impl Found {
     /// The keys of the list that this entry marks as whole.
     pub fn members<T>(&self, read: impl FnOnce(&HashSet<Key>) -> T) -> T {
-        match &self.held.roster {
+        match self.held.roster() {
             Some(roster) => read(&roster.lock().members),
             None => read(&HashSet::default()),
         }
@@ -30,9 +30,9 @@ impl Found {
 }
 
 impl Deref for Found {
-    type Target = Entry;
+    type Target = Held;
 
-    fn deref(&self) -> &Entry {
+    fn deref(&self) -> &Held {
         &self.held
     }
 }
@@ -75,7 +75,7 @@ impl Cache {
     pub(super) fn in_memory(&self, key: &Key, now: Timestamp) -> Option<Found> {
         let held = self.settings.enabled.then(|| self.state.shelf.get(key))??;
         let is_trusted =
-            self.table.as_ref().is_none_or(|table| table.redis.vouches_for(held.trust, now));
+            self.table.as_ref().is_none_or(|table| table.redis.vouches_for(held.trust(), now));
         is_trusted.then_some(Found { held, tier: Tier::Memory })
     }
 

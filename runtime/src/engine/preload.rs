@@ -9,6 +9,7 @@ use super::lookup::Found;
 use super::node::blocking;
 use super::seats::Seat;
 use super::{Cache, ListDuty, Urgency};
+use crate::memory::Held;
 use crate::model::{
     Directives, Entry, Error, Eviction, Forwarded, Key, NotStored, Role, Source, Timestamp,
 };
@@ -126,9 +127,9 @@ impl Cache {
     async fn repair(self: &Arc<Self>, mark: Found) -> Result<(), Error> {
         let (cache, now) = (self.clone(), self.node.clock.now());
         let holes = blocking(move || {
-            let is_current = |entry: &Entry| {
+            let is_current = |entry: &Held| {
                 cache.is_live(entry, now)
-                    && (entry.value.is_none() || entry.aliases.version == cache.index_version)
+                    && (!entry.has_value() || entry.aliases().version == cache.index_version)
             };
             cache.state.shelf.audit(&mark.held, is_current)
         });

@@ -36,7 +36,7 @@ impl Lead {
         loop {
             if let Some(found) = arrival.take().filter(|found| self.will_do(found)) {
                 let answer = found.answer(Source::Hit(found.tier), cache.node.clock.now());
-                self.land(&answer, &Tags::Known(found.tags.to_vec()), found.trust.as_of);
+                self.land(&answer, &Tags::Known(found.tags().to_vec()), found.trust().as_of);
                 return Ok(Prepared::Needless(answer));
             }
             let permit = cache.enter(urgency).await?;

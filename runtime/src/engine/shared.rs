@@ -14,7 +14,7 @@ const TOUCHES_PER_IDLE_TIME: u32 = 8;
 impl Cache {
     /// Marks an entry as one that no change before `time` can have outdated.
     pub(super) fn known_as_of(&self, mut entry: Entry, key: &Key, time: Timestamp) -> Entry {
-        entry.trust = self.trust(key, time);
+        entry.set_trust(self.trust(key, time));
         entry
     }
 
@@ -32,14 +32,15 @@ impl Cache {
             .then(|| Offer { entry, grace: self.settings.grace() + self.touch_interval() })
     }
 
-    pub(super) fn share_deadline(self: &Arc<Self>, key: &Key, held: &Arc<Held>, before: Timestamp) {
+    pub(super) fn share_deadline(self: &Arc<Self>, key: &Key, held: &Held, before: Timestamp) {
         let Some(table) = &self.table else { return };
         let step =
             |deadline: Timestamp| deadline.0 / (self.touch_interval().as_millis() as u64).max(1);
         if step(held.deadline()) > step(before) {
             let (cache, table, key, held) =
                 (self.clone(), table.clone(), key.clone(), held.clone());
-            self.node.spawn(async move { table.touch(&key, cache.offer(&held)?).await.ok() });
+            self.node
+                .spawn(async move { table.touch(&key, cache.offer(&held.to_entry())?).await.ok() });
         }
     }
 
@@ -53,15 +54,14 @@ impl Cache {
     /// Drops the copy of an entry that Redis no longer has just as it is.
     pub(super) async fn verify(&self, key: &Key) {
         let (Some(table), Some(held)) =
-            (&self.table, self.state.shelf.peek(key).filter(|held| held.trust.is_in_redis))
+            (&self.table, self.state.shelf.peek(key).filter(|held| held.trust().is_in_redis))
         else {
             return;
         };
         let Ok(record) = table.get(key).await else { return };
-        let bytes = held.value.as_ref().map(|value| &value.bytes);
-        if !record
-            .is_some_and(|record| record.entry.id == held.id && record.bytes.as_ref() == bytes)
-        {
+        if !record.is_some_and(|record| {
+            record.entry.id == held.id && record.bytes.as_deref() == held.bytes()
+        }) {
             self.state.shelf.retain(key, |entry| entry.id != held.id);
         }
     }

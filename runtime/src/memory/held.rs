@@ -1,71 +1,228 @@
-//! An entry in memory.
+//! An entry in memory. A small one is a single allocation: its times, its value, then its key.
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
+use triomphe::ThinArc;
 
 use super::{Ledger, Roster, Stamp};
-use crate::model::{Entry, Key};
+use crate::model::{Aliases, Answer, Entry, EntryId, Key, Life, Region, Source, Timestamp, Value};
 
-/// What an entry costs besides its key and value: its records, the store's, and rounding.
-const ENTRY_OVERHEAD: usize = 360;
+/// A value up to this size is copied to its readers. A larger one is shared with them.
+const MAX_INLINE: usize = 2048;
+
+/// An entry's place in the store's tables, and its share of what they remember of evicted keys.
+const STORE_OVERHEAD: usize = 64;
 const TAG_OVERHEAD: usize = 32;
-const ALIAS_OVERHEAD: usize = 128;
-/// A roster shares the text of its keys with their entries.
-const MEMBER_OVERHEAD: usize = 24;
+const ALIAS_OVERHEAD: usize = 160;
+const MEMBER_OVERHEAD: usize = 40;
 
-pub struct Held {
-    entry: Entry,
-    /// For the entry that marks a partition as whole.
-    pub roster: Option<Box<Mutex<Roster>>>,
-    pub(super) ledger: Arc<Ledger>,
-    /// When its source was asked for it.
-    pub(super) as_of: Stamp,
+#[derive(Clone)]
+pub struct Held(ThinArc<Header, u8>);
+
+struct Header {
+    life: Life,
     /// No hard cut-off up to this stamp covers it, and any soft one is marked on it.
-    pub(super) checked: AtomicU64,
-    pub(super) weight: u64,
-    is_counted: bool,
+    checked: AtomicU64,
+    extras: Arc<Extras>,
 }
 
-impl Held {
-    pub(super) fn new(
-        key: &Key,
-        entry: Entry,
-        roster: Option<Roster>,
-        ledger: Arc<Ledger>,
-        as_of: Stamp,
-    ) -> Self {
-        let tags: usize = entry.tags.iter().map(|tag| tag.as_str().len() + TAG_OVERHEAD).sum();
-        let aliases: usize =
-            entry.aliases.keys.iter().map(|alias| alias.as_str().len() + ALIAS_OVERHEAD).sum();
-        let members = roster.as_ref().map_or(0, |roster| roster.members.len() * MEMBER_OVERHEAD);
-        let weight =
-            (ENTRY_OVERHEAD + key.as_str().len() + entry.size() + tags + aliases + members) as u64;
-        let is_counted = !key.is_auxiliary();
-        ledger.entries.fetch_add(is_counted.into(), Relaxed);
-        ledger.rosters.fetch_add(roster.is_some().into(), Relaxed);
-        ledger.bytes.fetch_add(weight, Relaxed);
-        ledger.index.add(key, &entry);
-        let roster = roster.map(|roster| Box::new(Mutex::new(roster)));
-        Self { entry, roster, ledger, as_of, checked: as_of.into(), weight, is_counted }
+/// What most entries lack. Those of one shelf share an empty one.
+pub(super) struct Extras {
+    ledger: Arc<Ledger>,
+    placement: Placement,
+    tags: Box<[Region]>,
+    aliases: Aliases,
+    roster: Option<Box<Mutex<Roster>>>,
+    /// Its entry's, which the index lists the aliases under.
+    id: EntryId,
+    /// When its entry's source was asked for it.
+    as_of: Stamp,
+    weight: usize,
+}
+
+enum Placement {
+    Inline,
+    Apart(Value),
+    /// The entry remembers that the origin has no value.
+    Absent,
+}
+
+impl Extras {
+    pub(super) fn none(ledger: Arc<Ledger>) -> Self {
+        Self {
+            ledger,
+            placement: Placement::Inline,
+            tags: Box::default(),
+            aliases: Aliases::default(),
+            roster: None,
+            id: EntryId(0),
+            as_of: 0,
+            weight: 0,
+        }
+    }
+
+    fn weigh(&self) -> usize {
+        let apart = match &self.placement {
+            Placement::Apart(value) => allocated(value.bytes.len()),
+            Placement::Inline | Placement::Absent => 0,
+        };
+        let tags = self.tags.iter().map(|tag| tag.as_str().len() + TAG_OVERHEAD);
+        let aliases = self.aliases.keys.iter().map(|alias| alias.as_str().len() + ALIAS_OVERHEAD);
+        let members =
+            self.roster.iter().map(|roster| roster.lock().members.len() * MEMBER_OVERHEAD);
+        allocated(size_of::<(usize, usize, Self)>())
+            + apart
+            + tags.chain(aliases).chain(members).sum::<usize>()
     }
 }
 
-impl Drop for Held {
+impl Drop for Extras {
     fn drop(&mut self) {
-        self.ledger.entries.fetch_sub(self.is_counted.into(), Relaxed);
-        self.ledger.rosters.fetch_sub(self.roster.is_some().into(), Relaxed);
-        self.ledger.bytes.fetch_sub(self.weight, Relaxed);
-        self.ledger.index.remove(&self.entry);
+        self.ledger.index.remove(&self.aliases, self.id);
+    }
+}
+
+impl Held {
+    /// `plain` is the shelf's empty extras.
+    pub(super) fn new(
+        key: &Key,
+        Entry { life, value, tags, aliases }: Entry,
+        roster: Option<Roster>,
+        plain: &Arc<Extras>,
+        as_of: Stamp,
+    ) -> Self {
+        let inline =
+            value.as_ref().map(|value| &value.bytes[..]).filter(|bytes| bytes.len() <= MAX_INLINE);
+        let tail = pack(inline.unwrap_or_default(), key.as_str());
+        let extras = if inline.is_some()
+            && tags.is_empty()
+            && aliases.version == 0
+            && roster.is_none()
+        {
+            plain.clone()
+        } else {
+            let placement = match (inline.is_some(), value) {
+                (true, _) => Placement::Inline,
+                (false, value) => value.map_or(Placement::Absent, Placement::Apart),
+            };
+            let (ledger, roster) =
+                (plain.ledger.clone(), roster.map(|roster| Box::new(Mutex::new(roster))));
+            ledger.index.add(key, &aliases, life.id);
+            let mut extras =
+                Extras { ledger, placement, tags, aliases, roster, id: life.id, as_of, weight: 0 };
+            extras.weight = extras.weigh();
+            Arc::new(extras)
+        };
+        Self(ThinArc::from_header_and_slice(Header { life, checked: as_of.into(), extras }, &tail))
+    }
+
+    pub fn key(&self) -> Key {
+        Key::from_encoded(&String::from_utf8_lossy(self.key_bytes()))
+    }
+
+    pub(super) fn key_bytes(&self) -> &[u8] {
+        unpack(&self.0.slice).1
+    }
+
+    /// None remembers that the origin has no value.
+    pub fn bytes(&self) -> Option<&[u8]> {
+        match &self.extras().placement {
+            Placement::Inline => Some(unpack(&self.0.slice).0),
+            Placement::Apart(value) => Some(&value.bytes),
+            Placement::Absent => None,
+        }
+    }
+
+    pub fn value(&self) -> Option<Value> {
+        match &self.extras().placement {
+            Placement::Apart(value) => Some(value.clone()),
+            Placement::Inline | Placement::Absent => self.bytes().map(Value::new),
+        }
+    }
+
+    pub fn has_value(&self) -> bool {
+        !matches!(self.extras().placement, Placement::Absent)
+    }
+
+    pub fn size(&self) -> usize {
+        self.bytes().map_or(0, <[u8]>::len)
+    }
+
+    pub fn tags(&self) -> &[Region] {
+        &self.extras().tags
+    }
+
+    pub fn aliases(&self) -> &Aliases {
+        &self.extras().aliases
+    }
+
+    /// For the entry that marks a partition as whole.
+    pub fn roster(&self) -> Option<&Mutex<Roster>> {
+        self.extras().roster.as_deref()
+    }
+
+    pub fn answer(&self, source: Source, now: Timestamp) -> Answer {
+        Answer { value: self.value(), source, age: now.since(self.written()) }
+    }
+
+    pub fn to_entry(&self) -> Entry {
+        Entry {
+            life: Life::clone(self),
+            value: self.value(),
+            tags: self.tags().into(),
+            aliases: self.aliases().clone(),
+        }
+    }
+
+    pub(super) fn is(&self, other: &Self) -> bool {
+        self.0.as_ptr() == other.0.as_ptr()
+    }
+
+    pub(super) fn ledger(&self) -> &Ledger {
+        &self.extras().ledger
+    }
+
+    pub(super) fn checked(&self) -> &AtomicU64 {
+        &self.0.header.header.checked
+    }
+
+    /// When its source was asked for it. Known for an absence, and otherwise perhaps zero.
+    pub(super) fn as_of(&self) -> Stamp {
+        self.extras().as_of
+    }
+
+    pub(super) fn weight(&self) -> u64 {
+        let own = allocated(size_of::<(usize, usize, Header)>() + self.0.slice.len());
+        (own + STORE_OVERHEAD + self.extras().weight) as u64
+    }
+
+    fn extras(&self) -> &Extras {
+        &self.0.header.header.extras
     }
 }
 
 impl Deref for Held {
-    type Target = Entry;
+    type Target = Life;
 
-    fn deref(&self) -> &Entry {
-        &self.entry
+    fn deref(&self) -> &Life {
+        &self.0.header.header.life
     }
+}
+
+/// The value, the key, and the value's length in two bytes.
+fn pack(value: &[u8], key: &str) -> Vec<u8> {
+    [value, key.as_bytes(), &(value.len() as u16).to_le_bytes()].concat()
+}
+
+fn unpack(tail: &[u8]) -> (&[u8], &[u8]) {
+    let (both, length) = tail.split_last_chunk().unwrap_or((&[], &[0; 2]));
+    both.split_at(u16::from_le_bytes(*length).into())
+}
+
+/// Allocators round a size up to one of about four steps in each doubling.
+fn allocated(size: usize) -> usize {
+    size.next_multiple_of((size.next_power_of_two() / 8).clamp(16, 64 << 10))
 }

@@ -1,7 +1,7 @@
 //! Unique indexes. An alias is listed for just as long as an entry that has it is in memory.
 
 use std::collections::hash_map::Entry::Occupied;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use foldhash::HashMap;
 use parking_lot::RwLock;
@@ -16,16 +16,16 @@ pub struct Index(RwLock<HashMap<Key, Holders>>);
 type Holders = SmallVec<[(Key, EntryId); 1]>;
 
 impl Index {
-    pub fn add(&self, key: &Key, entry: &Entry) {
-        for alias in &entry.aliases.keys {
-            self.0.write().entry(alias.clone()).or_default().push((key.clone(), entry.id));
+    pub fn add(&self, key: &Key, aliases: &Aliases, id: EntryId) {
+        for alias in &aliases.keys {
+            self.0.write().entry(alias.clone()).or_default().push((key.clone(), id));
         }
     }
 
-    pub fn remove(&self, entry: &Entry) {
-        for alias in &entry.aliases.keys {
+    pub fn remove(&self, aliases: &Aliases, id: EntryId) {
+        for alias in &aliases.keys {
             if let Occupied(mut holders) = self.0.write().entry(alias.clone()) {
-                let position = holders.get().iter().position(|&(_, id)| id == entry.id);
+                let position = holders.get().iter().position(|holder| holder.1 == id);
                 position.map(|position| holders.get_mut().swap_remove(position));
                 if holders.get().is_empty() {
                     holders.remove();
@@ -45,16 +45,18 @@ impl Shelf {
         keys
     }
 
-    /// Whether nothing has changed since this entry's source was asked. Any change may give a row an alias.
+    /// Whether nothing has changed since this absence's source was asked. Any change may give a row an alias.
     pub fn is_unchanged_since(&self, held: &Held) -> bool {
-        self.ledger.last_change() < held.as_of
+        self.ledger.last_change() < held.as_of()
     }
 
     /// Gives an entry other aliases, unless it has been replaced meanwhile.
-    pub fn reindex(&self, key: &Key, held: &Arc<Held>, aliases: Aliases) {
+    pub fn reindex(&self, key: &Key, held: &Held, aliases: Aliases) {
         let _changes = self.ledger.books.lock();
-        if self.peek(key).is_some_and(|present| Arc::ptr_eq(&present, held)) {
-            _ = self.put(key, Some(held.with_aliases(aliases)), held.as_of);
+        if self.peek(key).is_some_and(|present| present.is(held)) {
+            // Read first: a soft cut-off is marked on the entry before this moves past it.
+            let checked = held.checked().load(SeqCst);
+            _ = self.put(key, Some(Entry { aliases, ..held.to_entry() }), checked);
         }
     }
 }

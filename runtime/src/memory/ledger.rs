@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{self, Relaxed, SeqCst};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -137,29 +137,43 @@ impl Ledger {
     }
 
     /// Applies any new cut-offs to an entry. False if a hard one covers it.
-    pub fn still_holds(&self, key: &Key, held: &Held) -> bool {
-        let checked = held.checked.load(SeqCst);
+    pub fn still_holds(&self, held: &Held) -> bool {
+        let checked = held.checked().load(SeqCst);
         if checked >= self.last_cutoff.load(SeqCst) {
             return checked != DEAD;
         }
-        let regions = Region::around(&self.spec, key);
+        let regions = Region::around(&self.spec, &held.key());
         let cutoffs = self.cutoffs.read();
-        match cutoffs.since(checked, regions.iter().chain(&held.tags)) {
-            Some(Strength::Hard) => held.checked.store(DEAD, SeqCst),
+        match cutoffs.since(checked, regions.iter().chain(held.tags())) {
+            Some(Strength::Hard) => held.checked().store(DEAD, SeqCst),
             Some(Strength::Soft) => held.soft_invalidate(),
             None => {}
         }
-        held.checked.fetch_max(self.last_cutoff.load(SeqCst), SeqCst) != DEAD
+        held.checked().fetch_max(self.last_cutoff.load(SeqCst), SeqCst) != DEAD
     }
 
-    pub fn survives_sweep(&self, key: &Key, held: &Held, now: Timestamp) -> bool {
+    pub fn survives_sweep(&self, held: &Held, now: Timestamp) -> bool {
         let grace = Duration::from_millis(self.grace_ms.load(Relaxed));
-        let survives = self.still_holds(key, held) && now < held.deadline() + grace;
+        let survives = self.still_holds(held) && now < held.deadline() + grace;
         if !survives {
-            self.cap.load().iter().for_each(|cap| cap.remove(key));
-            held.value.iter().for_each(|_| self.note_loss());
+            self.cap.load().iter().for_each(|cap| cap.remove(&held.key()));
+            held.has_value().then(|| self.note_loss());
         }
         survives
+    }
+
+    pub fn count_in(&self, held: &Held) {
+        self.count(held, AtomicU64::fetch_add);
+    }
+
+    pub fn count_out(&self, held: &Held) {
+        self.count(held, AtomicU64::fetch_sub);
+    }
+
+    fn count(&self, held: &Held, change: fn(&AtomicU64, u64, Ordering) -> u64) {
+        change(&self.entries, (!held.key().is_auxiliary()).into(), Relaxed);
+        change(&self.rosters, held.roster().is_some().into(), Relaxed);
+        change(&self.bytes, held.weight(), Relaxed);
     }
 
     /// The cut-offs up to here matter to no ticket, so a sweep that starts now can forget them.

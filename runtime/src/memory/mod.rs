@@ -8,6 +8,7 @@ mod ledger;
 mod ranking;
 mod roster;
 mod shelf;
+mod store;
 mod survey;
 mod ticket;
 
@@ -15,20 +16,18 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use quick_cache::sync::Cache;
-use quick_cache::{DefaultHashBuilder, Equivalent, Lifecycle, OptionsBuilder, Weighter};
 
 pub use cutoffs::Stamp;
+use held::Extras;
 pub use held::Held;
 use ledger::Ledger;
 use roster::Roster;
 pub use shelf::Shelf;
+use store::Store;
 pub use survey::Survey;
 pub use ticket::Ticket;
 
-use crate::model::{CacheSpec, Key, Timestamp};
-
-type Store = Cache<Slot, Arc<Held>, BySize, DefaultHashBuilder, NoteLosses>;
+use crate::model::{CacheSpec, Timestamp};
 
 pub struct Memory {
     store: Arc<Store>,
@@ -38,14 +37,7 @@ pub struct Memory {
 
 impl Memory {
     pub fn new(max_size: usize, max_value_size: usize) -> Result<Self, quick_cache::OptionsError> {
-        // An entry must fit in one shard, with room to spare.
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let shards = (max_size / max_value_size / 4).clamp(1, cores * 8);
-        let options = OptionsBuilder::new()
-            .shards(1 << shards.ilog2())
-            .weight_capacity(max_size as u64)
-            .build()?;
-        let store = Cache::with_options(options, BySize, DefaultHashBuilder::default(), NoteLosses);
+        let store = Store::new(max_size, max_value_size)?;
         Ok(Self { store: Arc::new(store), ledgers: Mutex::default(), next_shelf: 0.into() })
     }
 
@@ -63,49 +55,9 @@ impl Memory {
             horizons.extend(ledger.upgrade().map(|ledger| (ledger.horizon(), ledger)));
             ledger.strong_count() > 0
         });
-        self.store.retain(|slot, held| held.ledger.survives_sweep(&slot.key, held, now));
+        self.store.retain(|held| held.ledger().survives_sweep(held, now));
         for (horizon, ledger) in horizons {
             ledger.forget_cutoffs(horizon);
         }
-    }
-}
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct Slot {
-    shelf: u32,
-    key: Key,
-}
-
-#[derive(Hash)]
-struct SlotRef<'a> {
-    shelf: u32,
-    key: &'a Key,
-}
-
-impl Equivalent<Slot> for SlotRef<'_> {
-    fn equivalent(&self, slot: &Slot) -> bool {
-        self.shelf == slot.shelf && *self.key == slot.key
-    }
-}
-
-#[derive(Clone)]
-struct BySize;
-
-impl Weighter<Slot, Arc<Held>> for BySize {
-    fn weight(&self, _: &Slot, held: &Arc<Held>) -> u64 {
-        held.weight
-    }
-}
-
-#[derive(Clone)]
-struct NoteLosses;
-
-impl Lifecycle<Slot, Arc<Held>> for NoteLosses {
-    /// The evicted entries, which are freed once the store's lock is released.
-    type RequestState = Vec<Arc<Held>>;
-
-    fn on_evict(&self, evicted: &mut Vec<Arc<Held>>, _: Slot, held: Arc<Held>) {
-        held.ledger.note_loss();
-        evicted.push(held);
     }
 }

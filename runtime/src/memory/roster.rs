@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use foldhash::HashSet;
 
 use super::{Held, Shelf, Stamp};
-use crate::model::{Entry, Key};
+use crate::model::Key;
 
 /// A roster is weighed once. Past twice its size and this many more, it is given up.
 const ROOM_TO_GROW: usize = 1024;
@@ -56,7 +56,7 @@ impl Shelf {
         }
         let list = key.list_key(&self.ledger.spec);
         let mark = self.peek(&list)?;
-        let mut roster = mark.roster.as_ref()?.lock();
+        let mut roster = mark.roster()?.lock();
         let result = update(&mut roster);
         if roster.members.len() > roster.max_members {
             self.remove(&list);
@@ -66,14 +66,14 @@ impl Shelf {
 
     /// Whether every row of the list is known to be in memory.
     pub fn has_no_holes(&self, mark: &Held) -> bool {
-        mark.roster.as_ref().map(|roster| roster.lock()).is_some_and(|roster| {
+        mark.roster().map(|roster| roster.lock()).is_some_and(|roster| {
             roster.holes.is_empty() && self.ledger.last_loss() < roster.audited
         })
     }
 
     /// Brings the list's holes up to date, and returns them. After a loss, this visits every member.
-    pub fn audit(&self, mark: &Held, is_current: impl Fn(&Entry) -> bool) -> Vec<Key> {
-        let Some(roster) = &mark.roster else { return Vec::new() };
+    pub fn audit(&self, mark: &Held, is_current: impl Fn(&Held) -> bool) -> Vec<Key> {
+        let Some(roster) = mark.roster() else { return Vec::new() };
         let began = self.stamp();
         let suspects: Vec<_> = {
             let roster = roster.lock();

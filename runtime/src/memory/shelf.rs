@@ -4,42 +4,40 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::cap::{Bound, EntryCap};
-use super::{Held, Ledger, Slot, SlotRef, Stamp, Store, Ticket};
+use super::{Extras, Held, Ledger, Roster, Stamp, Store, Ticket};
 use crate::model::{Entry, Key, NotStored, Selection, Settings, Stored, Strength};
 
 #[derive(Clone)]
 pub struct Shelf {
     store: Arc<Store>,
     pub(super) ledger: Arc<Ledger>,
+    plain: Arc<Extras>,
 }
 
 impl Shelf {
     pub(super) fn new(store: Arc<Store>, ledger: Arc<Ledger>) -> Self {
-        Self { store, ledger }
+        Self { store, plain: Arc::new(Extras::none(ledger.clone())), ledger }
     }
 
     /// The entry, expired or not, unless it is hard-invalidated. Counts as a use.
-    pub fn get(&self, key: &Key) -> Option<Arc<Held>> {
-        let held = self.store.get(&self.slot(key))?;
+    pub fn get(&self, key: &Key) -> Option<Held> {
+        let held = self.store.get(self.ledger.id, key)?;
         if let Some(cap) = &*self.ledger.cap.load() {
             cap.note_hit(key);
         }
-        self.ledger.still_holds(key, &held).then_some(held)
+        self.ledger.still_holds(&held).then_some(held)
     }
 
     /// Like [`get`](Self::get), without counting as a use.
-    pub fn peek(&self, key: &Key) -> Option<Arc<Held>> {
-        self.store.peek(&self.slot(key)).filter(|held| self.ledger.still_holds(key, held))
+    pub fn peek(&self, key: &Key) -> Option<Held> {
+        self.store.peek(self.ledger.id, key).filter(|held| self.ledger.still_holds(held))
     }
 
     /// Every entry, in no order. This walks the whole store.
-    pub fn entries(&self) -> impl Iterator<Item = (Key, Arc<Held>)> {
-        let own = self
-            .store
-            .iter()
-            .filter(|(slot, _)| slot.shelf == self.ledger.id && !slot.key.is_auxiliary());
-        own.map(|(slot, held)| (slot.key, held))
-            .filter(|(key, held)| self.ledger.still_holds(key, held))
+    pub fn entries(&self) -> impl Iterator<Item = (Key, Held)> {
+        let own = self.store.iter().filter(|held| held.ledger().id == self.ledger.id);
+        own.map(|held| (held.key(), held))
+            .filter(|(key, held)| !key.is_auxiliary() && self.ledger.still_holds(held))
     }
 
     /// A moment after every ticket issued so far, and before any issued later.
@@ -58,7 +56,7 @@ impl Shelf {
     }
 
     /// Voids the tickets out for a key, and removes its entry unless `keep`. Returns whether it did.
-    pub fn retain(&self, key: &Key, keep: impl FnOnce(&Entry) -> bool) -> bool {
+    pub fn retain(&self, key: &Key, keep: impl FnOnce(&Held) -> bool) -> bool {
         self.change(key, |_| {
             let is_kept = self.peek(key).map(|held| keep(&held));
             if is_kept != Some(true) {
@@ -112,7 +110,7 @@ impl Shelf {
     /// With no entry, the key's value is no longer known. The caller holds `Ledger::books`.
     pub(super) fn put(&self, key: &Key, entry: Option<Entry>, as_of: Stamp) -> Stored {
         match entry {
-            Some(entry) => self.keep(key, &self.wrap(key, entry, as_of), false),
+            Some(entry) => self.keep(key, &self.wrap(key, entry, None, as_of), false),
             None => {
                 self.forget(key);
                 Ok(())
@@ -120,26 +118,33 @@ impl Shelf {
         }
     }
 
-    pub(super) fn wrap(&self, key: &Key, entry: Entry, as_of: Stamp) -> Arc<Held> {
-        Arc::new(Held::new(key, entry, None, self.ledger.clone(), as_of))
+    pub(super) fn wrap(
+        &self,
+        key: &Key,
+        entry: Entry,
+        roster: Option<Roster>,
+        as_of: Stamp,
+    ) -> Held {
+        Held::new(key, entry, roster, &self.plain, as_of)
     }
 
     /// The caller holds `Ledger::books`.
-    pub(super) fn keep(&self, key: &Key, held: &Arc<Held>, is_being_listed: bool) -> Stored {
+    pub(super) fn keep(&self, key: &Key, held: &Held, is_being_listed: bool) -> Stored {
         let has_roster = self.with_roster(key, |roster| {
-            if held.value.is_some() { roster.settle(key) } else { roster.strike(key) }
+            if held.has_value() { roster.settle(key) } else { roster.strike(key) }
         });
-        if held.is_tombstone() {
+        let is_tombstone = !held.has_value() && held.expires() == held.written();
+        if is_tombstone {
             self.remove(key);
             return Ok(());
         }
-        self.store.insert(Slot { shelf: self.ledger.id, key: key.clone() }, held.clone());
-        if !self.store.peek(&self.slot(key)).is_some_and(|kept| Arc::ptr_eq(&kept, held)) {
+        self.store.insert(held.clone());
+        if !self.store.peek(self.ledger.id, key).is_some_and(|kept| kept.is(held)) {
             self.forget(key);
             return Err(NotStored::TooLarge);
         }
         // An index's key that was remembered as absent is so no longer.
-        held.aliases.keys.iter().for_each(|alias| self.remove(alias));
+        held.aliases().keys.iter().for_each(|alias| self.remove(alias));
         if !key.is_auxiliary() {
             self.rank(key, is_being_listed || has_roster.is_some());
         }
@@ -151,7 +156,7 @@ impl Shelf {
             Some(cap) if is_listed && !cap.bound.binds_lists => cap.remove(key),
             Some(cap) => {
                 for evicted in cap.admit(key) {
-                    self.store.remove(&self.slot(&evicted));
+                    self.store.remove(self.ledger.id, &evicted);
                     self.ledger.note_loss();
                 }
             }
@@ -166,13 +171,9 @@ impl Shelf {
     }
 
     pub(super) fn remove(&self, key: &Key) {
-        self.store.remove(&self.slot(key));
+        self.store.remove(self.ledger.id, key);
         if let Some(cap) = &*self.ledger.cap.load() {
             cap.remove(key);
         }
-    }
-
-    fn slot<'a>(&self, key: &'a Key) -> SlotRef<'a> {
-        SlotRef { shelf: self.ledger.id, key }
     }
 }

@@ -1,10 +1,8 @@
 //! The fence for a load that does not know its keys beforehand: a list, or a search by an index.
 
-use std::sync::Arc;
-
 use foldhash::HashSet;
 
-use super::{Held, Roster, Shelf, Ticket};
+use super::{Roster, Shelf, Ticket};
 use crate::model::{Entry, Key, NotStored, Stored, Tags};
 
 /// While one is open, the shelf notes every key that changes.
@@ -35,7 +33,7 @@ impl Survey {
         books.void_before(key, stamp);
         match entry {
             Some(entry) => {
-                shelf.keep(key, &shelf.wrap(key, entry, stamp), self.ticket.key.is_list())
+                shelf.keep(key, &shelf.wrap(key, entry, None, stamp), self.ticket.key.is_list())
             }
             None => shelf.put(key, None, stamp),
         }
@@ -60,11 +58,7 @@ impl Survey {
             holes.insert(key.clone());
         }
         let roster = Roster::new(members, holes, *stamp);
-        shelf.keep(
-            list,
-            &Arc::new(Held::new(list, mark, Some(roster), shelf.ledger.clone(), *stamp)),
-            false,
-        )
+        shelf.keep(list, &shelf.wrap(list, mark, Some(roster), *stamp), false)
     }
 
     /// Remembers that no row has the alias.

@@ -1,7 +1,5 @@
 //! The fence against stale fills.
 
-use std::sync::Arc;
-
 use super::ledger::{Books, Loading};
 use super::{Held, Shelf, Stamp};
 use crate::model::{Entry, Key, NotStored, Region, Stored, Tags};
@@ -22,7 +20,7 @@ impl Ticket {
     }
 
     pub(super) fn issue_in(books: &mut Books, shelf: Shelf, key: Key) -> Self {
-        let earlier_tags = shelf.peek(&key).map(|held| held.tags.to_vec()).unwrap_or_default();
+        let earlier_tags = shelf.peek(&key).map(|held| held.tags().to_vec()).unwrap_or_default();
         let stamp = shelf.ledger.next_stamp();
         books
             .loading
@@ -64,8 +62,8 @@ impl Ticket {
     }
 
     /// Keeps a copy of what a slower tier holds, if the ticket is still valid. Voids no load.
-    pub fn copy(&self, entry: Entry, tags: &Tags) -> Arc<Held> {
-        let held = self.shelf.wrap(&self.key, entry, self.stamp);
+    pub fn copy(&self, entry: Entry, tags: &Tags) -> Held {
+        let held = self.shelf.wrap(&self.key, entry, None, self.stamp);
         let books = self.shelf.ledger.books.lock();
         if self.is_valid_in(&books, tags) {
             _ = self.shelf.keep(&self.key, &held, false);

@@ -2,10 +2,10 @@
 
 use std::borrow::Cow;
 use std::fmt;
-use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use smallvec::SmallVec;
+use smol_str::{SmolStr, SmolStrBuilder};
 
 use super::{CacheSpec, Region, Role};
 
@@ -37,18 +37,19 @@ const RESERVED: &AsciiSet = &CONTROLS
 
 /// The escaped parts of a key, joined by colons: `3:0:en`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Key(Arc<str>);
+pub struct Key(SmolStr);
 
 impl Key {
     pub fn encode(parts: &[Part]) -> Self {
-        let mut text = String::with_capacity(64);
+        // Most keys are short enough to need no allocation.
+        let mut text = SmolStrBuilder::new();
         for (index, part) in parts.iter().enumerate() {
             if index > 0 {
                 text.push(SEPARATOR);
             }
             push_part(&mut text, part.as_deref());
         }
-        Self(text.into())
+        Self(text.finish())
     }
 
     /// A key from the text that [`as_str`](Self::as_str) gave.
@@ -121,11 +122,13 @@ impl fmt::Display for Key {
     }
 }
 
-pub(super) fn push_part(text: &mut String, part: Option<&str>) {
-    match part {
-        Some(part) => text.extend(utf8_percent_encode(part, RESERVED)),
-        None => text.push_str(NULL),
-    }
+pub(super) fn push_part(text: &mut impl fmt::Write, part: Option<&str>) {
+    _ = match part {
+        Some(part) => {
+            utf8_percent_encode(part, RESERVED).try_for_each(|piece| text.write_str(piece))
+        }
+        None => text.write_str(NULL),
+    };
 }
 
 pub(super) fn decode_part(text: &str) -> Part<'_> {

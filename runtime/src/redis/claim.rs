@@ -106,11 +106,15 @@ impl Table {
             call.arg(claim.to_string())
                 .arg(announce)
                 .arg(list(Region::around(&self.spec, key).iter().chain(tags)));
-            self.push_offer(call, key, offer);
+            let (meta, keep, value) = self.encode_offer(key, offer);
+            call.arg(meta).arg(keep).arg(&value[..]);
         });
         let (_, outcome): (_, String) = filling.await?;
         Ok(match outcome.as_str() {
-            "done" => Some(own_write.confirm()),
+            "done" => {
+                own_write.confirm();
+                Some(Ok(()))
+            }
             "full" => Some(Err(NotStored::RedisFull)),
             "superseded" => Some(Err(NotStored::Superseded)),
             _ => None,

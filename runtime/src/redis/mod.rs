@@ -21,6 +21,7 @@ mod tracking;
 mod transaction;
 mod turn;
 mod upkeep;
+mod write;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -36,11 +37,12 @@ pub use log::{Happening, Logged};
 use names::Names;
 pub use record::Record;
 use shard::Shard;
-pub use table::{Debt, Offer, Table, Written};
+pub use table::{Offer, Table};
 use topology::Topology;
 use tracking::OwnWrites;
 pub use transaction::TransactionUse;
 pub use turn::Chore;
+pub use write::{Debt, Written};
 
 use crate::model::{
     Clock, OnOutage, Position, RedisSpec, SHARDS, Timestamp, Trust, Unavailable, random_u64,

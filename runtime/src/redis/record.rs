@@ -18,7 +18,7 @@ pub struct Record {
 pub fn format_meta(entry: &Entry, regions: &[Region]) -> String {
     let kind = if entry.value.is_some() { "value" } else { "absent" };
     let (id, written, expires, deadline) =
-        (entry.id.0, entry.written.0, entry.expires.0, entry.deadline().0);
+        (entry.id.0, entry.written().0, entry.expires().0, entry.deadline().0);
     let mut line = String::new();
     _ = write!(
         line,
@@ -58,7 +58,7 @@ mod tests {
         let line = b"1797836400000001 soft value 2a 1000 9000 5000 all keys:3:* tag:brand%3A4";
         let Record { entry, bytes } = Record::parse(line, "7".into()).unwrap();
         assert_eq!(
-            (entry.id.0, entry.written.0, entry.expires.0, entry.deadline().0),
+            (entry.id.0, entry.written().0, entry.expires().0, entry.deadline().0),
             (42, 1000, 9000, 5000)
         );
         assert_eq!((&*entry.tags, bytes), (&[Region::tag("brand:4")][..], Some("7".into())));

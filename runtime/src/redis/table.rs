@@ -7,13 +7,13 @@ use bytes::Bytes;
 use redis::{FromRedisValue, Script, ScriptInvocation};
 
 use super::clearing::Clearings;
-use super::invalidation::Order;
 use super::link::{Author, Session};
 use super::record::{Record, format_meta};
-use super::{Owed, Receipt, Redis, scripts};
+use super::write::WriteQueue;
+use super::{Redis, scripts};
 use crate::model::{
-    CacheSpec, ClaimId, Entry, EntryId, Key, LONGEST, Plan, Region, Role, SHARDS, Selection,
-    Strength, Timestamp, Unavailable, Value,
+    CacheSpec, ClaimId, Entry, Key, LONGEST, Plan, Region, Role, SHARDS, Timestamp, Unavailable,
+    Value,
 };
 
 /// One step of a listing holds up Redis for a millisecond or two.
@@ -28,6 +28,7 @@ pub struct Table {
     /// For a plan of sets, each one's name and the value that it stands for.
     sets: Vec<(String, Bytes)>,
     pub(super) clearings: Clearings,
+    pub(super) write_queues: [WriteQueue; SHARDS],
 }
 
 /// An entry to store, and how long past its deadline Redis is to keep it.
@@ -35,25 +36,6 @@ pub struct Table {
 pub struct Offer<'a> {
     pub entry: &'a Entry,
     pub grace: Duration,
-}
-
-/// What a write leaves the origin owed.
-pub struct Debt {
-    pub owed: Owed,
-    pub id: EntryId,
-    /// Tells which columns it sets, for an origin that keeps the others. Otherwise empty.
-    pub columns: String,
-    pub max_unflushed: usize,
-}
-
-pub enum Written {
-    /// With its version.
-    Done(u64),
-    /// These two only removed the entry.
-    Superseded,
-    RedisFull,
-    /// Nothing was changed.
-    BacklogFull,
 }
 
 impl Table {
@@ -84,6 +66,7 @@ impl Table {
             spec,
             sets,
             clearings: Clearings::default(),
+            write_queues: Default::default(),
         }
     }
 
@@ -118,45 +101,6 @@ impl Table {
         Record::parse(&meta, set.map_or(stored, |(_, value)| value.clone()))
     }
 
-    /// Replaces or removes an entry. If that fails, the key is invalidated once Redis is back.
-    /// With an `intent` that another change has overtaken, it only removes.
-    pub async fn write(
-        &self,
-        key: &Key,
-        offer: Option<Offer<'_>>,
-        intent: Option<ClaimId>,
-        debt: Option<&Debt>,
-    ) -> Result<(Written, Receipt), Unavailable> {
-        let own_write = self.expect_own_write(key, offer);
-        let written = self.run_on(key, &scripts::WRITE, |call, session| {
-            call.arg(session.gives_up_at())
-                .arg(intent.map(|intent| intent.to_string()).unwrap_or_default());
-            match debt {
-                Some(debt) => call
-                    .arg(debt.owed.encode())
-                    .arg(format!("{:x}", debt.id.0))
-                    .arg(&debt.columns)
-                    .arg(debt.max_unflushed),
-                None => call.arg("").arg("").arg("").arg(0),
-            };
-            self.push_offer(call, key, offer);
-        });
-        let outcome = written.await.and_then(|(serial, (outcome, outdated)): (_, (String, _))| {
-            let receipt = Receipt::new(self.shard_of(key), serial, outdated);
-            match outcome.as_str() {
-                "done" => Ok((Written::Done(serial), receipt)).inspect(|_| _ = own_write.confirm()),
-                "superseded" => Ok((Written::Superseded, receipt)),
-                "backlog" => Ok((Written::BacklogFull, receipt)),
-                "full" => Ok((Written::RedisFull, receipt)),
-                _ => Err(Unavailable::new("the write reached it after `redis.timeout`")),
-            }
-        });
-        outcome.inspect_err(|why| {
-            let order = Order::on(self, Selection::Entry(key.clone()), Strength::Hard);
-            self.redis.replay_later(self.shard_of(key), order, why);
-        })
-    }
-
     /// Notes that a write to the origin is about to begin. If that fails, the write will only remove.
     pub async fn intend(&self, key: &Key, lifetime: Duration) -> ClaimId {
         let intent = ClaimId::random();
@@ -177,7 +121,7 @@ impl Table {
                 .arg(self.keep_ms(offer));
         });
         if let (_, true) = touching.await? {
-            _ = own_write.confirm();
+            own_write.confirm();
         }
         Ok(())
     }
@@ -215,17 +159,16 @@ impl Table {
         running.await
     }
 
-    /// Adds the meta line, how long to keep the entry, and its value.
-    pub(super) fn push_offer(&self, call: &mut ScriptInvocation, key: &Key, offer: Option<Offer>) {
-        let Some(offer) = offer else {
-            call.arg("").arg(0).arg("");
-            return;
-        };
-        let bytes = offer.entry.value.as_ref().map_or(&[][..], |value| &value.bytes);
-        let set = self.sets.iter().find(|(_, value)| value == bytes);
-        call.arg(format_meta(offer.entry, &Region::around(&self.spec, key)))
-            .arg(self.keep_ms(offer))
-            .arg(set.map_or(bytes, |(name, _)| name.as_bytes()));
+    /// The meta line, how long to keep the entry, and its value.
+    pub(super) fn encode_offer(&self, key: &Key, offer: Option<Offer>) -> (String, i64, Bytes) {
+        let Some(offer) = offer else { return Default::default() };
+        let bytes = offer.entry.value.as_ref().map(|value| value.bytes.clone()).unwrap_or_default();
+        let set = self.sets.iter().find(|(_, value)| *value == bytes);
+        (
+            format_meta(offer.entry, &Region::around(&self.spec, key)),
+            self.keep_ms(offer),
+            set.map_or(bytes, |(name, _)| name.clone().into()),
+        )
     }
 
     /// Relative, as Redis's clock need not agree with this node's. -1 is for ever.

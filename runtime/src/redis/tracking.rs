@@ -11,7 +11,7 @@ use redis::{ConnectionInfo, PushInfo, PushKind, RedisResult, Value, cmd, from_re
 use super::link::Link;
 use super::topology::within;
 use super::{Listener, Offer, Redis, Table, names};
-use crate::model::{Key, Plan, Stored};
+use crate::model::{Key, Plan};
 
 /// Tracking also reports this node's own writes, as scripts make them. Each is expected once.
 #[derive(Default)]
@@ -26,9 +26,8 @@ pub struct OwnWrites {
 pub struct OwnWrite<'a>(Option<(&'a OwnWrites, String)>);
 
 impl OwnWrite<'_> {
-    pub fn confirm(mut self) -> Stored {
+    pub fn confirm(mut self) {
         self.0 = None;
-        Ok(())
     }
 }
 

@@ -45,7 +45,7 @@ impl Outdated {
         let selections = regions.map(Selection::Region).chain([Selection::Entry(key.clone())]);
         let mut changes = selections.filter_map(|selection| self.0.get(&selection));
         changes.any(|&(time, wrote)| {
-            wrote != Some(entry.id) && (time >= entry.written || time > began)
+            wrote != Some(entry.id) && (time >= entry.written() || time > began)
         })
     }
 

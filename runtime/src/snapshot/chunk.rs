@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 
 use bytes::Bytes;
 
-use crate::model::{BoxError, Entry, EntryId, Key, Region, Timestamp};
+use crate::model::{BoxError, Entry, EntryId, Key, Life, Region, Timestamp};
 
 /// Before compression. One entry may take a chunk past it.
 const CHUNK_SIZE: usize = 1 << 20;
@@ -30,17 +30,17 @@ pub fn fingerprint(key: &Key) -> u32 {
 }
 
 impl Chunk {
-    pub fn add(&mut self, key: &Key, entry: &Entry, bytes: Option<&Bytes>) {
+    pub fn add(&mut self, key: &Key, entry: &Life, tags: &[Region], bytes: Option<&[u8]>) {
         let size = bytes.map_or_else(|| "-".to_owned(), |bytes| bytes.len().to_string());
         _ = write!(
             self.text,
             "{key} {:x} {} {} {} {size}",
             entry.id.0,
-            entry.written.0,
-            entry.expires.0,
+            entry.written().0,
+            entry.expires().0,
             entry.deadline().0
         );
-        entry.tags.iter().for_each(|tag| _ = write!(self.text, " {}", tag.as_str()));
+        tags.iter().for_each(|tag| _ = write!(self.text, " {}", tag.as_str()));
         self.text.push(b'\n');
         self.text.extend_from_slice(bytes.map_or(&[], |bytes| bytes));
         self.text.push(b'\n');

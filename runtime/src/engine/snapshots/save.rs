@@ -75,7 +75,7 @@ impl Cache {
             for (key, held) in
                 cache.state.shelf.entries().filter(|(_, held)| cache.is_live(held, now))
             {
-                chunk.add(&key, &held, held.value.as_ref().map(|value| &value.bytes));
+                chunk.add(&key, &held, held.tags(), held.bytes());
                 if chunk.is_full() && send.blocking_send(std::mem::take(&mut chunk)).is_err() {
                     return;
                 }
@@ -105,7 +105,7 @@ impl Cache {
                 if let Some(record) =
                     record.filter(|record| self.is_live(&record.entry, self.node.clock.now()))
                 {
-                    chunk.add(key, &record.entry, record.bytes.as_ref());
+                    chunk.add(key, &record.entry, &record.entry.tags, record.bytes.as_deref());
                 }
                 if chunk.is_full() {
                     writer.add(std::mem::take(&mut chunk)).await?;

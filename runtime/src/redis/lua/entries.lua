@@ -6,6 +6,10 @@
 ---@class Table
 ---@field name string
 ---@field plan string "exact", "hash N" or "sets N NAME...", where N parts name the partition
+---@field cache string? its name without the layout
+---@field form "exact"|"hash"|"sets"
+---@field partition_parts integer
+---@field sets string[]
 ---@field meta string
 ---@field expiry string
 
@@ -18,19 +22,21 @@
 ---@field deadline string
 ---@field regions string
 
----@param name string
----@param plan string
----@return Table
-local function open_table(name, plan)
-  return { name = name, plan = plan, meta = prefix .. 'meta:' .. name, expiry = prefix .. 'expiry:' .. name }
-end
-
 ---@param text string|false
 ---@return string[]
 local function words(text)
   local list = {}
   for word in (text or ''):gmatch('%S+') do list[#list + 1] = word end
   return list
+end
+
+---@param name string
+---@param plan string
+---@return Table
+local function open_table(name, plan)
+  local form, parts, sets = plan:match('^(%l*) ?(%d*)(.*)$')
+  return { name = name, plan = plan, cache = name:match('^(.*):'), form = form, partition_parts = tonumber(parts) or 0,
+    sets = words(sets), meta = prefix .. 'meta:' .. name, expiry = prefix .. 'expiry:' .. name }
 end
 
 ---@param line string|false
@@ -104,7 +110,7 @@ local LIST = '%list'
 ---@return integer
 local function partition_end(of, key)
   local boundary = 0
-  for _ = 1, tonumber(of.plan:match('%d+')) do boundary = key:find(':', boundary + 1, true) or #key + 1 end
+  for _ = 1, of.partition_parts do boundary = key:find(':', boundary + 1, true) or #key + 1 end
   return boundary
 end
 
@@ -118,11 +124,11 @@ end
 local function locate(of, key)
   if of.plan == 'exact' then return 'exact', prefix .. 'value:' .. of.name .. ':' .. key end
   if key:sub(-#LIST) == LIST then return 'exact', prefix .. 'list:' .. of.name .. ':' .. key end
-  local boundary, plan, sets = partition_end(of, key), of.plan:match('^(%l+) %d+(.*)$')
+  local boundary = partition_end(of, key)
   local place = of.name .. (boundary > 0 and ':' .. key:sub(1, boundary - 1) or '')
   local member = key:sub(boundary + 1)
-  if plan == 'hash' then return plan, prefix .. 'hash:' .. place, member end
-  return plan, prefix .. 'set:' .. place .. ':', member, words(sets)
+  if of.form == 'hash' then return 'hash', prefix .. 'hash:' .. place, member end
+  return 'sets', prefix .. 'set:' .. place .. ':', member, of.sets
 end
 
 --- The value's bytes or, for sets, the name of the one set that has it.
@@ -180,13 +186,18 @@ local function remove_entry(of, key)
   return call('HDEL', of.meta, key) == 1
 end
 
+--- What this script has already seen to, so that a batch of writes does not repeat it.
+---@type table<string, boolean>, table<string, boolean>, table<string, boolean>
+local is_lasting, is_listed, is_forgotten = {}, {}, {}
+
 --- Writes to a key that entries share, which lives as long as the longest-lived of them.
 ---@param keep integer milliseconds, or -1 for ever
 ---@param command string
 ---@param key string
 local function write_shared(keep, command, key, ...)
-  local left = redis.call('PTTL', key)
+  local left = keep < 0 and is_lasting[key] and -1 or redis.call('PTTL', key)
   call(command, key, ...)
+  is_lasting[key] = keep < 0 or left == -1
   if keep < 0 then
     if left >= 0 then redis.call('PERSIST', key) end
   elseif left ~= -1 and left < keep then
@@ -201,13 +212,15 @@ end
 ---@param keep integer milliseconds, or -1 for ever
 local function store_entry(of, key, meta, value, keep)
   -- The sweep must know of every table that has entries.
-  if redis.call('HSETNX', state, 'plan:' .. of.name, of.plan) == 1 then
+  if not is_listed[of.name] and redis.call('HSETNX', state, 'plan:' .. of.name, of.plan) == 1 then
     redis.call('HSET', state, 'tables', (redis.call('HGET', state, 'tables') or '') .. ' ' .. of.name)
   end
+  is_listed[of.name] = true
+  local was_lasting = is_lasting[of.meta]
   write_shared(keep, 'HSET', of.meta, key, format_meta(meta))
   if keep >= 0 then write_shared(keep, 'ZADD', of.expiry, now_ms() + keep, key) end
   -- While `meta` lasts for ever, only `expiry` knows which of its lines do not.
-  if redis.call('PTTL', of.meta) == -1 then redis.call('PERSIST', of.expiry) end
+  if is_lasting[of.meta] and (keep >= 0 or not was_lasting) then redis.call('PERSIST', of.expiry) end
   if meta.kind == 'absent' then return end
   local plan, place, member = locate(of, key)
   if plan == 'hash' then
@@ -219,6 +232,20 @@ local function store_entry(of, key, meta, value, keep)
   else
     redis.call('SET', place, value)
   end
+end
+
+---@param of Table
+---@param key string
+---@param meta Meta
+---@param value string
+---@param keep integer milliseconds, or -1 for ever
+local function replace_entry(of, key, meta, value, keep)
+  if meta.kind == 'absent' or of.form == 'sets' or keep >= 0 then
+    remove_entry(of, key)
+  else
+    call('ZREM', of.expiry, key)
+  end
+  store_entry(of, key, meta, value, keep)
 end
 
 --- A hash of the loads under way for a key. Deleting it fences them all.
@@ -240,6 +267,8 @@ local function forget_list(of, key)
   if of.plan == 'exact' then return end
   local boundary = partition_end(of, key)
   local list = (boundary > 0 and key:sub(1, boundary - 1) .. ':' or '') .. LIST
+  if is_forgotten[list] then return end
+  is_forgotten[list] = true
   redis.call('UNLINK', claims_key(of, list))
   if call('HEXISTS', of.meta, list) == 1 then remove_entry(of, list) end
 end

@@ -22,13 +22,15 @@
 ---@param of Table
 ---@param lane string?
 ---@return string
-local function ledger_key(of, lane) return prefix .. (lane or 'writes') .. ':' .. of.name:match('^(.*):') end
+local function ledger_key(of, lane) return prefix .. (lane or 'writes') .. ':' .. of.cache end
 
 ---@param of Table
 ---@param key string
 ---@return Record?
 local function read_record(of, key)
-  local is_json, record = pcall(cjson.decode, call('HGET', ledger_key(of), 'record:' .. key) or '')
+  local text = call('HGET', ledger_key(of), 'record:' .. key)
+  if not text then return nil end
+  local is_json, record = pcall(cjson.decode, text)
   if not is_json then return nil end
   record.version = tonumber(record.version)
   return record
@@ -41,24 +43,25 @@ end
 ---@param lane string
 ---@param due integer
 local function place_record(of, key, record, lane, due)
-  if record.lane then call('ZREM', ledger_key(of, record.lane), key) end
+  if record.lane and record.lane ~= lane then call('ZREM', ledger_key(of, record.lane), key) end
   local version = record.version
   record.lane, record.version = lane, digits(version)
   call('HSET', ledger_key(of), 'record:' .. key, cjson.encode(record))
   record.version = version
-  call('ZADD', ledger_key(of, lane), math.max(due, record.holder ~= '-' and record.held_until or 0), key)
+  call('ZADD', ledger_key(of, lane), digits(math.max(due, record.holder ~= '-' and record.held_until or 0)), key)
 end
 
 ---@param of Table
 ---@param key string
+---@param record Record? the key's present one
 ---@param version integer
 ---@param id string
 ---@param payload string
 ---@param lane string
 ---@param due integer
 ---@param columns string?
-local function add_record(of, key, version, id, payload, lane, due, columns)
-  local record = read_record(of, key) or { holder = '-', held_until = 0, is_suspect = false }
+local function add_record(of, key, record, version, id, payload, lane, due, columns)
+  record = record or { holder = '-', held_until = 0, is_suspect = false }
   local earlier = {}
   if columns and payload:find('^put') and (record.lane == 'due' or record.lane == 'retry') then
     for _, write in ipairs(record.earlier or {}) do

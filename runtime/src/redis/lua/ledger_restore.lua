@@ -13,9 +13,9 @@ if not record and version <= (tonumber(call('HGET', ledger_key(of), 'horizon')) 
 write_even_if_full()
 if was_flushed and not record then
   -- The origin has it. The record only keeps out another node's older copy.
-  add_record(of, key, version, id, payload, 'settled', now_ms() + check_after)
+  add_record(of, key, record, version, id, payload, 'settled', now_ms() + check_after)
   return reply('flushed')
 end
-add_record(of, key, version, id, payload, 'due', now_ms())
+add_record(of, key, record, version, id, payload, 'due', now_ms())
 outdate(of, key)
 return reply('restored')

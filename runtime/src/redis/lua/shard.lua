@@ -6,7 +6,7 @@
 --
 -- Every reply is {the shard's newest serial, the script's own answer}.
 
-local MAX_LOG_LENGTH = 4096
+local MAX_LOG_LENGTH = '4096'
 
 local state = KEYS[1]
 local prefix = state:sub(1, -#'state' - 1)
@@ -37,9 +37,12 @@ end
 ---@return string
 local function digits(number) return string.format('%.0f', number) end
 
+---@type string[]?
+local time
+--- The same throughout a script.
 ---@return integer
 local function now_us()
-  local time = redis.call('TIME')
+  time = time or redis.call('TIME')
   return time[1] * 1000000 + time[2]
 end
 
@@ -64,9 +67,10 @@ local floor = tonumber(call('HGET', state, 'floor'))
 local function log(kind, ...)
   local previous = head
   head = math.max(now_us(), head + 1, known + 1)
-  redis.call('SET', head_key, head)
-  call('XADD', log_key, 'MAXLEN', '~', MAX_LOG_LENGTH, digits(head) .. '-0',
-    'previous', previous, 'writer', writer, 'kind', kind, ...)
+  local serial = digits(head)
+  redis.call('SET', head_key, serial)
+  call('XADD', log_key, 'MAXLEN', '~', MAX_LOG_LENGTH, serial .. '-0',
+    'previous', digits(previous), 'writer', writer, 'kind', kind, ...)
   return head
 end
 

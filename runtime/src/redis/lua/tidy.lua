@@ -90,8 +90,8 @@ end
 local has_expired_left = remove_expired()
 
 if #queue == 0 then
-  -- However often regions are cut off, sweeps run a tenth of the time at most.
-  local has_rested = now >= ended + 10 * (ended - began)
+  -- However often regions are cut off, a sweep rests ten times as long as it ran, or for `history`.
+  local has_rested = now >= ended + math.min(10 * (ended - began), history_ms)
   if not has_rested or (last_cut <= serial and now < ended + history_ms) then
     return reply(has_expired_left and 1 or 0)
   end

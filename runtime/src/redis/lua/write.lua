@@ -1,37 +1,61 @@
--- Replaces or removes an entry, and fences the loads under way for it. With a payload, the write is
--- also recorded as one that the origin is owed.
-local of, key = open_table(argument(), argument()), argument()
-local gives_up_at, intent = tonumber(argument()), argument()
-local payload, id, columns, max_unflushed = argument(), argument(), argument(), tonumber(argument())
-local meta, keep, value = parse_meta(argument()), tonumber(argument()), argument()
-
-local record = read_record(of, key)
-if payload ~= '' and (not record or record.lane == 'settled') and count_unflushed(of) >= max_unflushed then
-  return reply({ 'backlog', {} })
-end
+-- Replaces or removes some entries, and fences the loads under way for them. A write with a payload
+-- is also recorded as one that the origin is owed.
+local of = open_table(argument(), argument())
+local gives_up_at, count = tonumber(argument()), tonumber(argument())
 
 -- A write that its sender has given up on must not replace a later one. It only invalidates.
-local outcome = now_us() > gives_up_at and 'late' or has_room() and 'done' or 'full'
-if outcome == 'done' and intent ~= '' then
+local fitness = now_us() > gives_up_at and 'late' or has_room() and 'done' or 'full'
+write_even_if_full()
+
+--- Whether another change has come since a write to the origin began.
+---@param key string
+---@param intent string
+---@param meta Meta?
+---@return boolean
+local function is_overtaken(key, intent, meta)
   local began = tonumber(call('HGET', intents_key(of, key), intent))
   local forgotten = tonumber(redis.call('HGET', state, 'forgotten')) or 0
-  if not began or began < forgotten or (meta and cut_since(of.name, meta.regions, began)) then outcome = 'superseded' end
+  return not began or began < forgotten or (meta and cut_since(of.name, meta.regions, began)) ~= nil
 end
-if outcome ~= 'done' then meta = nil end
 
-fence(of, key)
-remove_entry(of, key)
--- Its serial is its version, which must pass the record's even if the clock has gone back.
-known = math.max(known, record and record.version or 0)
-log('write', 'subject', of.name, 'entry', key, 'id', meta and meta.id or '')
-if meta then
-  meta.stamp = head
-  store_entry(of, key, meta, value, keep)
+---@type integer?
+local unflushed
+
+---@return string outcome
+local function write_next()
+  local key, intent = argument(), argument()
+  local payload, id, columns, max_unflushed = argument(), argument(), argument(), tonumber(argument())
+  local meta, keep, value = parse_meta(argument()), tonumber(argument()), argument()
+
+  local record = (payload ~= '' or intent ~= '') and read_record(of, key) or nil
+  if payload ~= '' and (not record or record.lane == 'settled') then
+    unflushed = unflushed or count_unflushed(of)
+    if unflushed >= max_unflushed then return 'backlog' end
+    unflushed = unflushed + 1
+  end
+
+  local outcome = fitness == 'done' and intent ~= '' and is_overtaken(key, intent, meta) and 'superseded' or fitness
+  if outcome ~= 'done' then meta = nil end
+
+  fence(of, key)
+  -- Its serial is its version, which must pass the record's even if the clock has gone back.
+  known = math.max(known, record and record.version or 0)
+  log('write', 'subject', of.name, 'entry', key, 'id', meta and meta.id or '')
+  if meta then
+    meta.stamp = head
+    replace_entry(of, key, meta, value, keep)
+  else
+    remove_entry(of, key)
+  end
+  if payload ~= '' and outcome == 'done' then
+    add_record(of, key, record, head, id, payload, 'due', now_ms(), columns ~= '' and columns or nil)
+  elseif record and intent ~= '' then
+    -- The cache no longer writes behind, and the origin now has something newer.
+    drop_record(of, key, record)
+  end
+  return outcome
 end
-if payload ~= '' and outcome == 'done' then
-  add_record(of, key, head, id, payload, 'due', now_ms(), columns ~= '' and columns or nil)
-elseif record and intent ~= '' then
-  -- The cache no longer writes behind, and the origin now has something newer.
-  drop_record(of, key, record)
-end
-return reply({ outcome, others_outdated_by(of.name) })
+
+local outcomes = {}
+for index = 1, count do outcomes[index] = { write_next(), head } end
+return reply({ outcomes, others_outdated_by(of.name) })
