@@ -29,7 +29,8 @@
 //! ```
 //!
 //! Start at [`Key`](trait@Key) for keys, and at [`Cache`] for rules. A hook's answer must depend
-//! on its arguments alone: the host runs many copies of a policy, and remembers their answers.
+//! on its arguments and the [`settings`] alone: the host runs many copies of a policy, and
+//! remembers their answers.
 
 mod age;
 mod cache;
@@ -42,6 +43,7 @@ mod json;
 mod key;
 mod part;
 mod policy;
+pub mod settings;
 pub mod shape;
 pub mod spec;
 pub mod storage;

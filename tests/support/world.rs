@@ -72,6 +72,6 @@ pub async fn serve(builder: Builder) -> (Larder, Client) {
     let larder = builder.start().await.unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let (server, client) = (larder.clone(), Client::new(listener.local_addr().unwrap()));
-    tokio::spawn(async move { server.serve_http(listener, std::future::pending()).await });
+    tokio::spawn(async move { server.serve_http(listener, std::future::pending()).await.unwrap() });
     (larder, client)
 }

@@ -27,11 +27,19 @@ pub fn derive_choice(input: TokenStream) -> TokenStream {
     derive(input, choice::expand)
 }
 
-/// Marks the function that builds this module's policy.
+/// Marks the function that builds this module's policy. It may take its settings as a parameter.
 #[proc_macro_attribute]
 pub fn policy(_arguments: TokenStream, function: TokenStream) -> TokenStream {
     let function = parse_macro_input!(function as ItemFn);
     let name = &function.sig.ident;
+    let call = match function.sig.inputs.len() {
+        0 => quote!({ ::larder_sdk::settings::expect_none(settings)?; #name() }),
+        1 => quote!(#name(::larder_sdk::settings::read(settings)?)),
+        _ => {
+            let why = "a policy takes at most one parameter: a struct of its settings";
+            return syn::Error::new_spanned(&function.sig.inputs, why).into_compile_error().into();
+        }
+    };
     quote! {
         #[cfg_attr(not(target_arch = "wasm32"), allow(dead_code))]
         #function
@@ -40,8 +48,8 @@ pub fn policy(_arguments: TokenStream, function: TokenStream) -> TokenStream {
         const _: () = {
             struct Module;
             impl ::larder_sdk::guest::Module for Module {
-                fn policy() -> ::larder_sdk::Policy {
-                    #name()
+                fn policy(settings: &str) -> ::std::result::Result<::larder_sdk::Policy, ::std::string::String> {
+                    ::larder_sdk::settings::IntoPolicy::into_policy(#call)
                 }
             }
             type Exports = ::larder_sdk::guest::Exports<Module>;

@@ -23,20 +23,16 @@ pub mod bindings {
 }
 
 pub trait Module {
-    fn policy() -> Policy;
+    fn policy(settings: &str) -> Result<Policy, String>;
 }
 
 pub struct Exports<M>(PhantomData<M>);
 
+thread_local!(static POLICY: OnceCell<Policy> = const { OnceCell::new() });
+
 impl<M: Module> Exports<M> {
     fn with_policy<T>(call: impl FnOnce(&Policy) -> T) -> T {
-        thread_local!(static POLICY: OnceCell<Policy> = const { OnceCell::new() });
-        POLICY.with(|policy| {
-            call(policy.get_or_init(|| {
-                logger::install();
-                M::policy()
-            }))
-        })
+        POLICY.with(|policy| call(policy.get_or_init(Policy::new)))
     }
 
     fn with_cache<T>(
@@ -50,6 +46,12 @@ impl<M: Module> Exports<M> {
 }
 
 impl<M: Module> wit::Guest for Exports<M> {
+    fn configure(settings: String) -> Result<(), String> {
+        logger::install();
+        let policy = M::policy(&settings)?;
+        POLICY.with(|cell| cell.set(policy)).map_err(|_| "it is configured already".to_owned())
+    }
+
     fn describe() -> Vec<wit::Cache> {
         Self::with_policy(|policy| policy.caches.iter().map(|cache| cache.describe()).collect())
     }

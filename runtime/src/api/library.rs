@@ -8,9 +8,12 @@ use larder_sdk::Target;
 use larder_sdk::codec::Codec;
 use tokio::net::TcpListener;
 
-use super::{Builder, http};
+use super::port::Port;
+use super::{Builder, http, resp};
 use crate::engine::{Cache, Duty, Engine, Manner, Prepared, Turn, Urgency, given};
-use crate::model::{Answer, BoxError, Directives, Error, Key, LoadError, NotStored, Value};
+use crate::model::{
+    Answer, BoxError, Directives, Error, Key, LoadError, NotStored, StartError, Value,
+};
 
 /// A running cache engine. Clones share it, and it stops when the last is dropped.
 #[derive(Clone)]
@@ -131,8 +134,24 @@ impl Larder {
     }
 
     /// Serves the HTTP API until `stop` completes and the requests under way have been answered.
-    pub async fn serve_http(&self, listener: TcpListener, stop: impl Future<Output = ()>) {
-        http::serve(self.engine.clone(), listener, stop).await;
+    /// It refuses a listener beyond loopback unless `[security]` in the config file allows it.
+    pub async fn serve_http(
+        &self,
+        listener: TcpListener,
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), StartError> {
+        http::serve(self.engine.clone(), Port::new(&self.engine, listener)?, stop).await;
+        Ok(())
+    }
+
+    /// Like [`serve_http`](Self::serve_http), for the Redis protocol.
+    pub async fn serve_resp(
+        &self,
+        listener: TcpListener,
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), StartError> {
+        resp::serve(self.engine.clone(), Port::new(&self.engine, listener)?, stop).await;
+        Ok(())
     }
 
     pub(super) fn cache_of<K: larder_sdk::Key>(&self) -> Result<Arc<Cache>, Error> {

@@ -4,6 +4,8 @@ mod builder;
 mod collections;
 pub mod http;
 mod library;
+pub mod port;
+pub mod resp;
 
 pub use builder::Builder;
 pub use library::Larder;

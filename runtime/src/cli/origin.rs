@@ -1,9 +1,7 @@
 //! `larder origin prepare`.
 
-use std::io::Write;
-
-use super::logging;
 use super::sources::Files;
+use super::{Outcome, Verdict, logging, output};
 use crate::engine::Engine;
 
 #[derive(clap::Subcommand)]
@@ -21,11 +19,11 @@ pub enum Origin {
 }
 
 impl Origin {
-    pub fn run(self) -> anyhow::Result<()> {
+    pub async fn run(self) -> Outcome {
         let Self::Prepare { cache, print, files } = self;
-        logging::start("error")?;
+        logging::start("error", logging::Format::Text)?;
         let preparing = Engine::prepare_origin(files.into_sources(), cache.clone(), print);
-        let report = match tokio::runtime::Runtime::new()?.block_on(preparing)? {
+        let report = match preparing.await? {
             Some(script) if print => script,
             Some(_) => format!(
                 "The table of `{cache}` has a change feed. Follow it with `follow = true` in `[caches.{cache}]`.\n"
@@ -34,6 +32,6 @@ impl Origin {
                 "The origin of `{cache}` needs no set-up. Follow it with `follow = true` in `[caches.{cache}]`.\n"
             ),
         };
-        Ok(std::io::stdout().write_all(report.as_bytes())?)
+        output::bytes(report.as_bytes()).map(|()| Verdict::Yes)
     }
 }

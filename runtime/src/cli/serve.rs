@@ -1,24 +1,29 @@
 //! `larder serve`.
 
-use std::io::Write;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use clap::builder::BoolishValueParser;
+use futures_util::FutureExt;
+use futures_util::future::OptionFuture;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::logging;
 use super::sources::Files;
-use crate::api::Larder;
-use crate::config::{Sources, parse_address, parse_name, redis_url};
+use super::{Outcome, Verdict, check, demo, logging};
+use crate::api::port::Port;
+use crate::api::{Larder, http, resp};
+use crate::config::{Sources, parse_address, parse_name, parse_token, redis_url};
+use crate::engine::Engine;
 
 const BACKLOG: u32 = 4096;
+/// A flag would show it to everyone who can list processes.
+const ADMIN_TOKEN: &str = "LARDER_ADMIN_TOKEN";
 
-/// Flags beat LARDER_* variables, which beat the config file.
+/// Flags beat LARDER_* variables, which beat the config file. LARDER_ADMIN_TOKEN sets a token with every right.
 #[derive(clap::Args)]
 pub struct Serve {
     #[command(flatten)]
@@ -26,6 +31,12 @@ pub struct Serve {
     /// The address of the HTTP API [default: 127.0.0.1:7700]
     #[arg(long, env = "LARDER_LISTEN", value_name = "ADDR", value_parser = parse_address)]
     listen: Option<SocketAddr>,
+    /// Also speak the Redis protocol, on this address
+    #[arg(long, env = "LARDER_RESP_LISTEN", value_name = "ADDR", value_parser = parse_address)]
+    resp_listen: Option<SocketAddr>,
+    /// Listen beyond loopback although no token is set
+    #[arg(long, env = "LARDER_ALLOW_ANONYMOUS", value_parser = BoolishValueParser::new())]
+    allow_anonymous: bool,
     /// Share a second tier with other nodes, such as redis://127.0.0.1:6379
     #[arg(long, env = "LARDER_REDIS", value_name = "URL", hide_env_values = true)]
     redis: Option<String>,
@@ -38,49 +49,100 @@ pub struct Serve {
     /// What to log: error, warn, info, debug or trace, or a filter such as `warn,policy=debug`
     #[arg(long, env = "LARDER_LOG", value_name = "FILTER", default_value = "info")]
     log: String,
+    /// How to write the log
+    #[arg(
+        long,
+        env = "LARDER_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text",
+        ignore_case = true
+    )]
+    log_format: logging::Format,
+    /// Check the config and the modules, and exit
+    #[arg(long)]
+    check: bool,
 }
 
 impl Serve {
-    pub fn run(self) -> anyhow::Result<()> {
-        logging::start(&self.log)?;
+    pub fn run(self) -> Outcome {
+        logging::start(&self.log, self.log_format)?;
+        // Each connection needs one, and the usual soft limit is 1,024.
+        _ = rlimit::increase_nofile_limit(u64::MAX);
         // On one core, handing work between threads only costs.
         let is_one_core =
             std::thread::available_parallelism().is_ok_and(|cores| cores == NonZeroUsize::MIN);
         let mut builder =
             if is_one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() };
         let runtime = builder.enable_all().build().context("cannot start the runtime")?;
-        let outcome = runtime.block_on(self.serve());
+        let (is_check, sources) = (self.check, self.into_sources()?);
+        let node = sources.load()?.node;
+        for address in [node.listen].into_iter().chain(node.resp_listen) {
+            node.security.check_address(address).map_err(anyhow::Error::msg)?;
+        }
+        if sources.demo && !is_check {
+            demo::provide_examples(&node.policies)?;
+        }
+        let outcome = if is_check {
+            runtime.block_on(check::run(sources))
+        } else {
+            runtime.block_on(serve(sources))
+        };
         runtime.shutdown_timeout(Duration::from_secs(1));
         outcome
     }
 
-    async fn serve(self) -> anyhow::Result<()> {
-        let Self { files, listen, redis, service, demo, log: _ } = self;
-        let redis = redis.filter(|url| !url.is_empty()).map(|url| redis_url(&url));
-        let stop = stop_signal().context("cannot listen for signals")?;
-        let mut builder = Larder::builder();
-        builder.sources = Sources { listen, service, redis, demo, ..files.into_sources() };
-        let larder = builder.start().await?;
-
-        let wanted = larder.engine.config().listen;
-        let listener = bind(wanted).with_context(|| {
-            format!("cannot listen on {wanted} (choose another with `--listen`)")
-        })?;
-        let address = listener.local_addr()?;
-        tracing::info!("listening on http://{address}");
-        if demo {
-            // A closed standard output is no reason to stop serving.
-            _ = write!(
-                std::io::stdout(),
-                "{}",
-                include_str!("demo.txt").replace("ADDRESS", &address.to_string())
-            );
-        }
-        larder.serve_http(listener, stop).await;
-        larder.wind_down().await;
-        tracing::info!("stopped");
-        Ok(())
+    fn into_sources(self) -> anyhow::Result<Sources> {
+        let admin_token =
+            std::env::var_os(ADMIN_TOKEN).map(|text| parse_token(&text.to_string_lossy()));
+        Ok(Sources {
+            listen: self.listen,
+            resp_listen: self.resp_listen,
+            admin_token: admin_token.transpose().map_err(|why| anyhow!("{ADMIN_TOKEN}: {why}"))?,
+            allows_anonymous: self.allow_anonymous,
+            service: self.service,
+            redis: self.redis.filter(|url| !url.is_empty()).map(|url| redis_url(&url)),
+            demo: self.demo,
+            ..self.files.into_sources()
+        })
     }
+}
+
+async fn serve(sources: Sources) -> Outcome {
+    let (stop, is_demo) =
+        (stop_signal().context("cannot listen for signals")?.shared(), sources.demo);
+    let mut builder = Larder::builder();
+    builder.sources = sources;
+    let engine = builder.start().await?.engine;
+
+    let config = engine.config();
+    let resp_port = config
+        .resp_listen
+        .map(|address| open(&engine, address, "redis", "--resp-listen"))
+        .transpose()?;
+    let (http_port, url) = open(&engine, config.listen, "http", "--listen")?;
+    if is_demo {
+        demo::invite(&url);
+    }
+    let resp = resp_port.map(|(port, _)| resp::serve(engine.clone(), port, stop.clone()));
+    tokio::join!(http::serve(engine.clone(), http_port, stop), OptionFuture::from(resp));
+    engine.wind_down().await;
+    tracing::info!("stopped");
+    Ok(Verdict::Yes)
+}
+
+/// The port, and its URL.
+fn open(
+    engine: &Engine,
+    address: SocketAddr,
+    scheme: &str,
+    flag: &str,
+) -> anyhow::Result<(Port, String)> {
+    let listener = bind(address)
+        .with_context(|| format!("cannot listen on {address} (choose another with `{flag}`)"))?;
+    let url = format!("{}://{}", engine.config().security.scheme(scheme), listener.local_addr()?);
+    let port = Port::new(engine, listener)?;
+    tracing::info!("listening on {url}");
+    Ok((port, url))
 }
 
 fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {

@@ -19,11 +19,15 @@ pub struct Files {
 
 impl Files {
     pub fn into_sources(self) -> Sources {
-        let Self { config, policies, data_dir } = self;
-        let file = ConfigFile {
-            required: config.is_some(),
-            path: config.unwrap_or_else(|| "larder.toml".into()),
-        };
-        Sources { file: Some(file), policies, data_dir, ..Sources::default() }
+        Sources { policies: self.policies, data_dir: self.data_dir, ..config_file(self.config) }
     }
+}
+
+/// The file that is named or, if it exists, `larder.toml`.
+pub fn config_file(named: Option<PathBuf>) -> Sources {
+    let file = ConfigFile {
+        required: named.is_some(),
+        path: named.unwrap_or_else(|| "larder.toml".into()),
+    };
+    Sources { file: Some(file), ..Sources::default() }
 }

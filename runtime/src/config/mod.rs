@@ -1,10 +1,15 @@
 //! The operator's settings: `larder.toml`, and the flags that beat it.
 
+mod cache;
 mod demo;
 mod file;
+mod limits;
 mod origin;
+mod policy_settings;
 mod redis;
+mod security;
 mod snapshot;
+mod trial;
 mod typed;
 mod units;
 mod watched;
@@ -14,11 +19,13 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 pub use self::redis::redis_url;
-pub use units::{parse_address, parse_name};
+pub use security::parse_token;
+pub use trial::Trial;
+pub use units::{parse_address, parse_duration, parse_name};
 pub use watched::WatchedConfig;
 
 use crate::model::{
-    Limits, OriginSpec, Overrides, RedisSpec, Secret, SnapshotSpec, StoreSpec, text,
+    Limits, OriginSpec, Overrides, RedisSpec, Secret, Security, SnapshotSpec, StoreSpec, text,
 };
 
 /// Where the settings come from. Each value given here beats the file's.
@@ -26,6 +33,10 @@ use crate::model::{
 pub struct Sources {
     pub file: Option<ConfigFile>,
     pub listen: Option<SocketAddr>,
+    pub resp_listen: Option<SocketAddr>,
+    pub admin_token: Option<Secret>,
+    pub allows_anonymous: bool,
+    pub trial: Option<Trial>,
     pub policies: Option<PathBuf>,
     pub data_dir: Option<PathBuf>,
     pub service: Option<String>,
@@ -44,12 +55,16 @@ pub struct ConfigFile {
 pub struct Config {
     pub node: NodeConfig,
     pub caches: CachesConfig,
+    /// As JSON, by the module's file name without `.wasm`.
+    pub policy_settings: BTreeMap<String, String>,
 }
 
 /// The settings that are read once, at start.
 #[derive(Clone, Debug, PartialEq)]
 pub struct NodeConfig {
     pub listen: SocketAddr,
+    pub resp_listen: Option<SocketAddr>,
+    pub security: Security,
     pub policies: PathBuf,
     pub data_dir: PathBuf,
     pub service: String,
@@ -65,6 +80,7 @@ pub struct CachesConfig {
     pub enabled: bool,
     /// Whether caches with no origin get a sample one.
     pub demo: bool,
+    pub trial: Option<Trial>,
     pub defaults: Overrides,
     pub by_name: BTreeMap<String, CacheConfig>,
 }

@@ -61,13 +61,17 @@ impl<T: FromSetting> Visitor<'_> for SettingVisitor<T> {
         self.visit_str(&number.to_string())
     }
 
+    fn visit_f64<E: de::Error>(self, number: f64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
+    }
+
     fn visit_bool<E: de::Error>(self, truth: bool) -> Result<T, E> {
         self.visit_str(&truth.to_string())
     }
 }
 
 /// Replaces each `${NAME}`. `$${` stands for a plain `${`.
-fn expand(mut text: &str) -> Result<String, String> {
+pub fn expand(mut text: &str) -> Result<String, String> {
     let mut expanded = String::new();
     while let Some((before, after)) = text.split_once("${") {
         expanded.push_str(before);

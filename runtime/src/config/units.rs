@@ -14,11 +14,7 @@ impl FromSetting for Duration {
     const EXPECTED: &'static str = "a duration with a unit, such as \"500ms\", \"30s\" or \"10m\"";
 
     fn from_setting(text: &str) -> Result<Self, String> {
-        if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
-            return Err(format!("`{text}` could mean minutes or months; write `min` or `months`"));
-        }
-        let duration = humantime::parse_duration(&text.to_lowercase());
-        duration.map(|duration| duration.min(LONGEST)).map_err(|_| Self::unexpected(text))
+        larder_sdk::settings::parse_duration(text).map(|duration| duration.min(LONGEST))
     }
 }
 
@@ -77,6 +73,22 @@ impl FromSetting for Percent {
     fn from_setting(text: &str) -> Result<Self, String> {
         let percent = text.trim_end_matches(['%', ' ']).parse().ok();
         percent.filter(|&percent| percent < 100).map(Self).ok_or_else(|| Self::unexpected(text))
+    }
+}
+
+/// From 0 to 1.
+#[derive(Debug)]
+pub struct Share(pub f64);
+
+impl FromSetting for Share {
+    const EXPECTED: &'static str = "a percentage with its sign, such as \"1%\" or \"0.01%\"";
+
+    fn from_setting(text: &str) -> Result<Self, String> {
+        let percent = text.strip_suffix('%').and_then(|number| number.trim().parse::<f64>().ok());
+        let share = percent
+            .filter(|percent| (0.0..=100.0).contains(percent))
+            .map(|percent| percent / 100.0);
+        share.map(Self).ok_or_else(|| Self::unexpected(text))
     }
 }
 
@@ -158,6 +170,10 @@ impl FromSetting for SocketAddr {
 /// Reads `host:port`. A port alone means loopback.
 pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
     SocketAddr::from_setting(text.trim())
+}
+
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    Duration::from_setting(text.trim())
 }
 
 pub fn parse_name(text: &str) -> Result<String, String> {

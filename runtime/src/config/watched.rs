@@ -60,7 +60,7 @@ impl WatchedConfig {
         }
         if self.current.node != self.at_start {
             tracing::warn!(
-                "{}: only `enabled`, `[defaults]` and `[caches]` reload; restart for the rest",
+                "{}: only `enabled`, `[defaults]`, `[caches]` and `[settings]` reload; restart for the rest",
                 self.name()
             );
         }

@@ -30,10 +30,8 @@ impl Cache {
         Ok(self.judge(key, self.check(bytes).await?).await)
     }
 
-    pub(super) async fn check(
-        self: &Arc<Self>,
-        bytes: Option<Bytes>,
-    ) -> Result<Option<Value>, Error> {
+    /// The value that these bytes stand for, if they are one of this cache.
+    pub async fn check(self: &Arc<Self>, bytes: Option<Bytes>) -> Result<Option<Value>, Error> {
         let (cache, Some(bytes)) = (self.clone(), bytes) else { return Ok(None) };
         work_on(bytes.len(), move || cache.spec.check_value(&bytes, cache.limits())).await.map(Some)
     }
@@ -58,12 +56,9 @@ impl Cache {
 
     pub(super) fn judge_value(&self, key: &Key, value: Value, written: Timestamp) -> Admitted {
         let admission = if self.spec.hooks.admit || self.spec.hooks.tags {
-            self.policy
-                .admit(&self.spec, key, &value)
-                .map_err(|fault| self.note_hook_fault(fault))
-                .ok()
+            self.ask(|policy| policy.admit(&self.spec, key, &value)).ok()
         } else {
-            Some(Admission { store: true, lifetime: None, tags: Vec::new() })
+            Some(Admission::UNJUDGED)
         };
         let Some((Admission { store, lifetime, tags }, aliases)) =
             admission.zip(self.aliases_of(key, &value))
@@ -96,11 +91,7 @@ impl Cache {
         if self.spec.indexes.is_empty() {
             return Some(Aliases::default());
         }
-        let texts = self
-            .policy
-            .index_keys(&self.spec, value)
-            .map_err(|fault| self.note_hook_fault(fault))
-            .ok()?;
+        let texts = self.ask(|policy| policy.index_keys(&self.spec, value)).ok()?;
         // A text past the limit on keys could never be asked for.
         let texts = texts
             .into_iter()

@@ -1,6 +1,5 @@
 //! One cache under one version of its policy and settings.
 
-use std::borrow::Cow;
 use std::fmt::Display;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,10 +18,7 @@ use super::node::Node;
 use super::seats::Seats;
 use super::snapshots::Snapshots;
 use crate::memory::Shelf;
-use crate::model::{
-    CacheSpec, Error, GivenPart, Hook, HookError, Key, Limits, Part, Region, Selection, Settings,
-    Strength,
-};
+use crate::model::{CacheSpec, HookError, Limits, Selection, Settings, Strength};
 use crate::origin::{Collection, Origin};
 use crate::policy::Policy;
 use crate::redis::Table;
@@ -71,10 +67,10 @@ impl State {
 
 #[derive(serde::Serialize)]
 pub struct Backlog {
-    running_loads: usize,
-    queued_loads: usize,
+    pub running_loads: usize,
+    pub queued_loads: usize,
     /// Readers that wait for another's load.
-    waiters: usize,
+    pub waiters: usize,
 }
 
 impl Cache {
@@ -109,7 +105,7 @@ impl Cache {
         let index_version = if spec.indexes.is_empty() {
             0
         } else {
-            xxhash_rust::xxh3::xxh3_64(policy.digest.as_bytes()) as u32 | 1
+            xxhash_rust::xxh3::xxh3_64(policy.version.as_bytes()) as u32 | 1
         };
         Self {
             spec,
@@ -123,57 +119,6 @@ impl Cache {
             state,
             node: node.clone(),
         }
-    }
-
-    /// The key that these parts name, after the policy's key hooks.
-    pub fn key<'a>(&self, given: impl IntoIterator<Item = GivenPart<'a>>) -> Result<Key, Error> {
-        let mut parts = self.spec.bind_key(given, self.limits())?;
-        self.normalize(parts.iter_mut().enumerate())?;
-        Ok(Key::encode(&parts))
-    }
-
-    /// A key that has just the parts that name a partition, after the policy's key hooks.
-    pub(super) fn partition<'a>(
-        &self,
-        given: impl IntoIterator<Item = GivenPart<'a>>,
-    ) -> Result<Key, Error> {
-        let mut parts = self.spec.bind_partition(given, self.limits())?;
-        self.normalize(parts.iter_mut().enumerate())?;
-        Ok(Key::encode(&parts))
-    }
-
-    /// The entries of one partition that have the matching parts, after the policy's key hooks.
-    pub(super) fn region<'a>(
-        &self,
-        partition: impl IntoIterator<Item = GivenPart<'a>>,
-        matching: impl IntoIterator<Item = GivenPart<'a>>,
-    ) -> Result<Region, Error> {
-        let mut parts = self.spec.bind_pattern(partition, matching, self.limits())?;
-        let given =
-            parts.iter_mut().enumerate().filter_map(|(index, part)| Some((index, part.as_mut()?)));
-        self.normalize(given)?;
-        Ok(Region::pattern(&parts))
-    }
-
-    fn normalize<'a, 'b: 'a>(
-        &self,
-        parts: impl Iterator<Item = (usize, &'a mut Part<'b>)>,
-    ) -> Result<(), Error> {
-        for (index, part) in parts.filter(|&(index, _)| self.spec.parts[index].normalized) {
-            let Some(text) = part else { continue };
-            let declared = &self.spec.parts[index];
-            let fault = |fault| self.note_hook_fault(fault);
-            let normalized =
-                self.policy.normalize(&self.spec, index, text).map_err(fault)?.map_err(|why| {
-                    self.spec.bad_key(format!("its policy refuses `{}`: {why}", declared.name))
-                })?;
-            let fitting =
-                self.limits().check_key(normalized.len()).map_err(|error| error.to_string());
-            *part = fitting
-                .and_then(|()| declared.canonical(Some(Cow::Owned(normalized))))
-                .map_err(|why| fault(self.policy.failure(&self.spec, Hook::Key, why)))?;
-        }
-        Ok(())
     }
 
     /// The origin, if it can be searched and listed.
@@ -204,8 +149,8 @@ impl Cache {
         &self.node.config.limits
     }
 
-    pub fn count(&self, event: Event) -> u64 {
-        self.state.counters.get(event)
+    pub fn counters(&self) -> &Counters {
+        &self.state.counters
     }
 
     /// The number of entries in memory, and their size in bytes.
@@ -233,6 +178,15 @@ impl Cache {
             *last = Some(Instant::now());
             tracing::warn!(cache = self.spec.name, "{fault}");
         }
+    }
+
+    /// Calls a hook, and notes its time and any fault.
+    pub(super) fn ask<T>(
+        &self,
+        hook: impl FnOnce(&Policy) -> Result<T, HookError>,
+    ) -> Result<T, HookError> {
+        let _timing = self.counters().hook_time.start();
+        hook(&self.policy).map_err(|fault| self.note_hook_fault(fault))
     }
 
     pub(super) fn note_hook_fault(&self, fault: HookError) -> HookError {

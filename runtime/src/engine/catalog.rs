@@ -20,7 +20,8 @@ pub struct Catalog {
     dependents: HashMap<String, Vec<Arc<Cache>>>,
     pub policies: Vec<Arc<Policy>>,
     pub problems: Vec<Problem>,
-    revision: u32,
+    /// One for the first, and one more with each reload.
+    pub revision: u32,
 }
 
 /// Why a file's present content is not in force.
@@ -85,6 +86,12 @@ impl Catalog {
     /// In no order.
     pub fn caches(&self) -> impl Iterator<Item = &Arc<Cache>> {
         self.caches.values()
+    }
+
+    pub fn sorted(&self) -> Vec<&Arc<Cache>> {
+        let mut caches = Vec::from_iter(self.caches());
+        caches.sort_by_key(|cache| &cache.spec.name);
+        caches
     }
 
     /// The caches whose entries may have tags.

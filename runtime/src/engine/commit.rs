@@ -9,17 +9,18 @@ use foldhash::HashSet;
 use futures_util::{FutureExt, StreamExt, stream};
 
 use super::node::Node;
-use super::{Cache, Catalog, Event, Notice};
+use super::{Cache, Catalog, Event, Notice, Traffic};
 use crate::memory::Ticket;
 use crate::model::{
-    Change, ClaimId, Entry, EntryId, Error, Key, LoadError, NotStored, Position, RawTarget, Region,
-    Selection, Stored, Strength, Unavailable, random_u64,
+    Change, ClaimId, Entry, Error, Key, NotStored, Position, RawTarget, Region, Selection, Stored,
+    Strength, Test,
 };
-use crate::redis::{Debt, Owed, Receipt, Written};
+use crate::redis::Receipt;
 
 /// These share a connection, so they cost about one round trip together.
 const MAX_CONCURRENT_STEPS: usize = 512;
 
+#[expect(clippy::large_enum_variant, reason = "nearly every step is a write")]
 pub enum Step {
     /// With no entry, it removes the one that the write has outdated, for the reason in `verdict`.
     Write {
@@ -61,6 +62,8 @@ pub enum Terms {
     Confirmed(Fence),
     /// The origin is owed it. None deletes.
     Behind(Option<Bytes>),
+    /// The origin has no part in it, and it happens only if the cached entry passes this test.
+    If(Test),
 }
 
 /// Notices any change to a key since it was taken.
@@ -97,7 +100,7 @@ struct Commit {
     catalog: Arc<Catalog>,
 }
 
-type Outcome = Result<(Stored, Receipt), Error>;
+pub type Outcome = Result<(Stored, Receipt), Error>;
 
 impl Node {
     /// The steps run in no order. If Redis is out of reach, memory is still invalidated.
@@ -137,6 +140,11 @@ impl Node {
             }
             committed => committed,
         }
+    }
+
+    /// Where there is no Redis, the change log is this node's own.
+    pub(super) fn log_locally(&self, notice: Notice) -> Receipt {
+        Receipt { position: self.journal.append(notice), ..Receipt::default() }
     }
 
     /// Returns once the commits that have begun by now are in memory too.
@@ -231,11 +239,12 @@ impl Commit {
                     &Selection::Entry(key.clone()),
                     entry.as_ref().map(|entry| entry.id),
                 );
-                let (stored, receipt) = self.write(&cache, key, entry, terms).await?;
+                let (stored, receipt) = cache.write_to_tiers(key, entry, terms).await?;
                 Ok((verdict.and(stored), receipt))
             }
             Step::Cut { cache, selection, strength } => {
                 cache.note_for_snapshots(&selection, None);
+                cache.record(|| Traffic::Invalidated(selection.clone(), strength));
                 let shared = match &cache.table {
                     Some(table) => Some(table.invalidate(selection.clone(), strength).await),
                     None => None,
@@ -246,9 +255,12 @@ impl Commit {
                     selection,
                     change: Change::Invalidation(strength),
                 };
-                Ok((Ok(()), shared.unwrap_or_else(|| Ok(self.journal(notice())))?))
+                Ok((Ok(()), shared.unwrap_or_else(|| Ok(self.node.log_locally(notice())))?))
             }
             Step::Tag { region, strength } => {
+                self.node.recorder.record(None, || {
+                    Traffic::Invalidated(Selection::Region(region.clone()), strength)
+                });
                 self.catalog.tagged().for_each(|cache| {
                     cache.note_for_snapshots(&Selection::Region(region.clone()), None)
                 });
@@ -261,7 +273,9 @@ impl Commit {
                 });
                 Ok((
                     Ok(()),
-                    shared.unwrap_or_else(|| Ok(self.journal(Notice::Tag { region, strength })))?,
+                    shared.unwrap_or_else(|| {
+                        Ok(self.node.log_locally(Notice::Tag { region, strength }))
+                    })?,
                 ))
             }
             Step::Raw(targets) => {
@@ -271,86 +285,6 @@ impl Commit {
                 Ok((Ok(()), Receipt::default()))
             }
         }
-    }
-
-    async fn write(
-        &self,
-        cache: &Cache,
-        key: Key,
-        entry: Option<Entry>,
-        terms: Option<Terms>,
-    ) -> Outcome {
-        cache.note(Event::Write);
-        let Some(table) = &cache.table else {
-            let stored = match terms {
-                Some(Terms::Confirmed(Fence::Local(ticket)))
-                    if ticket.is_from(&cache.state.shelf) =>
-                {
-                    ticket.commit(entry)
-                }
-                Some(_) => cache.state.shelf.write(&key, None).and(Err(NotStored::Superseded)),
-                None => cache.state.shelf.write(&key, entry),
-            };
-            let notice = Notice::Changed {
-                cache: cache.spec.clone(),
-                selection: Selection::Entry(key),
-                change: Change::Write,
-            };
-            return Ok((stored, self.journal(notice)));
-        };
-        let ticket = cache.state.shelf.ticket(&key);
-        let entry = entry.map(|entry| cache.known_as_of(entry, &key, self.node.clock.now()));
-        let (intent, debt) = match terms {
-            Some(Terms::Confirmed(Fence::Shared(intent))) => (Some(intent), None),
-            Some(Terms::Behind(bytes)) => {
-                let columns = cache.columns_of(bytes.as_ref());
-                let owed = Owed { parts: cache.spec.key_as_json(&key).to_string(), bytes };
-                let id = entry.as_ref().map_or_else(|| EntryId(random_u64()), |entry| entry.id);
-                (
-                    None,
-                    Some(Debt {
-                        owed,
-                        id,
-                        columns,
-                        max_unflushed: cache.limits().max_unflushed_writes,
-                    }),
-                )
-            }
-            _ => (None, None),
-        };
-        let outcome = table
-            .write(&key, entry.as_ref().and_then(|entry| cache.offer(entry)), intent, debt.as_ref())
-            .await;
-        if !matches!(outcome, Ok((Written::BacklogFull, _))) {
-            _ = ticket.commit(entry.filter(|_| matches!(outcome, Ok((Written::Done(_), _)))));
-        }
-        match (outcome?, debt) {
-            ((Written::Done(version), receipt), debt) => {
-                if let Some(Debt { owed, id, .. }) = debt {
-                    self.node.custody.keep(
-                        &cache.spec.name,
-                        table.place_of(&key),
-                        version,
-                        id,
-                        owed,
-                    );
-                }
-                Ok((Ok(()), receipt))
-            }
-            ((Written::Superseded, receipt), _) => Ok((Err(NotStored::Superseded), receipt)),
-            ((Written::RedisFull, receipt), None) => Ok((Err(NotStored::RedisFull), receipt)),
-            ((Written::RedisFull, _), Some(_)) => {
-                Err(Unavailable::new("it is at its `maxmemory`, so the write was not taken").into())
-            }
-            ((Written::BacklogFull, _), _) => {
-                cache.state.signals.flush.notify_one();
-                Err(LoadError::Overloaded("max_unflushed_writes").into())
-            }
-        }
-    }
-
-    fn journal(&self, notice: Notice) -> Receipt {
-        Receipt { position: self.node.journal.append(notice), ..Receipt::default() }
     }
 }
 

@@ -1,6 +1,13 @@
 //! What has happened in one cache.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::histogram::Histogram;
+
+/// Timing a hit costs as much as a third of it. Past the first ones, one in this many is timed.
+const HITS_PER_SAMPLE: u64 = 64;
+const HITS_ALL_TIMED: u64 = 1024;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Event {
@@ -20,10 +27,13 @@ pub enum Event {
     FlushFailure,
     /// The origin differed from a write that is still cached.
     Repair,
+    /// A hit was compared with the origin, and they agreed or not.
+    AuditedFresh,
+    AuditedStale,
 }
 
 impl Event {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 16] = [
         Self::MemoryHit,
         Self::RedisHit,
         Self::Miss,
@@ -38,6 +48,8 @@ impl Event {
         Self::Flush,
         Self::FlushFailure,
         Self::Repair,
+        Self::AuditedFresh,
+        Self::AuditedStale,
     ];
 
     pub fn counter_name(self) -> &'static str {
@@ -56,19 +68,36 @@ impl Event {
             Self::Flush => "flushed",
             Self::FlushFailure => "flush_failures",
             Self::Repair => "repairs",
+            Self::AuditedFresh => "audited_fresh",
+            Self::AuditedStale => "audited_stale",
         }
     }
 }
 
 #[derive(Default)]
-pub struct Counters([AtomicU64; Event::ALL.len()]);
+pub struct Counters {
+    events: [AtomicU64; Event::ALL.len()],
+    pub read_time: Arc<Histogram>,
+    pub load_time: Arc<Histogram>,
+    pub hook_time: Arc<Histogram>,
+    /// The age of the oldest hit that an audit has found stale.
+    pub oldest_stale_ms: AtomicU64,
+}
 
 impl Counters {
     pub fn note(&self, event: Event) {
-        self.0[event as usize].fetch_add(1, Relaxed);
+        self.events[event as usize].fetch_add(1, Relaxed);
     }
 
     pub fn get(&self, event: Event) -> u64 {
-        self.0[event as usize].load(Relaxed)
+        self.events[event as usize].load(Relaxed)
+    }
+
+    /// How many hits the next one stands for, if it is to be timed.
+    pub(super) fn next_sample_weight(&self) -> Option<u64> {
+        match self.get(Event::MemoryHit) {
+            ..HITS_ALL_TIMED => Some(1),
+            hits => hits.is_multiple_of(HITS_PER_SAMPLE).then_some(HITS_PER_SAMPLE),
+        }
     }
 }

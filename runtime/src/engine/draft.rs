@@ -25,7 +25,7 @@ impl Draft {
         config: &CachesConfig,
         connections: &Connections,
     ) -> Result<Self, String> {
-        let own = config.by_name.get(&spec.name).cloned().unwrap_or_default();
+        let own = config.of(&spec.name);
         let mut settings = Settings::resolve(
             &own.settings,
             &spec.settings,
@@ -63,6 +63,10 @@ impl Draft {
                 "`follow` needs a `table` or `larder` origin; a query's cache can depend on a followed one",
             )?;
             settings.follow = false;
+        }
+        if settings.audit > 0.0 && (origin.is_none() || settings.write == WriteMode::Behind) {
+            refuse_own(own.settings.audit, "`audit` needs an origin that is not written behind")?;
+            settings.audit = 0.0;
         }
         let unfit = match settings.eviction {
             Eviction::Preload

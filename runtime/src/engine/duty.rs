@@ -8,7 +8,8 @@ use tokio::time::timeout;
 use super::admit::Admitted;
 use super::claim::Claim;
 use super::gate::Permit;
-use super::{Cache, Event, Lead};
+use super::histogram::Stopwatch;
+use super::{Cache, Event, Lead, Traffic};
 use crate::model::{
     Answer, ClaimId, Error, Forwarded, Key, LoadError, NotStored, Source, Stored, Timestamp,
 };
@@ -20,12 +21,19 @@ pub struct Duty {
     permit: Option<Permit>,
     lead: Lead,
     began: Timestamp,
+    _timing: Stopwatch,
 }
 
 impl Duty {
     pub(super) fn new(lead: Lead, permit: Option<Permit>, claim: Option<Claim>) -> Self {
         lead.cache.note(Event::Load);
-        Self { claim: claim.map(Box::new), permit, began: lead.cache.node.clock.now(), lead }
+        Self {
+            claim: claim.map(Box::new),
+            permit,
+            began: lead.cache.node.clock.now(),
+            _timing: lead.cache.counters().load_time.start(),
+            lead,
+        }
     }
 
     pub fn cache(&self) -> &Arc<Cache> {
@@ -105,8 +113,9 @@ impl Duty {
 
     /// A result that is kept out still removes the entry that it has outdated.
     async fn land(self, Admitted { value, tags, entry, verdict }: Admitted) -> (Answer, Stored) {
-        let Self { claim, lead, began, permit: _permit } = self;
+        let Self { claim, lead, began, permit: _permit, _timing } = self;
         let (cache, load) = (lead.cache.clone(), lead.load.clone());
+        cache.record(|| Traffic::Loaded(load.key.clone(), value.clone()));
         let entry = entry.map(|entry| cache.known_as_of(entry, &load.key, began));
         let answer = |stored: Stored| {
             tracing::debug!(cache = cache.spec.name, key = %load.key, why = ?load.why, ?stored, "loaded");

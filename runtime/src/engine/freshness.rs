@@ -13,7 +13,7 @@ use crate::policy::Freshness;
 const REST_AFTER_HOOK_FAULT: Duration = Duration::from_secs(1);
 
 impl Cache {
-    fn deadline(&self, entry: &Life) -> Timestamp {
+    pub(super) fn deadline(&self, entry: &Life) -> Timestamp {
         entry.deadline().min(self.settings.max_age.end(entry.written()))
     }
 
@@ -44,17 +44,14 @@ impl Cache {
         if let Some(value) = self.spec.hooks.refresh.then(|| entry.value()).flatten() {
             let (cache, key, age) = (self.clone(), key.clone(), now.since(entry.written()));
             match work_on(entry.size(), move || {
-                cache.policy.refresh(&cache.spec, &key, &value, age)
+                cache.ask(|policy| policy.refresh(&cache.spec, &key, &value, age))
             })
             .await
             {
                 Ok(Freshness::RefreshInForeground) => return Some(Urgency::Foreground),
                 Ok(Freshness::RefreshInBackground) => return Some(Urgency::Background),
                 Ok(Freshness::FreshUntilAge(age)) => fresh_until = entry.written() + age,
-                Err(fault) => {
-                    self.note_hook_fault(fault);
-                    fresh_until = now + REST_AFTER_HOOK_FAULT;
-                }
+                Err(_) => fresh_until = now + REST_AFTER_HOOK_FAULT,
             }
         }
         let early = self.early_refresh_time(entry);

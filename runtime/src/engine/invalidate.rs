@@ -7,7 +7,7 @@ use larder_sdk::{NamedParts, Selector, Target};
 
 use super::commit::Step;
 use super::{Cache, Catalog, Committed, Engine, Manner};
-use crate::model::{Error, GivenPart, RawTarget, Region, Selection, Strength};
+use crate::model::{Error, GivenPart, Key, RawTarget, Region, Selection, Strength};
 
 impl Engine {
     /// If any target is bad, nothing is invalidated.
@@ -28,6 +28,16 @@ impl Engine {
         }
         steps.extend((!raw.is_empty()).then_some(Step::Raw(raw)));
         self.node.commit_or_postpone(steps, manner).await
+    }
+
+    /// For keys that have already been through their hooks.
+    pub async fn invalidate_entries(
+        &self,
+        entries: Vec<(Arc<Cache>, Key)>,
+    ) -> Result<Committed, Error> {
+        self.limits().check_batch_keys(entries.len())?;
+        let steps = entries.into_iter().map(|(cache, key)| Step::drop_entry(&cache, key));
+        self.node.commit(steps.collect(), false).await
     }
 
     fn resolve(&self, target: &Target, catalog: &Catalog) -> Result<Step, Error> {
@@ -78,4 +88,8 @@ impl Engine {
 
 pub fn given(parts: &NamedParts) -> impl Iterator<Item = GivenPart<'_>> {
     parts.iter().map(|(name, text)| (Cow::from(name), text.as_ref().map(Cow::from)))
+}
+
+pub fn owned(parts: Vec<GivenPart>) -> NamedParts {
+    parts.into_iter().map(|(name, text)| (name.into_owned(), text.map(Cow::into_owned))).collect()
 }

@@ -1,71 +1,65 @@
 //! Listing a cache's live keys.
 
-use std::collections::BinaryHeap;
+use std::collections::BTreeSet;
 use std::sync::Arc;
+
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::Cache;
 use super::node::blocking;
 use crate::model::{Error, Key, SHARDS};
 use crate::redis::Table;
 
+/// A cursor is a number, as Redis clients want. This leaves room beside it for naming a cache.
+pub const CURSOR_BITS: u32 = 44;
+
 pub struct Page {
     pub keys: Vec<Key>,
-    /// Where the next page begins, unless this is the last.
-    pub next: Option<String>,
+    /// Where the next page begins, unless this is the last. The first begins at zero.
+    pub next: Option<u64>,
 }
 
 impl Cache {
     /// A key that stays live from the first page to the last is on one of them.
-    pub async fn keys(
-        self: &Arc<Self>,
-        cursor: Option<String>,
-        limit: usize,
-    ) -> Result<Page, Error> {
+    pub async fn keys(self: &Arc<Self>, cursor: u64, limit: usize) -> Result<Page, Error> {
         self.limits().check_batch_keys(limit)?;
         if let Some(table) = &self.table {
-            return self.keys_in_redis(table, cursor.as_deref().unwrap_or("0 0"), limit).await;
+            return self.keys_in_redis(table, cursor, limit).await;
         }
         let cache = self.clone();
-        Ok(blocking(move || cache.keys_in_memory(cursor.as_deref(), limit)).await)
+        Ok(blocking(move || cache.keys_in_memory(cursor, limit)).await)
     }
 
     /// As with `SCAN`, a page may run a little over the limit, and a key may come twice.
-    async fn keys_in_redis(
-        &self,
-        table: &Table,
-        cursor: &str,
-        limit: usize,
-    ) -> Result<Page, Error> {
-        let parsed = cursor
-            .split_once(' ')
-            .and_then(|(shard, step)| Some((shard.parse().ok()?, step.parse().ok()?)));
-        let (mut shard, mut step) = parsed
-            .ok_or_else(|| Error::BadRequest("`cursor` is not from this listing".to_owned()))?;
+    async fn keys_in_redis(&self, table: &Table, cursor: u64, limit: usize) -> Result<Page, Error> {
+        let (mut shard, mut step) = (cursor as usize % SHARDS, cursor / SHARDS as u64);
         let mut keys = Vec::new();
         while shard < SHARDS && keys.len() < limit {
             let (next, entries) = table.list(shard, step, limit - keys.len()).await?;
             let now = self.node.clock.now();
-            keys.extend(
-                entries
-                    .into_iter()
-                    .filter(|(key, entry)| !key.is_auxiliary() && self.is_live(entry, now))
-                    .map(|(key, _)| key),
-            );
+            let live = entries
+                .into_iter()
+                .filter(|(key, entry)| !key.is_auxiliary() && self.is_live(entry, now));
+            keys.extend(live.map(|(key, _)| key));
             (shard, step) = (if next == 0 { shard + 1 } else { shard }, next);
         }
-        Ok(Page { keys, next: (shard < SHARDS).then(|| format!("{shard} {step}")) })
+        Ok(Page { keys, next: (shard < SHARDS).then(|| step * SHARDS as u64 + shard as u64) })
     }
 
-    fn keys_in_memory(&self, after: Option<&str>, limit: usize) -> Page {
+    /// The pages go by a hash of the key.
+    fn keys_in_memory(&self, cursor: u64, limit: usize) -> Page {
         let now = self.node.clock.now();
-        let (mut first, mut has_more) = (BinaryHeap::new(), false);
+        let mut first = BTreeSet::new();
         for (key, held) in self.state.shelf.entries() {
-            if after < Some(key.as_str()) && held.has_value() && self.is_live(&held, now) {
-                first.push(key);
-                has_more |= first.len() > limit && first.pop().is_some();
+            let rank = xxh3_64(key.as_str().as_bytes()) >> (u64::BITS - CURSOR_BITS);
+            if rank >= cursor && held.has_value() && self.is_live(&held, now) {
+                first.insert((rank, key));
+                (first.len() > limit + 1).then(|| first.pop_last());
             }
         }
-        let keys = first.into_sorted_vec();
-        Page { next: keys.last().filter(|_| has_more).map(Key::to_string), keys }
+        let next = (first.len() > limit).then(|| first.pop_last()).flatten();
+        let mut keys = Vec::from_iter(first.into_iter().map(|(_, key)| key));
+        keys.sort_unstable();
+        Page { keys, next: next.map(|(rank, _)| rank.max(cursor + 1)) }
     }
 }

@@ -2,15 +2,16 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use foldhash::HashSet;
 use futures_util::FutureExt;
 
 use super::node::work_on;
-use super::{Cache, Event};
+use super::{Cache, Event, Traffic};
 use crate::memory::{Held, Ticket};
-use crate::model::{Answer, Directives, Entry, Key, Lifetime, Source, Tags, Tier, Timestamp};
+use crate::model::{Answer, Entry, Key, Lifetime, Source, Tags, Tier, Timestamp};
 use crate::redis::Record;
 
 /// An entry that no hard invalidation covers. It may be expired or soft-invalidated.
@@ -38,12 +39,17 @@ impl Deref for Found {
 }
 
 impl Cache {
-    /// The answer to a read, if memory can give it with nothing more to decide.
-    pub fn hit(self: &Arc<Self>, key: &Key, directives: Directives) -> Option<Answer> {
+    /// The entry that answers a read and its age, if memory has it and nothing more is to be decided.
+    pub fn hit(self: &Arc<Self>, key: &Key) -> Option<(Held, Duration)> {
+        let sample = self.counters().next_sample_weight().map(|weight| (Instant::now(), weight));
         let now = self.node.clock.now();
-        let found = self.in_memory(key, now).filter(|_| !directives.no_cache)?;
-        (self.is_live(&found, now) && !self.is_refresh_check_due(&found, now))
-            .then(|| self.serve(key, &found, now))
+        let found =
+            self.live_in_memory(key, now).filter(|found| !self.is_refresh_check_due(found, now))?;
+        let age = self.note_hit(key, &found, now);
+        if let Some((began, weight)) = sample {
+            self.counters().read_time.note(began.elapsed(), weight);
+        }
+        Some((found.held, age))
     }
 
     /// A fault in Redis is a miss.
@@ -123,8 +129,14 @@ impl Cache {
         Some(entry)
     }
 
-    /// Answers with a live entry, which counts as an access.
+    /// Answers with a live entry.
     pub(super) fn serve(self: &Arc<Self>, key: &Key, found: &Found, now: Timestamp) -> Answer {
+        self.note_hit(key, found, now);
+        found.answer(Source::Hit(found.tier), now)
+    }
+
+    /// Counts an access to a live entry, and returns its age.
+    fn note_hit(self: &Arc<Self>, key: &Key, found: &Found, now: Timestamp) -> Duration {
         if let Lifetime::For(idle) = self.settings.expire_after_access {
             let before = found.deadline();
             found.set_deadline(now + idle);
@@ -134,6 +146,16 @@ impl Cache {
             Tier::Memory => Event::MemoryHit,
             Tier::Redis => Event::RedisHit,
         });
-        found.answer(Source::Hit(found.tier), now)
+        self.record(|| Traffic::Hit(key.clone(), found.value()));
+        let age = now.since(found.written());
+        if self.settings.audit > 0.0 {
+            self.audit_by_chance(key, found, age);
+        }
+        age
+    }
+
+    pub(super) fn note_miss(&self, key: &Key) {
+        self.note(Event::Miss);
+        self.record(|| Traffic::Missed(key.clone()));
     }
 }

@@ -4,6 +4,7 @@
 //! joins a `flight`. The leader gets a `Duty`, which an origin, a lease holder or a closure fulfils.
 
 mod admit;
+mod audit;
 mod batch;
 mod behind;
 mod cache;
@@ -14,33 +15,39 @@ mod connections;
 mod counters;
 mod draft;
 mod duty;
+mod explain;
 mod feed;
 mod flight;
 mod follow;
 mod freshness;
 mod gate;
 mod gather;
+mod histogram;
 mod index;
 mod invalidate;
 mod journal;
 mod keys;
 mod lease;
+mod lifetime;
 mod lineup;
 mod list;
 mod list_duty;
 mod load;
 mod lookup;
 mod mirror;
+mod naming;
 mod node;
 mod open_transactions;
 mod preload;
 mod prepare;
 mod read;
+mod recorder;
 mod reload;
 mod seats;
 mod shared;
 mod snapshots;
 mod sweep;
+mod tiers;
 mod transaction;
 mod write;
 
@@ -50,6 +57,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
+pub use crate::memory::Held;
+pub use crate::origin::TraceContext;
 pub use crate::snapshot::{Manifest, Stores};
 pub use behind::SetAside;
 pub use cache::Cache;
@@ -57,18 +66,23 @@ pub use catalog::Catalog;
 pub use commit::Committed;
 pub use counters::Event;
 pub use duty::Duty;
+pub use explain::Explanation;
 pub use feed::{Feed, Notice};
 pub use flight::Lead;
 pub use gate::Urgency;
+pub use histogram::{BOUNDS, Histogram};
 pub use index::Alias;
-pub use invalidate::given;
+pub use invalidate::{given, owned};
+pub use keys::CURSOR_BITS;
 pub use lease::Leased;
 pub use list::{ListTurn, Listing, WORK_PER_ROW};
 pub use list_duty::ListDuty;
-pub use node::work_on;
+pub use naming::Subject;
 use node::{Node, Running};
+pub use node::{blocking, work_on};
 pub use prepare::Prepared;
 pub use read::Turn;
+pub use recorder::{Recorded, Recording, Traffic};
 use reload::{Reloader, ReloaderHandle};
 pub use write::Manner;
 
@@ -96,16 +110,28 @@ impl Engine {
         Ok(Self { node, reloader, _running: running })
     }
 
+    /// Checks the config and the modules as a start would, and serves nothing.
+    pub async fn inspect(sources: Sources) -> Result<Arc<Catalog>, StartError> {
+        node::blocking(move || {
+            let (reloader, refusals) = Reloader::new(sources, Clock::system(), Stores::default())?;
+            reloader.unpublished(&refusals).map(Arc::new)
+        })
+        .await
+    }
+
     /// Sets up the change feed of a cache's origin, and serves nothing. Returns the SQL, if it needs any.
     pub async fn prepare_origin(
         sources: Sources,
         cache: String,
         dry_run: bool,
     ) -> Result<Option<String>, StartError> {
-        let origin = node::blocking(move || {
-            Reloader::new(sources, Clock::system(), Stores::default())?.0.origin_of(&cache)
-        })
-        .await?;
+        let catalog = Self::inspect(sources).await?;
+        let origin = catalog.get(&cache).map_err(StartError::new)?.origin.clone();
+        let origin = origin.ok_or_else(|| {
+            StartError::new(format!(
+                "`{cache}` has no origin; set `caches.{cache}.origin` in the config file"
+            ))
+        })?;
         let feed = origin.feed().ok_or_else(|| {
             StartError::new("only a `table` has a change feed, and this origin is none")
         })?;
@@ -130,6 +156,16 @@ impl Engine {
         Some(self.node.redis.as_ref()?.status().await)
     }
 
+    /// For how long this node may have been missing the others' changes.
+    pub fn lag(&self) -> Option<Duration> {
+        self.node.redis.as_ref()?.lag()
+    }
+
+    /// Frees expired entries now. It also happens by itself, in real time.
+    pub fn sweep(&self) {
+        self.node.memory.sweep(self.node.clock.now());
+    }
+
     pub fn config(&self) -> &NodeConfig {
         &self.node.config
     }
@@ -140,6 +176,11 @@ impl Engine {
 
     pub fn catalog(&self) -> Arc<Catalog> {
         self.node.catalog.load_full()
+    }
+
+    /// Cheaper than [`catalog`](Self::catalog), and not to be held across an await.
+    pub fn current(&self) -> arc_swap::Guard<Arc<Catalog>> {
+        self.node.catalog.load()
     }
 
     /// The cache as it is now. A request keeps this one version from start to end.

@@ -14,9 +14,11 @@ use super::commit::UnderWay;
 use super::journal::Journal;
 use super::lease::Leases;
 use super::open_transactions::OpenTransactions;
+use super::recorder::Recorder;
 use crate::config::NodeConfig;
 use crate::memory::Memory;
 use crate::model::{Clock, Error, LoadError, Position, StartError};
+use crate::origin::TraceContext;
 use crate::redis::Redis;
 
 /// Parsing or judging more than this would hold up the other requests on an I/O thread.
@@ -33,6 +35,7 @@ pub struct Node {
     pub custody: Custody,
     pub journal: Journal,
     pub leases: Leases,
+    pub recorder: Recorder,
     runtime: Handle,
     stopped: CancellationToken,
 }
@@ -50,6 +53,7 @@ impl Node {
             transactions: OpenTransactions::default(),
             custody: Custody::default(),
             journal: Journal::new(),
+            recorder: Recorder::new(clock.clone()),
             config,
             clock,
             memory,
@@ -59,12 +63,16 @@ impl Node {
         })
     }
 
-    /// Runs a task until it ends or the engine stops.
+    /// Runs a task until it ends or the engine stops. It belongs to the caller's trace.
     pub fn spawn<T: Send + 'static>(
         &self,
         task: impl Future<Output = T> + Send + 'static,
     ) -> JoinHandle<Option<T>> {
-        self.runtime.spawn(self.stopped.clone().run_until_cancelled_owned(task))
+        self.runtime.spawn(
+            self.stopped
+                .clone()
+                .run_until_cancelled_owned(TraceContext::scope(TraceContext::current(), task)),
+        )
     }
 
     /// Runs a task to its end, even if the caller stops waiting for it.

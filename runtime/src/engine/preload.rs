@@ -11,7 +11,7 @@ use super::seats::Seat;
 use super::{Cache, ListDuty, Urgency};
 use crate::memory::Held;
 use crate::model::{
-    Directives, Entry, Error, Eviction, Forwarded, Key, NotStored, Role, Source, Timestamp,
+    Directives, Error, Eviction, Forwarded, Key, NotStored, Role, Source, Timestamp,
 };
 
 const PAUSE_BETWEEN_LOOKS: Duration = Duration::from_millis(20);

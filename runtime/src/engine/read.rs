@@ -49,6 +49,7 @@ impl Cache {
         key: &Key,
         directives: Directives,
     ) -> Result<Answer, Error> {
+        let _timing = self.counters().read_time.start();
         let found = self.look_up(key).await;
         match self.judge_through_origin(key, found.as_ref(), directives).await {
             Verdict::Answered(answer) => Ok(answer),
@@ -58,6 +59,7 @@ impl Cache {
 
     /// Begins a read for a caller that has a loader of its own.
     pub async fn begin(self: &Arc<Self>, key: &Key, directives: Directives) -> Result<Turn, Error> {
+        let _timing = self.counters().read_time.start();
         let found = self.look_up(key).await;
         match self.judge_read(key, found.as_ref(), directives).await {
             Verdict::Answered((answer, Some(lead))) => Ok(Turn::Behind(answer, lead)),
@@ -145,7 +147,7 @@ impl Cache {
                 }
             },
         };
-        self.note(Event::Miss);
+        self.note_miss(key);
         let is_deferred = self.spec.miss_policy == MissPolicy::LoadInBackground
             && load.why == Forwarded::Miss
             && !load.no_store;
@@ -160,7 +162,7 @@ impl Cache {
         match found.filter(|found| self.is_live(found, now)) {
             Some(found) => self.serve(key, found, now),
             None => {
-                self.note(Event::Miss);
+                self.note_miss(key);
                 Answer::UNCACHED
             }
         }
@@ -196,11 +198,7 @@ impl Cache {
     }
 
     fn fallback(&self, key: &Key, failure: Option<&LoadError>) -> Option<Answer> {
-        let value = self
-            .policy
-            .fallback(&self.spec, key, failure)
-            .map_err(|fault| self.note_hook_fault(fault))
-            .ok()?;
+        let value = self.ask(|policy| policy.fallback(&self.spec, key, failure)).ok()?;
         self.note(Event::Fallback);
         Some(Answer::new(Some(value), Source::Fallback))
     }

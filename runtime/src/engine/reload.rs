@@ -16,8 +16,8 @@ use super::{Cache, Notice, Stores};
 use crate::config::{Sources, WatchedConfig};
 use crate::model::text::listed;
 use crate::model::{Change, Clock, Restore, Selection, StartError, Strength};
-use crate::origin::{Origin, Origins, create_demo_database};
-use crate::policy::{Folder, FolderWatch, Sandbox};
+use crate::origin::{Origins, create_demo_database};
+use crate::policy::{Folder, FolderWatch, Sandbox, module_name};
 
 /// Covers changes that raise no event, such as to a symbolic link's target.
 const POLL: Duration = Duration::from_millis(250);
@@ -67,9 +67,13 @@ impl Reloader {
             stores,
             node.clone(),
         );
-        let sandbox = Sandbox::new(&node.config.data_dir, limits).map_err(StartError::new)?;
+        let sandbox = Sandbox::new(
+            config.current.caches.trial.is_none().then_some(&*node.config.data_dir),
+            limits,
+        )
+        .map_err(StartError::new)?;
         let mut folder = Folder::new(node.config.policies.clone(), sandbox);
-        folder.scan_at_start();
+        folder.scan_at_start(&config.current.policy_settings);
 
         let mut lineup =
             Lineup { modules: Default::default(), config: config.current.caches.clone() };
@@ -82,21 +86,14 @@ impl Reloader {
         Ok((Self { node, tasks: Vec::new(), folder, config, origins, lineup }, refusals))
     }
 
-    pub fn origin_of(&self, cache: &str) -> Result<Arc<dyn Origin>, StartError> {
+    /// The catalog that a start would put in force.
+    pub fn unpublished(&self, refusals: &Refusals) -> Result<Catalog, StartError> {
         let drafts = self.lineup.drafts(&self.origins).map_err(StartError::new)?;
-        let catalog = Catalog::default().successor(
-            drafts,
-            Vec::new(),
-            self.problems(&Refusals::default()),
-            &self.node,
-        );
-        let origin = catalog.get(cache).map_err(StartError::new)?.origin.clone();
-        origin.ok_or_else(|| {
-            StartError::new(format!(
-                "`{cache}` has no origin; set `caches.{cache}.origin` in {}",
-                self.config.name()
-            ))
-        })
+        let policies = self.lineup.modules.values().cloned().collect();
+        let catalog =
+            Catalog::default().successor(drafts, policies, self.problems(refusals), &self.node);
+        self.warn_of_unused_settings(&catalog);
+        Ok(catalog)
     }
 
     /// Puts the first catalog in force, and goes on in the background.
@@ -122,7 +119,7 @@ impl Reloader {
         while !requested.is_closed() {
             waiting.extend(std::iter::from_fn(|| requested.try_recv().ok()));
             watch.renew();
-            if self.folder.scan() | self.config.scan() {
+            if self.config.scan() | self.folder.scan(&self.config.current.policy_settings) {
                 let refusals = self.lineup.update(
                     &self.folder.files,
                     &self.config.current.caches,
@@ -251,6 +248,17 @@ impl Reloader {
             new.problems.iter().filter(|problem| !old.problems.contains(problem))
         {
             tracing::error!("{file} is not in force: {error}");
+        }
+        self.warn_of_unused_settings(new);
+    }
+
+    fn warn_of_unused_settings(&self, new: &Catalog) {
+        for module in self.config.current.policy_settings.keys() {
+            if !self.folder.files.keys().any(|file| module_name(file) == module) {
+                tracing::warn!(
+                    "`[settings.{module}]` has no effect yet: there is no {module}.wasm"
+                );
+            }
         }
         for (name, unknown) in
             self.lineup.config.by_name.keys().filter_map(|name| Some((name, new.get(name).err()?)))

@@ -202,7 +202,7 @@ impl Node {
         // Every part is tried, whatever becomes of the others.
         let mut outcomes = Vec::new();
         for (cache, updates, keeps_dependents) in plan.updates.into_values() {
-            outcomes.push(cache.update(updates, keeps_dependents).await);
+            outcomes.push(cache.update(updates, &Manner::plain(keeps_dependents)).await);
         }
         outcomes.push(self.commit(plan.cuts, plan.cuts_keep_dependents.unwrap_or_default()).await);
         let mut position = Position::default();

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -10,7 +11,7 @@ use tokio::time::timeout;
 
 use super::commit::{Committed, Fence, Step, Terms};
 use super::{Cache, Engine};
-use crate::model::{Error, Key, NotStored, Selection, Strength, Value, WriteMode};
+use crate::model::{Condition, Error, Key, NotStored, Selection, Strength, Value, WriteMode};
 use crate::origin::{Fault, OriginError, Writer};
 
 const MAX_CONCURRENT_FENCES: usize = 512;
@@ -22,6 +23,15 @@ pub struct Manner {
     pub keeps_dependents: bool,
     /// It takes effect when this transaction is committed.
     pub transaction: Option<String>,
+    /// Replaces the lifetime that the policy gives a value. The operator's own still caps it.
+    pub lifetime: Option<Duration>,
+    pub condition: Option<Condition>,
+}
+
+impl Manner {
+    pub fn plain(keeps_dependents: bool) -> Self {
+        Self { keeps_dependents, ..Self::default() }
+    }
 }
 
 /// What a key is to become.
@@ -41,6 +51,12 @@ impl Engine {
         manner: &Manner,
     ) -> Result<Committed, Error> {
         cache.limits().check_batch_keys(changes.len())?;
+        if manner.condition.is_some() && cache.settings.write != WriteMode::None {
+            return Err(Error::BadRequest(format!(
+                "`{}` writes to its origin, which cannot test a condition; write without one",
+                cache.spec.name
+            )));
+        }
         let keys: Vec<_> = changes.iter().map(|(key, _)| key.clone()).collect();
         // In the order of their keys, so that two batches do not deadlock in a database.
         let mut updates = BTreeMap::new();
@@ -57,7 +73,7 @@ impl Engine {
             Some(name) => {
                 self.node.postpone_updates(name, cache, updates, manner.keeps_dependents).await?
             }
-            None => cache.update(updates, manner.keeps_dependents).await?,
+            None => cache.update(updates, manner).await?,
         };
         let outcomes = keys
             .iter()
@@ -115,32 +131,36 @@ impl Cache {
     pub(super) async fn update(
         self: &Arc<Self>,
         updates: BTreeMap<Key, Update>,
-        keeps_dependents: bool,
+        manner: &Manner,
     ) -> Result<Committed, Error> {
         if self.writes_through() && !updates.is_empty() {
             // A caller that leaves must not stop a change between the origin and the cache.
-            return self.node.finish(self.clone().write_through(updates, keeps_dependents)).await?;
+            return self.node.finish(self.clone().write_through(updates, manner.clone())).await?;
         }
         let mut steps = Vec::new();
         for (key, Update { value, fence }) in updates {
-            steps.push(match value {
+            let step = match value {
                 _ if self.writes_behind() => {
                     let bytes = value.as_ref().map(|value| value.bytes.clone());
                     self.write_step(key, value, Some(Terms::Behind(bytes))).await
                 }
-                Some(_) => self.write_step(key, value, fence.map(Terms::Confirmed)).await,
+                Some(_) => {
+                    let test = manner.condition.map(|condition| Terms::If(self.test(condition)));
+                    self.write_step(key, value, fence.map(Terms::Confirmed).or(test)).await
+                }
                 // The origin may well have a row still.
                 None => Step::drop_entry(self, key),
-            });
+            };
+            steps.push(step.living_for(manner.lifetime));
             tokio::task::consume_budget().await;
         }
-        self.node.commit(steps, keeps_dependents).await
+        self.node.commit(steps, manner.keeps_dependents).await
     }
 
     async fn write_through(
         self: Arc<Self>,
         updates: BTreeMap<Key, Update>,
-        keeps_dependents: bool,
+        manner: Manner,
     ) -> Result<Committed, Error> {
         let changes: Vec<_> = updates
             .into_iter()
@@ -152,7 +172,9 @@ impl Cache {
             Ok(rows) => {
                 let mut steps = Vec::new();
                 for ((key, bytes), fence) in keys.into_iter().zip(rows).zip(fences) {
-                    steps.push(self.confirmed_step(key, bytes, fence).await);
+                    steps.push(
+                        self.confirmed_step(key, bytes, fence).await.living_for(manner.lifetime),
+                    );
                 }
                 (Ok(()), steps)
             }
@@ -160,7 +182,7 @@ impl Cache {
                 (Err(error), keys.into_iter().map(|key| Step::drop_entry(&self, key)).collect())
             }
         };
-        self.follow_origin(written, steps, keeps_dependents).await
+        self.follow_origin(written, steps, manner.keeps_dependents).await
     }
 
     pub(super) async fn at_origin<'a, T>(

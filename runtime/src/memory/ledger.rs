@@ -103,6 +103,12 @@ impl Ledger {
         self.note_loss();
     }
 
+    /// A stamp such that every cut-off before it can already be seen.
+    pub fn settled_stamp(&self) -> Stamp {
+        let _cutoffs = self.cutoffs.read();
+        self.next_stamp()
+    }
+
     pub fn note_change(&self, books: &mut Books, key: &Key) -> Stamp {
         let stamp = self.next_stamp();
         books.void_before(key, stamp);

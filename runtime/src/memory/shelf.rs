@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::cap::{Bound, EntryCap};
 use super::{Extras, Held, Ledger, Roster, Stamp, Store, Ticket};
-use crate::model::{Entry, Key, NotStored, Selection, Settings, Stored, Strength};
+use crate::model::{Entry, Key, NotStored, Selection, Settings, Stored, Strength, Test};
 
 #[derive(Clone)]
 pub struct Shelf {
@@ -53,6 +53,18 @@ impl Shelf {
     /// Replaces or removes an entry, and voids the tickets out for its key.
     pub fn write(&self, key: &Key, entry: Option<Entry>) -> Stored {
         self.change(key, |stamp| self.put(key, entry, stamp))
+    }
+
+    /// Like [`write`](Self::write), if the entry that is there passes the test.
+    pub fn write_if(&self, key: &Key, entry: Option<Entry>, test: &Test) -> Stored {
+        let mut books = self.ledger.books.lock();
+        // A cut-off either shows in the test, or covers what is written.
+        let as_of = self.ledger.settled_stamp();
+        if !test.is_met_by(self.peek(key).filter(Held::has_value).as_deref()) {
+            return Err(NotStored::ConditionUnmet);
+        }
+        self.ledger.note_change(&mut books, key);
+        self.put(key, entry, as_of)
     }
 
     /// Voids the tickets out for a key, and removes its entry unless `keep`. Returns whether it did.

@@ -62,6 +62,12 @@ impl Life {
         self.expires.get()
     }
 
+    /// Gives it another end, which is also its deadline.
+    pub fn set_expires(&mut self, expires: Timestamp) {
+        self.expires = expires.into();
+        self.set_deadline(expires);
+    }
+
     pub fn trust(&self) -> Trust {
         Trust { shard: self.shard, as_of: self.as_of.get(), is_in_redis: self.is_in_redis }
     }

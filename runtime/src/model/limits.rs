@@ -23,7 +23,11 @@ pub struct Limits {
     pub max_transactions: usize,
     /// For each cache, in each shard.
     pub max_unflushed_writes: usize,
+    /// On each port.
     pub max_connections: usize,
+    /// For a request to arrive, and for a client to take any of its reply.
+    pub request_timeout: Duration,
+    pub idle_timeout: Duration,
     /// For each cache.
     pub max_waiters: usize,
     /// For each cache.
@@ -46,6 +50,8 @@ impl Default for Limits {
             max_transactions: 10_000,
             max_unflushed_writes: 100_000,
             max_connections: 10_000,
+            request_timeout: Duration::from_secs(30),
+            idle_timeout: Duration::from_secs(600),
             max_waiters: 10_000,
             max_queued_loads: 4096,
         }

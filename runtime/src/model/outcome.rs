@@ -98,6 +98,8 @@ pub enum NotStored {
     RedisDown,
     /// It waits for its transaction to be committed.
     Uncommitted,
+    /// The write had a condition, which the cached entry did not meet.
+    ConditionUnmet,
 }
 
 impl NotStored {
@@ -115,6 +117,7 @@ impl NotStored {
             Self::RedisFull => "redis-full",
             Self::RedisDown => "redis-down",
             Self::Uncommitted => "uncommitted",
+            Self::ConditionUnmet => "condition-unmet",
         }
     }
 }

@@ -89,6 +89,7 @@ pub struct Overrides {
     pub sync_interval: Option<Duration>,
     pub reconcile_interval: Option<Duration>,
     pub reconcile_batch: Option<NonZeroUsize>,
+    pub audit: Option<f64>,
     /// The inner none turns snapshots off.
     pub snapshot: Option<Option<SnapshotSpec>>,
 }
@@ -124,6 +125,8 @@ pub struct Settings {
     pub sync_interval: Duration,
     pub reconcile_interval: Duration,
     pub reconcile_batch: usize,
+    /// The share of hits that are compared with the origin, from 0 to 1.
+    pub audit: f64,
     pub snapshot: Option<SnapshotSpec>,
 }
 
@@ -151,6 +154,7 @@ impl Settings {
             reconcile_interval: first!(reconcile_interval).unwrap_or(Duration::from_secs(180)),
             reconcile_batch: first!(reconcile_batch).map_or(50, NonZeroUsize::get),
             snapshot: operator.snapshot.as_ref().or(defaults.snapshot.as_ref()).cloned().flatten(),
+            audit: first!(audit).unwrap_or_default(),
             enabled: first!(enabled).unwrap_or(true),
             expire_after_write: first!(expire_after_write).unwrap_or(Lifetime::Forever),
             max_age: operator.expire_after_write.unwrap_or(Lifetime::Forever),

@@ -50,6 +50,26 @@ impl fmt::Display for Layout {
 }
 
 impl CacheSpec {
+    /// An exact cache of bytes, with no rules.
+    #[cfg(any(test, fuzzing))]
+    pub fn of_parts(parts: Vec<PartSpec>) -> Self {
+        Self {
+            name: "sample".to_owned(),
+            index: 0,
+            parts,
+            value_kind: ValueKind::Bytes,
+            plan: Plan::Exact,
+            miss_policy: MissPolicy::Load,
+            hooks: Hooks { admit: false, tags: false, refresh: false },
+            settings: Overrides::default(),
+            global: false,
+            depends_on: Vec::new(),
+            miss_clears_dependents: false,
+            indexes: Vec::new(),
+            key_hook_version: String::new(),
+        }
+    }
+
     pub fn is_partitioned(&self) -> bool {
         self.plan != Plan::Exact
     }

@@ -11,6 +11,7 @@ mod postgres;
 mod sql;
 mod sqlite;
 mod tls;
+mod trace;
 
 use std::sync::Arc;
 
@@ -18,6 +19,7 @@ pub use contract::{ChangeFeed, Changes, Collection, Filter, Origin, Row, Writer}
 pub use demo::create_database as create_demo_database;
 pub use error::{Fault, OriginError};
 pub use sql::key_is_not_unique;
+pub use trace::TraceContext;
 
 use self::demo::DemoOrigin;
 use self::http::{HttpClient, HttpOrigin};

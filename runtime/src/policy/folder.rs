@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
-use sha2::{Digest, Sha256};
 
+use super::sandbox::{NO_SETTINGS, version_of};
 use super::{Policy, Sandbox};
 use crate::model::FileState;
 
@@ -18,6 +18,7 @@ const REST_BEFORE_READING: Duration = Duration::from_millis(20);
 const REST_BEFORE_REMOVING: Duration = Duration::from_millis(400);
 
 pub struct Folder {
+    /// Or the file of a single module.
     pub path: PathBuf,
     sandbox: Sandbox,
     pub files: BTreeMap<String, ModuleFile>,
@@ -29,6 +30,7 @@ pub struct Folder {
 
 pub struct ModuleFile {
     state: Option<FileState>,
+    settings: String,
     pub missing_since: Option<Instant>,
     /// The file's present content, or why that is no policy.
     pub module: Result<Arc<Policy>, String>,
@@ -40,9 +42,9 @@ impl Folder {
     }
 
     /// The first scan, which waits a little for files that have only just been written.
-    pub fn scan_at_start(&mut self) {
+    pub fn scan_at_start(&mut self, settings: &BTreeMap<String, String>) {
         for _ in 0..10 {
-            self.scan();
+            self.scan(settings);
             if !self.is_settling {
                 return;
             }
@@ -50,8 +52,8 @@ impl Folder {
         }
     }
 
-    /// Compiles what is new. Returns whether anything changed.
-    pub fn scan(&mut self) -> bool {
+    /// Compiles what is new or has new settings. Returns whether anything changed.
+    pub fn scan(&mut self, settings: &BTreeMap<String, String>) -> bool {
         self.is_settling = false;
         let listing = module_names(&self.path).map_err(|error| {
             format!("cannot read the policies folder {}: {error}; create it, or name another with `--policies`", self.path.display())
@@ -60,7 +62,8 @@ impl Folder {
         let mut changed = std::mem::replace(&mut self.error, error) != self.error;
         let Ok(names) = listing else { return changed };
         for name in &names {
-            changed |= self.examine(name);
+            changed |= self
+                .examine(name, settings.get(module_name(name)).map_or(NO_SETTINGS, String::as_str));
         }
         self.files.retain(|name, file| {
             if names.contains(name) {
@@ -76,31 +79,43 @@ impl Folder {
         changed
     }
 
-    fn examine(&mut self, name: &str) -> bool {
-        let path = self.path.join(name);
+    fn examine(&mut self, name: &str, settings: &str) -> bool {
+        let path = if self.path.is_file() { self.path.clone() } else { self.path.join(name) };
         let state = path.metadata().map(FileState::of).ok();
         let known = self.files.get(name);
-        if known.is_some_and(|known| known.state == state) {
+        if known.is_some_and(|known| known.state == state && known.settings == settings) {
             return false;
         }
         if state.is_some_and(|state| !state.has_rested_for(REST_BEFORE_READING)) {
             self.is_settling = true;
             return false;
         }
-        let module = read(&path, self.sandbox.limits.max_module_size).and_then(|bytes| {
-            let digest = format!("{:x}", Sha256::digest(&bytes));
-            match known.and_then(|known| known.module.as_ref().ok()) {
-                Some(policy) if policy.digest == digest => Ok(policy.clone()),
-                _ => self.sandbox.load(name, &digest, &bytes).map(Arc::new),
-            }
+        let module = read(&path, self.sandbox.limits.max_module_size).and_then(|bytes| match known
+            .and_then(|known| known.module.as_ref().ok())
+        {
+            Some(policy) if policy.version == version_of(&bytes, settings) => Ok(policy.clone()),
+            _ => self.sandbox.load(name, &bytes, settings).map(Arc::new),
         });
-        self.files.insert(name.to_owned(), ModuleFile { state, missing_since: None, module });
+        self.files.insert(
+            name.to_owned(),
+            ModuleFile { state, settings: settings.to_owned(), missing_since: None, module },
+        );
         true
     }
 }
 
+/// A module's file name without `.wasm`.
+pub fn module_name(file: &str) -> &str {
+    file.rsplit_once('.').map_or(file, |(name, _)| name)
+}
+
 /// Hidden files are left alone: editors and atomic writers keep their drafts in them.
 fn module_names(folder: &Path) -> std::io::Result<Vec<String>> {
+    if folder.is_file() {
+        return Ok(Vec::from_iter(
+            folder.file_name().map(|name| name.to_string_lossy().into_owned()),
+        ));
+    }
     let mut names = Vec::new();
     for entry in std::fs::read_dir(folder)? {
         let name = entry?.file_name().to_string_lossy().into_owned();

@@ -4,10 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use smol_str::SmolStr;
 use wasmtime::Store;
 
 use super::bindings::wit;
 use super::instance::{Blueprint, Fault, Guest, Instance, one_line};
+use super::memo::Memo;
 use super::suspension::{self, Suspension};
 use crate::model::{CacheSpec, Hook, HookError, Key, LoadError, Region, Value};
 
@@ -20,8 +22,11 @@ pub struct Policy {
     blueprint: Blueprint,
     /// The SHA-256 of the module's file, in hexadecimal.
     pub digest: String,
+    /// Tells this module with these settings from any other.
+    pub version: String,
     pub caches: Vec<Arc<CacheSpec>>,
     idle: Mutex<Vec<Instance>>,
+    normalized: Memo,
     /// By cache, then by hook.
     suspensions: Vec<[Suspension; 5]>,
 }
@@ -32,6 +37,11 @@ pub struct Admission {
     pub tags: Vec<Region>,
 }
 
+impl Admission {
+    /// For a cache with no store hook.
+    pub const UNJUDGED: Self = Self { store: true, lifetime: None, tags: Vec::new() };
+}
+
 pub enum Freshness {
     FreshUntilAge(Duration),
     RefreshInForeground,
@@ -39,9 +49,22 @@ pub enum Freshness {
 }
 
 impl Policy {
-    pub(super) fn new(blueprint: Blueprint, digest: &str, caches: Vec<Arc<CacheSpec>>) -> Self {
+    pub(super) fn new(
+        blueprint: Blueprint,
+        digest: String,
+        version: String,
+        caches: Vec<Arc<CacheSpec>>,
+    ) -> Self {
         let suspensions = caches.iter().map(|_| Default::default()).collect();
-        Self { blueprint, digest: digest.to_owned(), caches, idle: Mutex::default(), suspensions }
+        Self {
+            blueprint,
+            digest,
+            version,
+            caches,
+            idle: Mutex::default(),
+            normalized: Memo::new(),
+            suspensions,
+        }
     }
 
     /// The module's file name.
@@ -55,11 +78,18 @@ impl Policy {
         cache: &CacheSpec,
         part: usize,
         text: &str,
-    ) -> Result<Result<String, String>, HookError> {
+    ) -> Result<Result<SmolStr, String>, HookError> {
         let normalized = self.call(cache, Hook::Key, text.len(), |rules, store| {
             rules.call_normalize(store, cache.index, part as u32, text).map(Ok)
         })?;
-        Ok(normalized.map_err(|why| one_line(&why)))
+        let remember =
+            |new: &SmolStr| self.normalized.insert((cache.index, part), text, new.clone());
+        Ok(normalized.map(SmolStr::from).inspect(remember).map_err(|why| one_line(&why)))
+    }
+
+    /// What [`normalize`](Self::normalize) has lately made of this text.
+    pub fn recall_normalized(&self, cache: &CacheSpec, part: usize, text: &str) -> Option<SmolStr> {
+        self.normalized.get((cache.index, part), text)
     }
 
     pub fn admit(

@@ -20,6 +20,8 @@ const REPLY_ALLOWANCE: usize = 1 << 20;
 pub struct Blueprint {
     pub name: Arc<str>,
     pub module: PolicyPre<Guest>,
+    /// A JSON object.
+    pub settings: String,
     pub limits: Arc<Limits>,
 }
 
@@ -29,6 +31,8 @@ pub enum Fault {
     TimedOut,
     #[error("{0}")]
     Trapped(String),
+    #[error("{0}")]
+    RefusedSettings(String),
 }
 
 impl Blueprint {
@@ -51,7 +55,11 @@ impl Blueprint {
             Ok(UpdateDeadline::Continue(1))
         });
         let exports = timed(&mut store, 0, |store| self.module.instantiate(store))?;
-        Ok(Instance { store, exports })
+        let mut instance = Instance { store, exports };
+        instance
+            .call(self.settings.len(), |rules, store| rules.call_configure(store, &self.settings))?
+            .map_err(|why| Fault::RefusedSettings(one_line(&why)))?;
+        Ok(instance)
     }
 }
 

@@ -5,15 +5,17 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 
+use sha2::{Digest, Sha256};
 use wasmtime::component::{Component, HasSelf, Linker};
 use wasmtime::{Cache, CacheConfig, Config, Engine, Module};
 use wit_component::ComponentEncoder;
 
 use super::bindings::{self, PolicyPre};
-use super::instance::{Blueprint, Guest, TICK};
-use super::{Policy, describe};
+use super::instance::{Blueprint, Fault, Guest, TICK};
+use super::{Policy, describe, module_name};
 use crate::model::Limits;
 
+pub const NO_SETTINGS: &str = "{}";
 const HOW_TO_BUILD: &str = "build it against larder-sdk, as a cdylib for wasm32-unknown-unknown";
 
 pub struct Sandbox {
@@ -23,17 +25,20 @@ pub struct Sandbox {
 }
 
 impl Sandbox {
-    pub fn new(data_dir: &Path, limits: Arc<Limits>) -> Result<Self, String> {
+    /// With no `data_dir`, nothing that it compiles is kept.
+    pub fn new(data_dir: Option<&Path>, limits: Arc<Limits>) -> Result<Self, String> {
         let mut config = Config::new();
         // A guest runs on its caller's stack, which is 2 MiB for a tokio worker.
         config.epoch_interruption(true).max_wasm_stack(512 << 10).wasm_backtrace_max_frames(None);
-        match compile_cache(data_dir) {
-            Ok(cache) => _ = config.cache(Some(cache)),
-            Err(error) => tracing::warn!(
-                "policies are compiled at every start, as {} cannot be used: {error:#}; set `data_dir` to a writable folder",
-                data_dir.display()
-            ),
-        }
+        config.cache(data_dir.and_then(|data_dir| {
+            let warn = |error: &_| {
+                tracing::warn!(
+                    "policies are compiled at every start, as {} cannot be used: {error:#}; set `data_dir` to a writable folder",
+                    data_dir.display()
+                )
+            };
+            compile_cache(data_dir).inspect_err(warn).ok()
+        }));
         let set_up = || -> wasmtime::Result<Self> {
             let engine = Engine::new(&config)?;
             let mut linker = Linker::new(&engine);
@@ -45,13 +50,13 @@ impl Sandbox {
     }
 
     /// Takes a component, or the core module that cargo builds. Compiling blocks for a while.
-    pub fn load(&self, name: &str, digest: &str, bytes: &[u8]) -> Result<Policy, String> {
+    pub fn load(&self, name: &str, bytes: &[u8], settings: &str) -> Result<Policy, String> {
         // The libraries that read a module are not proof against every file.
-        catch_unwind(AssertUnwindSafe(|| self.compile(name, digest, bytes)))
+        catch_unwind(AssertUnwindSafe(|| self.compile(name, bytes, settings)))
             .unwrap_or_else(|_| Err(format!("it is malformed; {HOW_TO_BUILD}")))
     }
 
-    fn compile(&self, name: &str, digest: &str, bytes: &[u8]) -> Result<Policy, String> {
+    fn compile(&self, name: &str, bytes: &[u8], settings: &str) -> Result<Policy, String> {
         let component = Component::from_binary(&self.engine, &as_component(&self.engine, bytes)?)
             .map_err(|error| format!("it does not compile: {error:#}"))?;
         let linked = self.linker.instantiate_pre(&component).map_err(|error| {
@@ -60,12 +65,36 @@ impl Sandbox {
         let module = PolicyPre::new(linked).map_err(|error| {
             format!("it is not a Larder policy ({error:#}); mark a function `#[policy]`, and {HOW_TO_BUILD}")
         })?;
-        let blueprint = Blueprint { name: name.into(), module, limits: self.limits.clone() };
+        let blueprint = Blueprint {
+            name: name.into(),
+            module,
+            settings: settings.to_owned(),
+            limits: self.limits.clone(),
+        };
         let caches = blueprint
             .instantiate()
             .and_then(|mut instance| instance.call(0, |rules, store| rules.call_describe(store)))
-            .map_err(|fault| format!("it failed while describing itself: {fault}"))?;
-        Ok(Policy::new(blueprint, digest, describe::specs(caches, digest)?))
+            .map_err(|fault| match fault {
+                Fault::RefusedSettings(why) => {
+                    format!("it refuses `[settings.{}]`: {why}", module_name(name))
+                }
+                fault => format!("it failed while describing itself: {fault}"),
+            })?;
+        let (digest, version) = (digest_of(bytes), version_of(bytes, settings));
+        let caches = describe::specs(caches, &version)?;
+        Ok(Policy::new(blueprint, digest, version, caches))
+    }
+}
+
+fn digest_of(bytes: &[u8]) -> String {
+    format!("{:x}", Sha256::digest(bytes))
+}
+
+/// Stored data is filed under this, so it must stay the same in every release.
+pub(super) fn version_of(bytes: &[u8], settings: &str) -> String {
+    match settings {
+        NO_SETTINGS => digest_of(bytes),
+        _ => format!("{} {}", digest_of(bytes), digest_of(settings.as_bytes())),
     }
 }
 

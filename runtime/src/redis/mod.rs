@@ -25,6 +25,7 @@ mod write;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
 
@@ -42,7 +43,7 @@ use topology::Topology;
 use tracking::OwnWrites;
 pub use transaction::TransactionUse;
 pub use turn::Chore;
-pub use write::{Debt, Written};
+pub use write::{Debt, Proviso, Written};
 
 use crate::model::{
     Clock, OnOutage, Position, RedisSpec, SHARDS, Timestamp, Trust, Unavailable, random_u64,
@@ -101,6 +102,12 @@ impl Redis {
     pub fn is_current(&self) -> bool {
         let now = self.clock.now();
         self.shards.iter().all(|shard| now < shard.followed_at() + self.spec.max_lag)
+    }
+
+    /// For how long this node may have been missing changes. None until it has followed every shard.
+    pub fn lag(&self) -> Option<Duration> {
+        let oldest = self.shards.iter().map(Shard::followed_at).min().filter(|time| time.0 > 0)?;
+        Some(self.clock.now().since(oldest))
     }
 
     /// Waits for the first attempt to connect, or for one that is under way.

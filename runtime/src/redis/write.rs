@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use super::invalidation::Order;
 use super::link::Author;
 use super::{Offer, Owed, Receipt, Table, scripts};
-use crate::model::{ClaimId, EntryId, Key, Selection, Strength, Unavailable};
+use crate::model::{ClaimId, Condition, EntryId, Key, Selection, Strength, Test, Unavailable};
 
 /// One script holds up Redis for a millisecond or two.
 const MAX_WRITES_PER_SCRIPT: usize = 64;
@@ -24,14 +24,23 @@ pub struct Debt {
     pub max_unflushed: usize,
 }
 
+/// How a write stands to the origin and to other changes.
+pub enum Proviso {
+    /// It only removes if another change has overtaken this intent.
+    Intended(ClaimId),
+    Owed(Debt),
+    If(Test),
+}
+
 pub enum Written {
     /// With its version.
     Done(u64),
     /// These two only removed the entry.
     Superseded,
     RedisFull,
-    /// Nothing was changed.
+    /// These two changed nothing.
     BacklogFull,
+    ConditionUnmet,
 }
 
 type Outcome = Result<(Written, Receipt), Unavailable>;
@@ -47,6 +56,7 @@ pub struct WriteQueue {
 struct Waiting {
     key: Key,
     intent: String,
+    test: String,
     debt: (Vec<u8>, String, String, usize),
     offer: (String, i64, Bytes),
     done: oneshot::Sender<Outcome>,
@@ -67,26 +77,31 @@ impl WriteQueue {
 
 impl Table {
     /// Replaces or removes an entry. If that fails, the key is invalidated once Redis is back.
-    /// With an `intent` that another change has overtaken, it only removes.
     pub async fn write(
         &self,
         key: &Key,
         offer: Option<Offer<'_>>,
-        intent: Option<ClaimId>,
-        debt: Option<&Debt>,
+        proviso: Option<&Proviso>,
     ) -> Outcome {
         let (shard, own_write) = (self.shard_of(key), self.expect_own_write(key, offer));
         let (done, is_done) = oneshot::channel();
-        let encode = |Debt { owed, id, columns, max_unflushed }: &Debt| {
-            (owed.encode(), format!("{:x}", id.0), columns.clone(), *max_unflushed)
-        };
-        let waiting = Waiting {
+        let mut waiting = Waiting {
             key: key.clone(),
-            intent: intent.map(|intent| intent.to_string()).unwrap_or_default(),
-            debt: debt.map(encode).unwrap_or_default(),
+            intent: String::new(),
+            test: String::new(),
+            debt: Default::default(),
             offer: self.encode_offer(key, offer),
             done,
         };
+        match proviso {
+            Some(Proviso::Intended(intent)) => waiting.intent = intent.to_string(),
+            Some(Proviso::Owed(Debt { owed, id, columns, max_unflushed })) => {
+                waiting.debt =
+                    (owed.encode(), format!("{:x}", id.0), columns.clone(), *max_unflushed);
+            }
+            Some(Proviso::If(test)) => waiting.test = encode_test(test),
+            None => {}
+        }
         self.write_queues[shard].waiting.lock().push_back(waiting);
         let outcome = self.wait_or_send(shard, is_done).await;
         match &outcome {
@@ -119,8 +134,14 @@ impl Table {
         }
         let running = self.redis.run(shard, &scripts::WRITE, Author::ThisNode, |call, session| {
             call.arg(&*self.name).arg(&*self.plan).arg(session.gives_up_at()).arg(batch.len());
-            for Waiting { key, intent, debt, offer: (meta, keep, value), .. } in &batch {
-                call.arg(key.as_str()).arg(intent).arg(debt).arg(meta).arg(keep).arg(&value[..]);
+            for Waiting { key, intent, test, debt, offer: (meta, keep, value), .. } in &batch {
+                call.arg(key.as_str())
+                    .arg(intent)
+                    .arg(test)
+                    .arg(debt)
+                    .arg(meta)
+                    .arg(keep)
+                    .arg(&value[..]);
             }
         });
         let (outcomes, outdated): (Vec<(String, u64)>, Vec<String>) = match running.await {
@@ -135,9 +156,19 @@ impl Table {
                 "done" => Ok((Written::Done(serial), receipt)),
                 "superseded" => Ok((Written::Superseded, receipt)),
                 "backlog" => Ok((Written::BacklogFull, Receipt::default())),
+                "unmet" => Ok((Written::ConditionUnmet, Receipt::default())),
                 "full" => Ok((Written::RedisFull, receipt)),
                 _ => Err(Unavailable::new("the write reached it after `redis.timeout`")),
             });
         }
     }
+}
+
+fn encode_test(Test { condition, now, too_old }: &Test) -> String {
+    let wanted = match condition {
+        Condition::Absent => "none".to_owned(),
+        Condition::Present => "any".to_owned(),
+        Condition::Is(id) => format!("{:x}", id.0),
+    };
+    format!("{wanted} {} {}", now.0, too_old.0)
 }

@@ -8,6 +8,7 @@ use serde_json::json;
 use super::items::{self, Row, each};
 use super::json::{self, Parts};
 use super::problem::Problem;
+use super::route::Call;
 use super::{Reply, Request, body, headers, manner, reply, token};
 use crate::engine::{Cache, Engine, given, work_on};
 use crate::model::{Answer, Key};
@@ -15,7 +16,7 @@ use crate::model::{Answer, Key};
 const KEYS_EXAMPLE: &str = r#"[{"id": 7}, {"id": 8}]"#;
 const CHANGES_EXAMPLE: &str = r#"[{"serial": 41, "key": {"id": 7}}]"#;
 
-pub async fn get(engine: &Engine, name: &str, request: Request) -> Reply {
+pub async fn get(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let (directives, manner) = (headers::directives(request.headers()), manner::of(&request));
     let (cache, keys) = read_keys(engine, name, request).await?;
     engine.guard_read(&manner?, &cache, Some(&keys)).await?;
@@ -26,7 +27,7 @@ pub async fn get(engine: &Engine, name: &str, request: Request) -> Reply {
         .await)
 }
 
-pub async fn set(engine: &Engine, name: &str, request: Request) -> Reply {
+pub async fn set(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let manner = manner::of(&request);
     let (cache, values) =
         items::parse(engine, name, body::batch(request, engine.limits()).await?).await?;
@@ -43,7 +44,7 @@ pub async fn set(engine: &Engine, name: &str, request: Request) -> Reply {
     ))
 }
 
-pub async fn remove(engine: &Engine, name: &str, request: Request) -> Reply {
+pub async fn remove(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let manner = manner::of(&request);
     let (cache, keys) = read_keys(engine, name, request).await?;
     let committed =
@@ -59,7 +60,7 @@ struct Posted {
     key: Option<Parts>,
 }
 
-pub async fn post_changes(engine: &Engine, name: &str, request: Request) -> Reply {
+pub async fn post_changes(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let body = body::batch(request, engine.limits()).await?;
     let posted = json::list::<Posted>(body, CHANGES_EXAMPLE, engine.limits()).await?;
     let cache = engine.cache(name)?;

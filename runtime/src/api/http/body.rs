@@ -16,12 +16,23 @@ const TIME_TO_DRAIN: Duration = Duration::from_secs(2);
 
 pub async fn value(request: Request, limits: &Limits) -> Result<Bytes, Problem> {
     let limit = limits.max_value_size;
-    read(request, limit, Error::ValueTooLarge { limit }).await
+    in_time(read(request, limit, Error::ValueTooLarge { limit }), limits).await
 }
 
 pub async fn batch(request: Request, limits: &Limits) -> Result<Bytes, Problem> {
     let limit = limits.max_batch_size;
-    read(request, limit, Error::BatchTooLarge { limit }).await
+    in_time(read(request, limit, Error::BatchTooLarge { limit }), limits).await
+}
+
+async fn in_time(
+    reading: impl Future<Output = Result<Bytes, Problem>>,
+    limits: &Limits,
+) -> Result<Bytes, Problem> {
+    tokio::time::timeout(limits.request_timeout, reading).await.map_err(|_| {
+        let detail =
+            "the body took longer than `limits.request_timeout` to arrive; send less, or raise it";
+        Problem::new(http::StatusCode::REQUEST_TIMEOUT, detail)
+    })?
 }
 
 async fn read(request: Request, limit: usize, too_large: Error) -> Result<Bytes, Problem> {

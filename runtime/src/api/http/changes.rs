@@ -1,39 +1,28 @@
 //! `/v1/changes`: the change log as server-sent events.
 
-use std::convert::Infallible;
-use std::fmt::Write;
-
-use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use http::HeaderValue;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE};
-use http_body_util::{BodyExt, Either, StreamBody};
-use hyper::body::Frame;
 use serde_json::{Value, json};
 
 use super::problem::Problem;
-use super::server::Service;
-use super::{Reply, Request, Response, query};
+use super::route::Call;
+use super::{Reply, Request, query, reply};
 use crate::engine::{Feed, Notice};
-use crate::model::{Change, Position, Selection, Strength};
+use crate::model::{CacheSpec, Change, Grant, Position, Selection, Strength};
 
-pub fn get(service: &Service, request: &Request) -> Reply {
-    let feed = service.engine.feed(resume_from(request)?);
+pub async fn get(Call { service, engine, grant, request, .. }: Call<'_>) -> Reply {
+    let feed = engine.feed(resume_from(&request)?);
     let ready = event("ready", &feed.position, &json!({}));
-    let events = stream::once(async { ready })
-        .chain(stream::unfold(feed, async |mut feed| Some((next_events(&mut feed).await, feed))))
-        .take_until(service.stopping.clone().cancelled_owned())
-        .map(|text| Ok::<_, Infallible>(Frame::data(Bytes::from(text))));
-    let mut response = Response::new(Either::Right(StreamBody::new(events).boxed_unsync()));
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/event-stream"));
-    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    Ok(response)
+    let next = async |(mut feed, grant): (Feed, Grant)| {
+        Some((next_events(&mut feed, &grant).await, (feed, grant)))
+    };
+    let events = stream::iter([ready]).chain(stream::unfold((feed, grant.clone()), next));
+    Ok(reply::stream("text/event-stream", events, service))
 }
 
 /// The header wins, as a browser adds it to the URL that it first used.
 fn resume_from(request: &Request) -> Result<Option<Position>, Problem> {
     let mut text = None;
-    for (name, value) in query::parameters(request.uri())? {
+    for (name, value) in query::parse(request.uri())?.0 {
         if name != "after" {
             return Err(Problem::bad_request("the only parameter here is `after`"));
         }
@@ -46,36 +35,44 @@ fn resume_from(request: &Request) -> Result<Option<Position>, Problem> {
     header.or(text).map(|text| text.parse().map_err(malformed)).transpose()
 }
 
-async fn next_events(feed: &mut Feed) -> String {
+/// A tag belongs to no cache, so every reader is told of it.
+async fn next_events(feed: &mut Feed, grant: &Grant) -> String {
     let notices = feed.next().await;
     if notices.is_empty() {
         return ": current\n\n".to_owned();
     }
-    notices.iter().map(|(position, notice)| describe(position, notice)).collect()
-}
-
-/// The data is a target, as `/v1/invalidate` takes it.
-fn describe(position: &Position, notice: &Notice) -> String {
-    let (mut target, change) = match notice {
-        Notice::Reset => return event("reset", position, &json!({})),
-        Notice::Tag { region, strength } => {
-            (json!({"tag": region.tag_text()}), Change::Invalidation(*strength))
-        }
-        Notice::Changed { cache, selection: Selection::Entry(key), change } => {
-            (json!({"cache": cache.name, "entry": cache.key_as_json(key)}), *change)
-        }
-        Notice::Changed { cache, selection: Selection::Region(region), change } => {
-            (cache.region_as_json(region), *change)
+    let describe = |(position, notice): &(Position, Notice)| match notice {
+        Notice::Reset => event("reset", position, &json!({})),
+        Notice::Tag { region, strength } => event(
+            "invalidate",
+            position,
+            &as_target(None, &Selection::Region(region.clone()), *strength),
+        ),
+        Notice::Changed { cache, .. } if !grant.covers(&cache.name) => ": hidden\n\n".to_owned(),
+        Notice::Changed { cache, selection, change } => {
+            let name = if *change == Change::Write { "write" } else { "invalidate" };
+            event(name, position, &as_target(Some(cache), selection, change.strength()))
         }
     };
-    if change.strength() == Strength::Soft {
+    notices.iter().map(describe).collect()
+}
+
+/// As `/v1/invalidate` takes it. A tag has no cache.
+pub fn as_target(cache: Option<&CacheSpec>, selection: &Selection, strength: Strength) -> Value {
+    let mut target = match (cache, selection) {
+        (Some(cache), Selection::Entry(key)) => {
+            json!({"cache": cache.name, "entry": cache.key_as_json(key)})
+        }
+        (Some(cache), Selection::Region(region)) => cache.region_as_json(region),
+        (None, Selection::Region(region)) => json!({"tag": region.tag_text()}),
+        (None, Selection::Entry(_)) => json!({}),
+    };
+    if strength == Strength::Soft {
         target["soft"] = true.into();
     }
-    event(if change == Change::Write { "write" } else { "invalidate" }, position, &target)
+    target
 }
 
 fn event(name: &str, position: &Position, data: &Value) -> String {
-    let mut text = String::new();
-    _ = write!(text, "id: {position}\nevent: {name}\ndata: {data}\n\n");
-    text
+    format!("id: {position}\nevent: {name}\ndata: {data}\n\n")
 }

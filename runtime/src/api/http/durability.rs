@@ -4,10 +4,11 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::{Value, json};
 
-use super::{Reply, Request, body, json, reply};
-use crate::engine::{Engine, Manifest, SetAside};
+use super::route::Call;
+use super::{Reply, body, json, reply};
+use crate::engine::{Manifest, SetAside};
 
-pub async fn unflushed(engine: &Engine, name: &str) -> Reply {
+pub async fn unflushed(Call { engine, name, .. }: Call<'_>) -> Reply {
     let cache = engine.cache(name)?;
     let (waiting, aside) = cache.count_unflushed().await?;
     let describe = |SetAside { id, owed, error }| {
@@ -18,12 +19,12 @@ pub async fn unflushed(engine: &Engine, name: &str) -> Reply {
     Ok(reply::json(&json!({"waiting": waiting, "set_aside": aside, "writes_set_aside": shown})))
 }
 
-pub async fn flush(engine: &Engine, name: &str) -> Reply {
-    engine.cache(name)?.flush().await?;
-    unflushed(engine, name).await
+pub async fn flush(call: Call<'_>) -> Reply {
+    call.engine.cache(call.name)?.flush().await?;
+    unflushed(call).await
 }
 
-pub async fn resolve(engine: &Engine, name: &str, is_retry: bool, request: Request) -> Reply {
+pub async fn resolve(Call { engine, name, request, .. }: Call<'_>, is_retry: bool) -> Reply {
     let body = body::batch(request, engine.limits()).await?;
     let ids = json::list::<String>(
         body,
@@ -35,7 +36,7 @@ pub async fn resolve(engine: &Engine, name: &str, is_retry: bool, request: Reque
     Ok(reply::json(&json!({if is_retry { "retried" } else { "dropped" }: count})))
 }
 
-pub async fn snapshots(engine: &Engine, name: &str) -> Reply {
+pub async fn snapshots(Call { engine, name, .. }: Call<'_>) -> Reply {
     let describe = |(name, manifest): (String, Result<Manifest, String>)| match manifest {
         Ok(manifest) => describe(&manifest),
         Err(error) => json!({"name": name, "error": error}),
@@ -45,11 +46,11 @@ pub async fn snapshots(engine: &Engine, name: &str) -> Reply {
     )))
 }
 
-pub async fn save(engine: &Engine, name: &str) -> Reply {
+pub async fn save(Call { engine, name, .. }: Call<'_>) -> Reply {
     Ok(reply::json(&describe(&engine.cache(name)?.save_snapshot().await?)))
 }
 
-pub async fn restore(engine: &Engine, name: &str) -> Reply {
+pub async fn restore(Call { engine, name, .. }: Call<'_>) -> Reply {
     Ok(reply::json(&json!({"restored": engine.cache(name)?.restore_snapshot().await?})))
 }
 

@@ -1,54 +1,59 @@
 //! `/v1/caches/NAME/entry`: read, write and remove one key.
 
-use std::sync::Arc;
-
-use http::StatusCode;
+use http::{Method, StatusCode};
 
 use super::problem::Problem;
-use super::query::Subject;
-use super::{Reply, Request, Response, body, headers, lease, manner, query, reply};
-use crate::engine::{Cache, Engine};
-use crate::model::Directives;
+use super::route::Call;
+use super::{Reply, Request, Response, access, body, headers, lease, manner, query, reply, token};
+use crate::engine::{Engine, Subject};
+use crate::model::{Answer, Source, Tier};
 
-pub struct Read {
-    cache: Arc<Cache>,
-    subject: Subject,
-    directives: Directives,
+/// The response to a plain read that memory can answer. Any other request takes its route.
+pub fn hit(engine: &Engine, request: &mut Request) -> Option<Response> {
+    let name = request.uri().path().strip_prefix("/v1/caches/")?.strip_suffix("/entry")?;
+    let directives = headers::directives(request.headers());
+    let is_plain = matches!(*request.method(), Method::GET | Method::HEAD)
+        && !directives.no_cache
+        && !request.headers().contains_key(token::TOKEN)
+        && !request.headers().contains_key(manner::TRANSACTION);
+    if !is_plain || !access::grant(&engine.config().security, request.headers()).ok()?.covers(name)
+    {
+        return None;
+    }
+    let catalog = engine.current();
+    let cache = catalog.get(name).ok()?;
+    let key = match cache.subject(query::spelling(request.uri())) {
+        Ok(Subject::Key(key)) => key,
+        Ok(Subject::Alias(_)) => return None,
+        // Not left to the route, which would call a failing key hook again.
+        Err(error) => return Some(Problem::from(error).into_response()),
+    };
+    let (held, age) = cache.hit(&key)?;
+    Some(reply::answer(
+        cache,
+        Answer { value: held.value(), source: Source::Hit(Tier::Memory), age },
+        directives,
+        request,
+    ))
 }
 
-impl Read {
-    pub fn parse(engine: &Engine, name: &str, request: &Request) -> Result<Self, Problem> {
-        let cache = engine.cache(name)?;
-        let subject = match query::alias(&cache, request.uri())? {
-            Some(alias) => Subject::Alias(Box::new(alias)),
-            None => Subject::Key(query::key(&cache, request.uri())?),
-        };
-        Ok(Self { cache, subject, directives: headers::directives(request.headers()) })
-    }
-
-    pub fn hit(&self, request: &mut Request) -> Option<Response> {
-        let Subject::Key(key) = &self.subject else { return None };
-        let answer = self.cache.hit(key, self.directives)?;
-        Some(reply::answer(&self.cache, answer, self.directives, request))
-    }
-
-    pub async fn through(self, engine: &Engine, request: &mut Request) -> Reply {
-        let manner = manner::of(request)?;
-        let answer = match &self.subject {
-            Subject::Key(key) => {
-                manner::guard(engine, &manner, &self.cache, key).await?;
-                self.cache.read(key, self.directives).await?
-            }
-            Subject::Alias(alias) => {
-                engine.guard_read(&manner, &self.cache, None).await?;
-                self.cache.read_by(alias, self.directives).await?.1
-            }
-        };
-        Ok(reply::answer(&self.cache, answer, self.directives, request))
-    }
+pub async fn get(Call { engine, name, mut request, .. }: Call<'_>) -> Reply {
+    let (cache, manner, directives) =
+        (engine.cache(name)?, manner::of(&request)?, headers::directives(request.headers()));
+    let answer = match cache.subject(query::spelling(request.uri()))? {
+        Subject::Key(key) => {
+            manner::guard(engine, &manner, &cache, &key).await?;
+            cache.read(&key, directives).await?
+        }
+        Subject::Alias(alias) => {
+            engine.guard_read(&manner, &cache, None).await?;
+            cache.read_by(&alias, directives).await?.1
+        }
+    };
+    Ok(reply::answer(&cache, answer, directives, &mut request))
 }
 
-pub async fn put(engine: &Engine, name: &str, request: Request) -> Reply {
+pub async fn put(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let (uri, lease, manner) =
         (request.uri().clone(), lease::presented(&request), manner::of(&request));
     // The body first: a slow upload must not pin a version of the policy.
@@ -64,7 +69,7 @@ pub async fn put(engine: &Engine, name: &str, request: Request) -> Reply {
 }
 
 /// With a lease, this says that the holder found no such value.
-pub async fn delete(engine: &Engine, name: &str, request: Request) -> Reply {
+pub async fn delete(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let (cache, manner) = (engine.cache(name)?, manner::of(&request)?);
     let key = query::key(&cache, request.uri())?;
     if let Some(lease) = lease::presented(&request)? {

@@ -5,20 +5,25 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::json::{self, Parts};
-use super::{Reply, Request, body, manner, reply};
-use crate::engine::Engine;
+use super::route::Call;
+use super::{Reply, body, manner, reply};
 use crate::model::present;
 
 const EXAMPLE: &str = r#"[{"cache": "song", "entry": {"id": 7}}]"#;
 const SHAPES: &str = "a target is a `cache` with one of `entry`, `partition` and `all`, or a `raw_key`, a `raw_family` or a `tag` alone";
 
-pub async fn post(engine: &Engine, request: Request) -> Reply {
+pub async fn post(Call { engine, grant, request, .. }: Call<'_>) -> Reply {
     let manner = manner::of(&request);
     let body = body::batch(request, engine.limits()).await?;
     let targets = json::list::<Checked>(body, EXAMPLE, engine.limits()).await?;
     let targets: Vec<_> = targets.into_iter().map(|target| target.0).collect();
+    targets.iter().try_for_each(|target| grant.check_target(target))?;
     let committed = engine.invalidate(&targets, &manner?).await?;
     Ok(manner::acknowledge(&committed, reply::json(&json!({"invalidated": targets.len()}))))
+}
+
+pub fn read_target(json: &str) -> serde_json::Result<Target> {
+    serde_json::from_str(json).map(|Checked(target)| target)
 }
 
 #[derive(Deserialize)]

@@ -6,14 +6,16 @@ use http::{HeaderName, StatusCode, Uri};
 
 use super::headers::{self, CACHE_STATUS};
 use super::problem::Problem;
+use super::route::Call;
 use super::{Reply, Request, list, manner, reply};
-use crate::engine::{Cache, Engine, Leased};
-use crate::model::{ClaimId, Directives, Key, Source};
+use crate::engine::{Cache, Leased};
+use crate::model::{ClaimId, Directives, Error, Key, Source};
 
 const LEASE: HeaderName = HeaderName::from_static("larder-lease");
+const TERM: HeaderName = HeaderName::from_static("larder-lease-ms");
 
 /// Reads an entry's or a list's key from the query.
-type KeyOf = fn(&Cache, &Uri) -> Result<Key, Problem>;
+type KeyOf = fn(&Cache, &Uri) -> Result<Key, Error>;
 
 pub fn presented(request: &Request) -> Result<Option<ClaimId>, Problem> {
     let parse = |text: &http::HeaderValue| text.to_str().ok()?.parse().ok();
@@ -24,7 +26,7 @@ pub fn presented(request: &Request) -> Result<Option<ClaimId>, Problem> {
 }
 
 /// With a lease, this renews it.
-pub async fn post(engine: &Engine, name: &str, key_of: KeyOf, mut request: Request) -> Reply {
+pub async fn post(Call { engine, name, mut request, .. }: Call<'_>, key_of: KeyOf) -> Reply {
     let cache = engine.cache(name)?;
     let key = key_of(&cache, request.uri())?;
     if let Some(lease) = presented(&request)? {
@@ -50,9 +52,12 @@ pub async fn post(engine: &Engine, name: &str, key_of: KeyOf, mut request: Reque
         .headers_mut()
         .entry(CACHE_STATUS)
         .or_insert_with(|| headers::cache_status_value(Source::Uncached));
-    response
-        .headers_mut()
-        .extend(lease.map(|lease| (LEASE, headers::of_ascii(lease.to_string().as_bytes()))));
+    if let Some(lease) = lease {
+        response.headers_mut().insert(LEASE, headers::of_ascii(lease.to_string().as_bytes()));
+        response
+            .headers_mut()
+            .insert(TERM, (cache.settings.load_timeout.as_millis() as u64).into());
+    }
     Ok(response)
 }
 
@@ -69,7 +74,7 @@ async fn take(cache: &Arc<Cache>, key: &Key, directives: Directives) -> Result<L
     })
 }
 
-pub async fn delete(engine: &Engine, name: &str, key_of: KeyOf, mut request: Request) -> Reply {
+pub async fn delete(Call { engine, name, mut request, .. }: Call<'_>, key_of: KeyOf) -> Reply {
     let cache = engine.cache(name)?;
     let key = key_of(&cache, request.uri())?;
     let lease = presented(&request)?

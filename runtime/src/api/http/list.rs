@@ -6,8 +6,9 @@ use http::StatusCode;
 
 use super::items::{self, Row};
 use super::problem::Problem;
-use super::{Reply, Request, body, headers, lease, manner, query, reply};
-use crate::engine::{Cache, Engine, Listing, WORK_PER_ROW, work_on};
+use super::route::Call;
+use super::{Reply, body, headers, lease, manner, query, reply};
+use crate::engine::{Cache, Listing, WORK_PER_ROW, work_on};
 use crate::model::{Answer, Error, Source, Value, ValueKind};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -16,10 +17,11 @@ pub enum Form {
     Items,
 }
 
-pub async fn get(engine: &Engine, name: &str, form: Form, mut request: Request) -> Reply {
+pub async fn get(Call { engine, name, mut request, .. }: Call<'_>, form: Form) -> Reply {
     let (cache, directives) = (engine.cache(name)?, headers::directives(request.headers()));
     engine.guard_read(&manner::of(&request)?, &cache, None).await?;
-    let listing = match query::alias(&cache, request.uri())? {
+    let alias = cache.take_alias(&mut query::parse(request.uri())?)?;
+    let listing = match alias {
         None => cache.list(&query::list(&cache, request.uri())?, directives).await?,
         Some(alias) => {
             let (key, Answer { value, source, age }) = cache.read_by(&alias, directives).await?;
@@ -60,7 +62,7 @@ pub async fn as_answer(
 }
 
 /// Only a lease says since when the rows are known to be all that there are.
-pub async fn put(engine: &Engine, name: &str, request: Request) -> Reply {
+pub async fn put(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let (uri, lease, manner) =
         (request.uri().clone(), lease::presented(&request), manner::of(&request));
     let body = body::batch(request, engine.limits()).await?;
@@ -75,7 +77,7 @@ pub async fn put(engine: &Engine, name: &str, request: Request) -> Reply {
     Ok(reply::json(&reply::stored(cache.fill_list(lease, &list, rows).await?)))
 }
 
-pub async fn delete(engine: &Engine, name: &str, request: Request) -> Reply {
+pub async fn delete(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let cache = engine.cache(name)?;
     let committed = engine
         .remove_partition(&cache, &query::list(&cache, request.uri())?, &manner::of(&request)?)

@@ -4,6 +4,7 @@ use http::{HeaderName, StatusCode};
 use percent_encoding::percent_decode_str;
 
 use super::problem::Problem;
+use super::route::Call;
 use super::{Reply, Request, Response, reply, token};
 use crate::engine::{Cache, Committed, Engine, Manner};
 use crate::model::Key;
@@ -35,6 +36,7 @@ pub fn of(request: &Request) -> Result<Manner, Problem> {
     Ok(Manner {
         keeps_dependents,
         transaction: request.headers().get(TRANSACTION).map(name).transpose()?,
+        ..Manner::default()
     })
 }
 
@@ -58,26 +60,19 @@ pub fn acknowledge(committed: &Committed, mut response: Response) -> Response {
     token::attach(&committed.position, response)
 }
 
-/// `path` follows `/v1/transactions/`.
-pub async fn end(engine: &Engine, path: &str) -> Reply {
-    let (name, action) = path.rsplit_once('/').unwrap_or_default();
+pub async fn commit(Call { engine, name, .. }: Call<'_>) -> Reply {
     let name = percent_decode_str(name).decode_utf8_lossy();
-    let done = reply::empty(StatusCode::NO_CONTENT);
-    match action {
-        "rollback" => Ok(engine.roll_back(&name).await.map(|()| done)?),
-        "commit" => match engine.commit(&name).await? {
-            Some(position) => Ok(token::attach(&position, done)),
-            None => {
-                let detail = format!(
-                    "there is no open transaction `{}`; if it changed anything, invalidate that",
-                    excerpt(&name)
-                );
-                Err(Problem::new(StatusCode::NOT_FOUND, detail))
-            }
-        },
-        _ => Err(Problem::new(
-            StatusCode::NOT_FOUND,
-            "a transaction ends at `/v1/transactions/NAME/commit` or `/rollback`",
-        )),
-    }
+    let position = engine.commit(&name).await?.ok_or_else(|| {
+        let detail = format!(
+            "there is no open transaction `{}`; if it changed anything, invalidate that",
+            excerpt(&name)
+        );
+        Problem::new(StatusCode::NOT_FOUND, detail)
+    })?;
+    Ok(token::attach(&position, reply::empty(StatusCode::NO_CONTENT)))
+}
+
+pub async fn roll_back(Call { engine, name, .. }: Call<'_>) -> Reply {
+    engine.roll_back(&percent_decode_str(name).decode_utf8_lossy()).await?;
+    Ok(reply::empty(StatusCode::NO_CONTENT))
 }

@@ -1,8 +1,11 @@
 //! The HTTP API.
 
+mod access;
 mod batch;
 mod body;
 mod changes;
+mod console;
+mod describe;
 mod durability;
 mod entry;
 mod headers;
@@ -13,12 +16,17 @@ mod json;
 mod lease;
 mod list;
 mod manner;
+mod metrics;
+mod openapi;
 mod problem;
 mod query;
 mod reply;
+mod route;
 mod router;
+mod routes;
 mod server;
 mod token;
+mod trace;
 
 use std::convert::Infallible;
 
@@ -26,6 +34,8 @@ use bytes::Bytes;
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{Either, Full};
 
+pub use describe::describe_shape;
+pub use invalidate::read_target;
 pub use server::serve;
 
 type Request = http::Request<hyper::body::Incoming>;

@@ -4,8 +4,8 @@ use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde_json::json;
 
-use super::{Response, reply};
-use crate::model::{Error, LoadError};
+use super::{Response, headers, reply};
+use crate::model::{Error, Forbidden, LoadError};
 
 pub struct Problem {
     pub status: StatusCode,
@@ -22,9 +22,9 @@ impl Problem {
         Self::new(StatusCode::BAD_REQUEST, detail)
     }
 
-    pub fn wrong_method(allowed: &'static str) -> Self {
+    pub fn wrong_method(allowed: &str) -> Self {
         Self::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route takes {allowed}"))
-            .with(ALLOW, HeaderValue::from_static(allowed))
+            .with(ALLOW, headers::of_ascii(allowed.as_bytes()))
     }
 
     pub fn with(mut self, name: HeaderName, value: HeaderValue) -> Self {
@@ -68,5 +68,11 @@ impl From<Error> for Problem {
             | Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, error.to_string())
+    }
+}
+
+impl From<Forbidden> for Problem {
+    fn from(forbidden: Forbidden) -> Self {
+        Self::new(StatusCode::FORBIDDEN, forbidden.to_string())
     }
 }

@@ -1,14 +1,17 @@
 //! Successful responses.
 
 use bytes::Bytes;
-use http::header::{AGE, CONTENT_TYPE, ETAG};
+use futures_util::{Stream, StreamExt};
+use http::header::{AGE, CACHE_CONTROL, CONTENT_TYPE, ETAG};
 use http::{HeaderValue, StatusCode};
-use http_body_util::Either;
+use http_body_util::{BodyExt, Either, StreamBody};
+use hyper::body::Frame;
 use serde::Serialize;
 use serde_json::json;
 
 use super::headers::{self, CACHE_STATUS};
 use super::problem::Problem;
+use super::server::Service;
 use super::{Request, Response};
 use crate::engine::Cache;
 use crate::model::{Answer, Directives, Error, Source, Stored, ValueKind};
@@ -100,8 +103,27 @@ pub fn stored(stored: Stored) -> serde_json::Value {
 pub fn json(body: &impl Serialize) -> Response {
     let mut text = serde_json::to_vec(body).expect("replies have only text for keys");
     text.push(b'\n');
-    let mut response = of_bytes(text.into());
-    response.headers_mut().insert(CONTENT_TYPE, JSON);
+    self::text("application/json", text)
+}
+
+pub fn text(media_type: &'static str, body: impl Into<Bytes>) -> Response {
+    let mut response = of_bytes(body.into());
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
+    response
+}
+
+/// A response that goes on until the service stops, if it does not end before.
+pub fn stream(
+    media_type: &'static str,
+    chunks: impl Stream<Item = String> + Send + 'static,
+    service: &Service,
+) -> Response {
+    let frames = chunks
+        .take_until(service.stopping.clone().cancelled_owned())
+        .map(|text| Ok(Frame::data(Bytes::from(text))));
+    let mut response = Response::new(Either::Right(StreamBody::new(frames).boxed_unsync()));
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
 }
 

@@ -16,7 +16,7 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use crate::model::text::with_causes;
 use crate::model::{CacheSpec, Error, UrlTemplate, ValueKind};
 use crate::origin::contract::Outcome;
-use crate::origin::{Fault, OriginError, tls};
+use crate::origin::{Fault, OriginError, TraceContext, tls};
 
 #[derive(Clone)]
 pub struct HttpClient(Client<HttpsConnector<HttpConnector>, Full<Bytes>>);
@@ -81,6 +81,7 @@ impl Server {
             .as_mut()
             .map_err(|error| self.error(Fault::Failed, format!("cannot be asked: {error}")))?;
         request.headers_mut().clone_from(&self.headers);
+        TraceContext::add_current_to(request.headers_mut());
         request.headers_mut().extend(body.map(|_| (CONTENT_TYPE, self.media_type.clone())));
         let response = match self.client.0.request(request.clone()).await {
             // A server may close a pooled connection just as it is reused. A read is safe to repeat.

@@ -18,14 +18,29 @@ local function is_overtaken(key, intent, meta)
   return not began or began < forgotten or (meta and cut_since(of.name, meta.regions, began)) ~= nil
 end
 
+--- Whether the live value that is cached, or the lack of one, is what a conditional write wants.
+---@param key string
+---@param test string `none`, `any` or an entry's id, then now and the latest time of writing that is too old
+---@return boolean
+local function is_met(key, test)
+  local wanted, now, too_old = test:match('^(%w+) (%d+) (%d+)$')
+  local meta = judge(of, call('HGET', of.meta, key))
+  local is_live = meta and meta.kind == 'value' and meta.freshness == 'live' and is_whole(of, key, meta)
+    and tonumber(now) < tonumber(meta.deadline) and tonumber(too_old) < tonumber(meta.lifetime:match('^%d+'))
+  if not is_live then return wanted == 'none' end
+  return wanted == 'any' or wanted == meta.id
+end
+
 ---@type integer?
 local unflushed
 
 ---@return string outcome
 local function write_next()
-  local key, intent = argument(), argument()
+  local key, intent, test = argument(), argument(), argument()
   local payload, id, columns, max_unflushed = argument(), argument(), argument(), tonumber(argument())
   local meta, keep, value = parse_meta(argument()), tonumber(argument()), argument()
+
+  if test ~= '' and not is_met(key, test) then return 'unmet' end
 
   local record = (payload ~= '' or intent ~= '') and read_record(of, key) or nil
   if payload ~= '' and (not record or record.lane == 'settled') then

@@ -1,0 +1,108 @@
+//! A command's arguments, taken one by one.
+
+use std::ops::Range;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::Refusal;
+use crate::engine::{Cache, Catalog, Engine};
+use crate::model::text::excerpt;
+use crate::model::{Grant, Key, Rights, Spelling};
+
+/// A command that is about to begin, once the client is known to be allowed in.
+pub struct Call<'a> {
+    pub engine: &'a Arc<Engine>,
+    pub catalog: &'a Catalog,
+    pub grant: &'a Grant,
+    /// What the command needs on each cache that it names.
+    pub rights: Rights,
+    pub arguments: Arguments<'a>,
+}
+
+impl<'a> Call<'a> {
+    pub fn cache(&self, name: &str) -> Result<&'a Arc<Cache>, Refusal> {
+        self.grant.check(self.rights, name)?;
+        Ok(self.catalog.get(name)?)
+    }
+
+    /// The cache that the next argument names, and the rest of that argument.
+    pub fn spelling(&mut self) -> Result<(&'a Arc<Cache>, Spelling<'a>), Refusal> {
+        let (name, spelling) = Spelling::split(self.arguments.text()?);
+        Ok((self.cache(name)?, spelling))
+    }
+
+    pub fn key(&mut self) -> Result<(Arc<Cache>, Key), Refusal> {
+        let (cache, spelling) = self.spelling()?;
+        Ok((cache.clone(), cache.spelled_key(spelling)?))
+    }
+
+    /// All the arguments that are left.
+    pub fn keys(&mut self) -> Result<Vec<(Arc<Cache>, Key)>, Refusal> {
+        self.engine.limits().check_batch_keys(self.arguments.left())?;
+        (0..self.arguments.left()).map(|_| self.key()).collect()
+    }
+}
+
+pub struct Arguments<'a> {
+    input: &'a [u8],
+    ranges: std::slice::Iter<'a, Range<usize>>,
+}
+
+impl<'a> Arguments<'a> {
+    pub fn new(input: &'a [u8], ranges: &'a [Range<usize>]) -> Self {
+        Self { input, ranges: ranges.iter() }
+    }
+
+    pub fn left(&self) -> usize {
+        self.ranges.len()
+    }
+
+    pub fn bytes(&mut self) -> Result<&'a [u8], Refusal> {
+        let range = self
+            .ranges
+            .next()
+            .ok_or_else(|| Refusal::new("syntax error: an argument is missing"))?;
+        Ok(&self.input[range.clone()])
+    }
+
+    pub fn value(&mut self) -> Result<Bytes, Refusal> {
+        self.bytes().map(Bytes::copy_from_slice)
+    }
+
+    pub fn text(&mut self) -> Result<&'a str, Refusal> {
+        str::from_utf8(self.bytes()?)
+            .map_err(|_| Refusal::new("only a value can be binary; send this as UTF-8"))
+    }
+
+    /// The next argument in capitals, if there is one.
+    pub fn option(&mut self) -> Option<String> {
+        Some(excerpt(&String::from_utf8_lossy(self.bytes().ok()?)).to_ascii_uppercase())
+    }
+
+    pub fn number<T: FromStr>(&mut self) -> Result<T, Refusal> {
+        self.text()?.parse().map_err(|_| Refusal::new("value is not an integer or out of range"))
+    }
+}
+
+pub fn unknown_option(option: &str, known: &str) -> Refusal {
+    Refusal::new(format!("syntax error at `{option}`; supported here: {known}"))
+}
+
+/// Keeps the order within each cache, and each item's place in the whole.
+pub fn by_cache<T>(
+    items: impl IntoIterator<Item = (Arc<Cache>, T)>,
+) -> Vec<(Arc<Cache>, Vec<usize>, Vec<T>)> {
+    let mut groups = Vec::<(Arc<Cache>, Vec<_>, Vec<_>)>::new();
+    for (place, (cache, item)) in items.into_iter().enumerate() {
+        match groups.iter_mut().find(|(known, ..)| Arc::ptr_eq(known, &cache)) {
+            Some((_, places, items)) => {
+                places.push(place);
+                items.push(item);
+            }
+            None => groups.push((cache, vec![place], vec![item])),
+        }
+    }
+    groups
+}

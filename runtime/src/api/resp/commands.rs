@@ -1,0 +1,181 @@
+//! Every command, and what is checked before any of them begins.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::arguments::{Arguments, Call, unknown_option};
+use super::handshake::{self, Session};
+use super::{Outcome, Refusal, Reply, done, expiry, invalidate, leases, read, scan, write};
+use crate::engine::Engine;
+use crate::model::Rights;
+use crate::model::text::excerpt;
+
+const MANY: usize = usize::MAX;
+const SECOND: Duration = Duration::from_secs(1);
+const MILLISECOND: Duration = Duration::from_millis(1);
+
+pub struct Command {
+    name: &'static str,
+    /// How many arguments follow the name.
+    arity: RangeInclusive<usize>,
+    /// Whether it may run beside its neighbours in a pipeline.
+    pub is_read: bool,
+    keys: Keys,
+    handler: Handler,
+}
+
+/// Which arguments are keys, as `COMMAND` tells it: the first, the last, and the step.
+type Keys = [i64; 3];
+const NO_KEY: Keys = [0, 0, 0];
+const ONE_KEY: Keys = [1, 1, 1];
+const ALL_KEYS: Keys = [1, -1, 1];
+const PAIRS: Keys = [1, -1, 2];
+
+enum Handler {
+    /// It needs no token.
+    Session(fn(&mut Session, Arguments) -> Outcome),
+    Engine(Rights, fn(Call) -> Outcome),
+}
+
+const fn reading(
+    name: &'static str,
+    arity: RangeInclusive<usize>,
+    keys: Keys,
+    run: fn(Call) -> Outcome,
+) -> Command {
+    Command { name, arity, is_read: true, keys, handler: Handler::Engine(Rights::Read, run) }
+}
+
+const fn writing(
+    name: &'static str,
+    arity: RangeInclusive<usize>,
+    keys: Keys,
+    run: fn(Call) -> Outcome,
+) -> Command {
+    Command { name, arity, is_read: false, keys, handler: Handler::Engine(Rights::Write, run) }
+}
+
+const fn session(
+    name: &'static str,
+    arity: RangeInclusive<usize>,
+    run: fn(&mut Session, Arguments) -> Outcome,
+) -> Command {
+    Command { name, arity, is_read: false, keys: NO_KEY, handler: Handler::Session(run) }
+}
+
+static COMMANDS: [Command; 33] = [
+    reading("GET", 1..=1, ONE_KEY, read::get),
+    writing("SET", 2..=MANY, ONE_KEY, write::set),
+    reading("MGET", 1..=MANY, ALL_KEYS, read::get_many),
+    writing("MSET", 2..=MANY, PAIRS, write::set_many),
+    writing("SETEX", 3..=3, ONE_KEY, |call| write::set_expiring(call, SECOND)),
+    writing("PSETEX", 3..=3, ONE_KEY, |call| write::set_expiring(call, MILLISECOND)),
+    writing("SETNX", 2..=2, ONE_KEY, write::set_if_absent),
+    writing("DEL", 1..=MANY, ALL_KEYS, invalidate::delete),
+    writing("UNLINK", 1..=MANY, ALL_KEYS, invalidate::delete),
+    reading("EXISTS", 1..=MANY, ALL_KEYS, expiry::exists),
+    reading("TTL", 1..=1, ONE_KEY, |call| expiry::time_left(call, SECOND)),
+    reading("PTTL", 1..=1, ONE_KEY, |call| expiry::time_left(call, MILLISECOND)),
+    writing("EXPIRE", 2..=2, ONE_KEY, |call| expiry::expire(call, SECOND)),
+    writing("PEXPIRE", 2..=2, ONE_KEY, |call| expiry::expire(call, MILLISECOND)),
+    reading("SCAN", 1..=MANY, NO_KEY, scan::scan),
+    Command { is_read: true, ..writing("LARDER.LEASE", 1..=1, ONE_KEY, leases::take) },
+    writing("LARDER.FILL", 2..=3, ONE_KEY, leases::fill),
+    writing("LARDER.RENEW", 2..=2, ONE_KEY, leases::renew),
+    writing("LARDER.FAIL", 2..=2, ONE_KEY, leases::fail),
+    writing("LARDER.REMOVE", 1..=MANY, ALL_KEYS, write::remove),
+    reading("LARDER.LIST", 1..=1, ONE_KEY, read::list),
+    writing("LARDER.INVALIDATE", 2..=MANY, NO_KEY, invalidate::invalidate),
+    session("HELLO", 0..=6, handshake::hello),
+    session("AUTH", 1..=2, handshake::auth),
+    session("CLIENT", 1..=MANY, handshake::client),
+    session("QUIT", 0..=MANY, handshake::quit),
+    reading("PING", 0..=1, NO_KEY, handshake::ping),
+    reading("ECHO", 1..=1, NO_KEY, handshake::ping),
+    reading("SELECT", 1..=1, NO_KEY, handshake::select),
+    reading("INFO", 0..=MANY, NO_KEY, handshake::info),
+    reading("COMMAND", 0..=MANY, NO_KEY, describe),
+    // Known only so that nothing between them is run.
+    session("MULTI", 0..=0, |session, _| handshake::refuse_transaction(session, true)),
+    session("EXEC", 0..=0, |session, _| handshake::refuse_transaction(session, false)),
+];
+
+fn supported() -> impl Iterator<Item = &'static Command> {
+    COMMANDS.iter().take_while(|command| command.name != "MULTI")
+}
+
+pub fn find(name: &[u8]) -> Result<&'static Command, Refusal> {
+    COMMANDS.iter().find(|command| command.name.as_bytes().eq_ignore_ascii_case(name)).ok_or_else(
+        || {
+            let names = Vec::from_iter(supported().map(|command| command.name)).join(", ");
+            Refusal::new(format!(
+                "unknown command '{}'; Larder supports {names}",
+                excerpt(&String::from_utf8_lossy(name))
+            ))
+        },
+    )
+}
+
+impl Command {
+    pub fn begin(
+        &self,
+        engine: &Arc<Engine>,
+        session: &mut Session,
+        arguments: Arguments,
+    ) -> Outcome {
+        if !self.arity.contains(&arguments.left()) {
+            return Err(Refusal::new(format!(
+                "wrong number of arguments for '{}' command",
+                self.name.to_lowercase()
+            )));
+        }
+        match self.handler {
+            Handler::Session(run) => run(session, arguments),
+            Handler::Engine(..) if session.is_in_multi => {
+                handshake::refuse_transaction(session, true)
+            }
+            Handler::Engine(rights, run) => run(Call {
+                engine,
+                catalog: &engine.current(),
+                grant: session.admitted()?,
+                rights,
+                arguments,
+            }),
+        }
+    }
+
+    fn describe(&self) -> Reply {
+        let least = *self.arity.start() as i64 + 1;
+        let arity = if self.arity.start() == self.arity.end() { least } else { -least };
+        let flag = if matches!(self.handler, Handler::Engine(Rights::Write, _)) {
+            "write"
+        } else {
+            "readonly"
+        };
+        let head = [
+            self.name.to_lowercase().into(),
+            Reply::Integer(arity),
+            Reply::Array(vec![Reply::Status(flag)]),
+        ];
+        // Redis 7 adds ACL categories, tips, key specifications and subcommands.
+        let tail = [(); 4].map(|()| Reply::Array(Vec::new()));
+        Reply::Array(head.into_iter().chain(self.keys.map(Reply::Integer)).chain(tail).collect())
+    }
+}
+
+fn describe(Call { mut arguments, .. }: Call) -> Outcome {
+    done(match arguments.option().as_deref() {
+        Some("INFO") if arguments.left() > 0 => {
+            let named = std::iter::from_fn(|| arguments.bytes().ok()).take(COMMANDS.len());
+            Reply::Array(named.map(|name| find(name).ok().map(Command::describe).into()).collect())
+        }
+        None | Some("INFO") => Reply::Array(supported().map(Command::describe).collect()),
+        Some("LIST") => {
+            Reply::Array(supported().map(|command| command.name.to_lowercase().into()).collect())
+        }
+        Some("COUNT") => Reply::Integer(supported().count() as i64),
+        Some("DOCS") => Reply::Map(Vec::new()),
+        Some(other) => return Err(unknown_option(other, "COUNT, DOCS, INFO, LIST")),
+    })
+}

@@ -1,0 +1,183 @@
+//! What clients send on connecting, and what a connection remembers of it.
+
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+
+use bytes::Bytes;
+
+use super::arguments::{Arguments, Call, unknown_option};
+use super::frame::BadFrame;
+use super::reply::{OK, Version};
+use super::{Outcome, Refusal, Reply, done};
+use crate::engine::Event;
+use crate::model::{Grant, Security};
+
+/// Clients choose what to send by this.
+const REDIS_VERSION: &str = "7.0.0";
+const MAX_NAME: usize = 256;
+
+pub struct Session<'a> {
+    security: &'a Security,
+    pub grant: Option<&'a Grant>,
+    pub version: Version,
+    pub is_leaving: bool,
+    /// From a refused `MULTI` to its `EXEC`, or until the client pauses.
+    pub is_in_multi: bool,
+    id: i64,
+    name: Option<Bytes>,
+}
+
+impl<'a> Session<'a> {
+    pub fn new(security: &'a Security) -> Self {
+        static NEXT_ID: AtomicI64 = AtomicI64::new(1);
+        Self {
+            security,
+            grant: security.grant(None),
+            version: Version::Two,
+            is_leaving: false,
+            is_in_multi: false,
+            id: NEXT_ID.fetch_add(1, Relaxed),
+            name: None,
+        }
+    }
+
+    pub fn admitted(&self) -> Result<&'a Grant, Refusal> {
+        self.grant.ok_or_else(no_auth)
+    }
+
+    pub fn refuse_frame(&self, bad: BadFrame) -> Refusal {
+        match bad {
+            BadFrame::TooLarge(_) if self.grant.is_none() => no_auth(),
+            bad => Refusal::new(bad.to_string()),
+        }
+    }
+
+    fn authenticate(&mut self, token: &[u8]) -> Result<(), Refusal> {
+        let wrong = || {
+            Refusal::with_code("WRONGPASS", "the password is not a token that this service knows")
+        };
+        self.grant = Some(self.security.grant(Some(token)).ok_or_else(wrong)?);
+        Ok(())
+    }
+
+    fn set_name(&mut self, name: &[u8]) -> Result<(), Refusal> {
+        if name.len() > MAX_NAME {
+            return Err(Refusal::new(format!("a client's name may have {MAX_NAME} bytes")));
+        }
+        self.name = (!name.is_empty()).then(|| Bytes::copy_from_slice(name));
+        Ok(())
+    }
+}
+
+fn no_auth() -> Refusal {
+    Refusal::with_code("NOAUTH", "Authentication required. Send a token as the password")
+}
+
+pub fn hello(session: &mut Session, mut arguments: Arguments) -> Outcome {
+    let version = match arguments.option().as_deref() {
+        None => session.version,
+        Some("2") => Version::Two,
+        Some("3") => Version::Three,
+        Some(_) => {
+            return Err(Refusal::with_code(
+                "NOPROTO",
+                "unsupported protocol version; there are 2 and 3",
+            ));
+        }
+    };
+    while let Some(option) = arguments.option() {
+        match &*option {
+            "AUTH" => {
+                session.authenticate(arguments.bytes().and_then(|_user| arguments.bytes())?)?
+            }
+            "SETNAME" => session.set_name(arguments.bytes()?)?,
+            _ => return Err(unknown_option(&option, "AUTH, SETNAME")),
+        }
+    }
+    session.admitted()?;
+    session.version = version;
+    let facts = [
+        ("server", "larder".into()),
+        ("version", REDIS_VERSION.into()),
+        ("proto", Reply::Integer(version as i64)),
+        ("id", Reply::Integer(session.id)),
+        ("mode", "standalone".into()),
+        ("role", "master".into()),
+        ("modules", Reply::Array(Vec::new())),
+    ];
+    done(Reply::Map(facts.map(|(name, fact)| (name.into(), fact)).into()))
+}
+
+/// Any user name will do.
+pub fn auth(session: &mut Session, mut arguments: Arguments) -> Outcome {
+    if arguments.left() == 2 {
+        arguments.bytes()?;
+    }
+    session.authenticate(arguments.bytes()?)?;
+    done(OK)
+}
+
+pub fn client(session: &mut Session, mut arguments: Arguments) -> Outcome {
+    session.admitted()?;
+    done(match &*arguments.option().unwrap_or_default() {
+        "ID" => Reply::Integer(session.id),
+        "GETNAME" => session.name.clone().map(Reply::Bulk).into(),
+        "SETNAME" => session.set_name(arguments.bytes()?).map(|()| OK)?,
+        "SETINFO" | "NO-EVICT" => OK,
+        other => {
+            return Err(Refusal::new(format!(
+                "unknown subcommand '{other}'; Larder supports ID, GETNAME, SETNAME, SETINFO, NO-EVICT"
+            )));
+        }
+    })
+}
+
+pub fn quit(session: &mut Session, _: Arguments) -> Outcome {
+    session.is_leaving = true;
+    done(OK)
+}
+
+pub fn refuse_transaction(session: &mut Session, is_in_multi: bool) -> Outcome {
+    session.is_in_multi = is_in_multi;
+    Err(Refusal::new(
+        "MULTI is not supported, and nothing in it is run; send a plain pipeline, such as redis-py's `pipeline(transaction=False)`",
+    ))
+}
+
+pub fn ping(Call { mut arguments, .. }: Call) -> Outcome {
+    done(arguments.value().map_or(Reply::Status("PONG"), Reply::Bulk))
+}
+
+pub fn select(Call { mut arguments, .. }: Call) -> Outcome {
+    match arguments.number::<i64>()? {
+        0 => done(OK),
+        _ => Err(Refusal::new(
+            "DB index is out of range; there is only 0, as a key begins with its cache's name",
+        )),
+    }
+}
+
+/// Every section, whichever is asked for.
+pub fn info(Call { engine, catalog, grant, .. }: Call) -> Outcome {
+    let caches = || catalog.caches().filter(|cache| grant.covers(&cache.spec.name));
+    let count = |event| caches().map(|cache| cache.counters().get(event)).sum::<u64>();
+    let (entries, bytes) = caches()
+        .map(|cache| cache.usage())
+        .fold((0, 0), |sum, usage| (sum.0 + usage.0, sum.1 + usage.1));
+    let sections = [
+        format!(
+            "# Server\nredis_version:{REDIS_VERSION}\nredis_mode:standalone\nlarder_version:{}",
+            env!("CARGO_PKG_VERSION")
+        ),
+        format!("# Memory\nused_memory:{bytes}\nmaxmemory:{}", engine.config().max_memory),
+        "# Persistence\nloading:0".to_owned(),
+        format!(
+            "# Stats\nkeyspace_hits:{}\nkeyspace_misses:{}",
+            count(Event::MemoryHit) + count(Event::RedisHit),
+            count(Event::Miss)
+        ),
+        "# Replication\nrole:master".to_owned(),
+        "# Cluster\ncluster_enabled:0".to_owned(),
+        format!("# Keyspace\ndb0:keys={entries},expires=0,avg_ttl=0\n"),
+    ];
+    done(sections.join("\n\n").replace('\n', "\r\n"))
+}

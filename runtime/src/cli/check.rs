@@ -1,0 +1,26 @@
+//! `larder serve --check`. It connects to nothing, and listens nowhere.
+
+use super::{Outcome, output};
+use crate::api::port::acceptor;
+use crate::config::Sources;
+use crate::engine::Engine;
+use crate::model::text::listed;
+
+pub async fn run(sources: Sources) -> Outcome {
+    acceptor(&sources.load()?.node.security)?;
+    let catalog = Engine::inspect(sources).await?;
+    for policy in &catalog.policies {
+        output::line(format!(
+            "{}: {}",
+            policy.name(),
+            listed(policy.caches.iter().map(|cache| &cache.name))
+        ))?;
+    }
+    for problem in &catalog.problems {
+        eprintln!("error: {}: {}", problem.file, problem.error);
+    }
+    if catalog.problems.is_empty() {
+        output::line("The config and the modules are in order.")?;
+    }
+    Ok(catalog.problems.is_empty().into())
+}

@@ -1,0 +1,224 @@
+//! Takes a trace through an engine, and plays its origin.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use bytes::Bytes;
+use foldhash::HashMap;
+
+use super::progress::Progress;
+use super::trace::{Action, Content, Name, Trace, cache_of};
+use crate::engine::{Cache, Engine, Event, Manner, Prepared, Turn, Urgency, given};
+use crate::model::text::listed;
+use crate::model::{Clock, Directives, Error, Key, Source, Spelling, Value, ValueKind};
+
+/// The service sweeps each second, and less often as it fills. So does a replay.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+const ENTRIES_SWEPT_PER_STEP: u64 = 16;
+
+#[derive(Default, serde::Serialize)]
+pub struct Tally {
+    pub reads: u64,
+    pub keys: u64,
+    pub hits: u64,
+    pub loads: u64,
+    /// Hits that differed from what the origin had then.
+    pub stale: u64,
+    pub fallbacks: u64,
+    pub hook_faults: u64,
+    pub refused: u64,
+}
+
+impl Tally {
+    pub fn hit_ratio(&self) -> f64 {
+        self.hits as f64 / self.reads.max(1) as f64
+    }
+}
+
+pub struct Replay<'a> {
+    engine: &'a Engine,
+    clock: Clock,
+    chosen_cache: Option<&'a str>,
+    usual_value: Option<Bytes>,
+    /// By cache and key. Keys that a policy normalizes to one share a value.
+    origin: HashMap<(u32, Key), Option<Bytes>>,
+    tally: Tally,
+}
+
+type Located = Option<Result<(Arc<Cache>, Key), Error>>;
+
+impl<'a> Replay<'a> {
+    pub fn new(
+        engine: &'a Engine,
+        clock: Clock,
+        chosen_cache: Option<&'a str>,
+        value: Option<&[u8]>,
+    ) -> Self {
+        Self {
+            engine,
+            clock,
+            chosen_cache,
+            usual_value: value.map(Bytes::copy_from_slice),
+            origin: HashMap::default(),
+            tally: Tally::default(),
+        }
+    }
+
+    pub async fn run(mut self, trace: &Trace, label: &str) -> anyhow::Result<Tally> {
+        let located =
+            trace.names.iter().map(|name| self.locate(name)).collect::<anyhow::Result<Vec<_>>>()?;
+        let (catalog, mut progress) =
+            (self.engine.catalog(), Progress::new(label, trace.steps.len()));
+        let (mut now, mut next_sweep, mut first_refusal) = (0, (Duration::ZERO, 0), None);
+        for (index, step) in trace.steps.iter().enumerate() {
+            let at = (step.at.as_millis() as u64).max(now);
+            self.clock.advance(Duration::from_millis(at - std::mem::replace(&mut now, at)));
+            if step.at >= next_sweep.0 && index as u64 >= next_sweep.1 {
+                self.engine.sweep();
+                let entries: u64 = catalog.caches().map(|cache| cache.usage().0).sum();
+                next_sweep = (
+                    step.at.saturating_add(SWEEP_INTERVAL),
+                    index as u64 + entries / ENTRIES_SWEPT_PER_STEP,
+                );
+            }
+            if let Err(error) = self.take(&step.action, &located).await {
+                self.tally.refused += 1;
+                first_refusal.get_or_insert(format!("line {}: {error}", step.line));
+            }
+            progress.show(index);
+        }
+        drop(progress);
+        match first_refusal {
+            Some(refusal) if self.tally.reads == 0 => bail!(refusal),
+            Some(refusal) => eprintln!(
+                "warning: {label} refused {} lines, the first of them {refusal}",
+                self.tally.refused
+            ),
+            None if self.tally.reads == 0 => {
+                bail!("it has no read of a cache that {label} declares")
+            }
+            None => {}
+        }
+        let hook_faults =
+            catalog.caches().map(|cache| cache.counters().get(Event::HookFault)).sum();
+        Ok(Tally { keys: self.origin.len() as u64, hook_faults, ..self.tally })
+    }
+
+    /// None for another module's cache.
+    fn locate(&self, name: &Name) -> anyhow::Result<Located> {
+        let catalog = self.engine.current();
+        Ok(match name {
+            Name::Recorded { cache, parts } => {
+                catalog.get(cache).ok().map(|cache| Ok((cache.clone(), cache.key(given(parts))?)))
+            }
+            Name::InOrder(text) => {
+                let only = catalog.caches().next().filter(|_| catalog.caches().count() == 1);
+                let cache = self
+                    .chosen_cache
+                    .map(|name| catalog.get(name))
+                    .transpose()?
+                    .or(only)
+                    .with_context(|| {
+                    format!(
+                        "say which cache its keys are for, with `--cache` and one of {}",
+                        listed(catalog.sorted().iter().map(|cache| &cache.spec.name))
+                    )
+                })?;
+                Some(
+                    cache
+                        .spelled_key(Spelling::InOrder(Some(text)))
+                        .map(|key| (cache.clone(), key)),
+                )
+            }
+        })
+    }
+
+    async fn take(&mut self, action: &Action, located: &[Located]) -> Result<(), Error> {
+        let (name, content) = match action {
+            Action::Invalidate(target)
+                if cache_of(target).is_some_and(|cache| self.engine.cache(cache).is_err()) =>
+            {
+                return Ok(());
+            }
+            Action::Invalidate(target) => {
+                return self
+                    .engine
+                    .invalidate(std::slice::from_ref(target), &Manner::default())
+                    .await
+                    .map(drop);
+            }
+            Action::Read(name, content) => (name, content.as_ref()),
+            Action::Change(name, content) | Action::Write(name, content) => (name, Some(content)),
+        };
+        let Some((cache, key)) = located[*name].clone().transpose()? else { return Ok(()) };
+        let usual = || Some(self.usual_value.clone().unwrap_or_else(|| made_up(&cache, "", 0)));
+        let at_origin = self.origin.entry((cache.spec.index, key.clone())).or_insert_with(usual);
+        if let Some(content) = content {
+            *at_origin = bytes_of(&cache, content);
+        }
+        let current = at_origin.clone();
+        match action {
+            Action::Read(..) => self.read(&cache, &key, current).await,
+            Action::Write(..) => {
+                self.engine.change(&cache, vec![(key, current)], &Manner::default()).await.map(drop)
+            }
+            Action::Change(..) | Action::Invalidate(_) => Ok(()),
+        }
+    }
+
+    async fn read(
+        &mut self,
+        cache: &Arc<Cache>,
+        key: &Key,
+        current: Option<Bytes>,
+    ) -> Result<(), Error> {
+        let (answer, duty) = match cache.begin(key, Directives::default()).await? {
+            Turn::Answered(answer) => (Some(answer), None),
+            Turn::Load(duty) => (None, Some(duty)),
+            Turn::Behind(answer, lead) => match lead.prepare(Urgency::Background).await? {
+                Prepared::Ready(duty) => (Some(answer), Some(duty)),
+                Prepared::Needless(_) => (Some(answer), None),
+            },
+        };
+        match answer.map(|answer| (answer.source, answer.value.map(|value| value.bytes))) {
+            Some((Source::Hit(_), served)) => {
+                self.tally.hits += 1;
+                self.tally.stale += u64::from(served != current);
+            }
+            Some((Source::Fallback, _)) => self.tally.fallbacks += 1,
+            _ => {}
+        }
+        if let Some(duty) = duty {
+            _ = duty.fulfil(current).await?;
+            self.tally.loads += 1;
+        }
+        self.tally.reads += 1;
+        Ok(())
+    }
+}
+
+fn bytes_of(cache: &Cache, content: &Content) -> Option<Bytes> {
+    match content {
+        Content::Absent => None,
+        Content::Json(json) => Some(json.clone()),
+        Content::Like { digest, size } => Some(made_up(cache, digest, *size)),
+    }
+}
+
+/// A value of the cache's kind that differs wherever the digest does, as far as the kind allows.
+fn made_up(cache: &Cache, digest: &str, size: usize) -> Bytes {
+    let choices = match &cache.spec.value_kind {
+        ValueKind::Boolean => vec![Value::new(b"true"), Value::new(b"false")],
+        _ => cache.spec.choices().iter().map(|name| Value::of_choice(name)).collect(),
+    };
+    let chosen = choices
+        .iter()
+        .find(|choice| format!("{:016x}", choice.digest) == digest)
+        .or(choices.first());
+    chosen.map(|choice| choice.bytes.clone()).unwrap_or_else(|| {
+        let mut json = serde_json::json!({"digest": digest}).to_string().into_bytes();
+        json.resize(size.min(cache.limits().max_value_size).max(json.len()), b' ');
+        json.into()
+    })
+}

@@ -1,0 +1,103 @@
+//! Finding a running service, and asking it.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Context;
+use bytes::Bytes;
+use http::{HeaderMap, Method};
+use larder_client::transport::Transport;
+use larder_client::wire;
+use larder_sdk::NamedParts;
+use serde_json::Value;
+
+use super::naming::KeyWords;
+use super::sources::config_file;
+use crate::config::{Sources, parse_address};
+use crate::model::{PartKind, PartSpec, Role};
+
+/// A snapshot of many entries takes a while, and whoever waits can press Ctrl-C.
+const PATIENCE: Duration = Duration::from_secs(3600);
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Which service")]
+pub struct Remote {
+    /// The service's URL [default: where `serve` would listen]
+    #[arg(long, env = "LARDER_URL")]
+    url: Option<String>,
+    /// The service's address, in place of its URL
+    #[arg(long, env = "LARDER_LISTEN", value_name = "ADDR", value_parser = parse_address)]
+    listen: Option<SocketAddr>,
+    /// A token, if the service needs one
+    #[arg(long, env = "LARDER_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// The service's config file [default: larder.toml, if there is one]
+    #[arg(long, env = "LARDER_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+pub struct Service(pub Transport);
+
+impl Remote {
+    pub fn connect(self) -> anyhow::Result<Service> {
+        let url = match self.url {
+            Some(url) if url.contains("://") => url,
+            Some(address) => format!("http://{address}"),
+            None => {
+                let node = Sources { listen: self.listen, ..config_file(self.config) }.load()?.node;
+                let is_anywhere = node.listen.ip().is_unspecified();
+                let address = if is_anywhere {
+                    (Ipv4Addr::LOCALHOST, node.listen.port()).into()
+                } else {
+                    node.listen
+                };
+                format!("{}://{address}", node.security.scheme("http"))
+            }
+        };
+        let mut transport = Transport::new(&url)?;
+        transport.timeout = PATIENCE;
+        self.token
+            .iter()
+            .filter(|token| !token.is_empty())
+            .try_for_each(|token| transport.set_token(token))?;
+        Ok(Service(transport))
+    }
+}
+
+impl Service {
+    pub async fn ask(&self, method: Method, path: &str, body: Bytes) -> anyhow::Result<Value> {
+        let response = wire::success(self.0.send(method, path, HeaderMap::new(), body).await?)?;
+        serde_json::from_slice(response.body())
+            .with_context(|| format!("{} is no Larder", self.0.url))
+    }
+
+    pub async fn look_at(&self, path: &str) -> anyhow::Result<Value> {
+        self.ask(Method::GET, path, Bytes::new()).await
+    }
+
+    /// Asks for the cache's parts if the key was given in order.
+    pub async fn name_parts(&self, key: &KeyWords) -> anyhow::Result<NamedParts> {
+        if !key.is_in_order() {
+            return key.named(&[]);
+        }
+        let cache = self.look_at(&wire::path(key.name(), "", &Vec::new())).await?;
+        // Just enough of a part to read its spelling. The service checks the rest.
+        let sketch = |part: &Value| PartSpec {
+            name: text(&part["name"]).to_owned(),
+            kind: if part["kind"] == "text" { PartKind::Text } else { PartKind::Boolean },
+            role: Role::Plain,
+            nullable: part["nullable"] == true,
+            normalized: false,
+        };
+        key.named(&Vec::from_iter(items(&cache["parts"]).iter().map(sketch)))
+    }
+}
+
+pub fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_default()
+}
+
+pub fn items(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}

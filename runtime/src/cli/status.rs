@@ -1,0 +1,84 @@
+//! `larder status`.
+
+use bytesize::ByteSize;
+use serde_json::{Value, json};
+
+use super::remote::{Remote, items, text};
+use super::{Outcome, output};
+
+#[derive(clap::Args)]
+pub struct Status {
+    /// Print all that the service reports, as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Status {
+    pub async fn run(self) -> Outcome {
+        let service = self.remote.connect()?;
+        let (ready, policies, caches) = tokio::try_join!(
+            service.look_at("/readyz"),
+            service.look_at("/v1/policies"),
+            service.look_at("/v1/caches")
+        )?;
+        let (caches, problems) =
+            (items(&caches["caches"]), problems(&ready, &policies, items(&caches["caches"])));
+        if self.json {
+            let (url, modules) = (&service.0.url, &policies["modules"]);
+            let healthy = problems.is_empty();
+            output::json(
+                &json!({"url": url, "healthy": healthy, "problems": problems, "redis": ready["redis"], "modules": modules, "caches": caches}),
+            )?;
+        } else {
+            output::line(format!(
+                "{} is {}",
+                service.0.url,
+                if problems.is_empty() { "healthy" } else { "not healthy:" }
+            ))?;
+            problems.iter().try_for_each(|problem| output::line(format!("  {problem}")))?;
+            let head = [
+                "CACHE", "POLICY", "ENTRIES", "MEMORY", "READS", "HITS", "LOADS", "FAILED", "STALE",
+            ];
+            output::line("")?;
+            output::table(
+                &Vec::from_iter(
+                    [head.map(String::from).into()].into_iter().chain(caches.iter().map(row)),
+                ),
+                2,
+            )?;
+        }
+        Ok(problems.is_empty().into())
+    }
+}
+
+fn problems(ready: &Value, policies: &Value, caches: &[Value]) -> Vec<String> {
+    let redis = (ready["status"] != "ok").then(|| text(&ready["redis"]).to_owned());
+    let files = items(&policies["errors"]).iter().map(|error| {
+        format!("{} is not in force: {}", text(&error["file"]), text(&error["error"]))
+    });
+    let caches = caches.iter().flat_map(|cache| {
+        ["feed_error", "snapshot_error"]
+            .map(|kind| Some(format!("{}: {}", text(&cache["name"]), cache[kind].as_str()?)))
+    });
+    redis.into_iter().chain(files).chain(caches.flatten()).collect()
+}
+
+fn row(cache: &Value) -> Vec<String> {
+    let number = |value: &Value| value.as_u64().unwrap_or_default();
+    let count = |name| number(&cache["counters"][name]);
+    let hits = count("memory_hits") + count("redis_hits");
+    let reads = hits + count("misses");
+    vec![
+        text(&cache["name"]).to_owned(),
+        text(&cache["policy"]).to_owned(),
+        number(&cache["memory"]["entries"]).to_string(),
+        ByteSize(number(&cache["memory"]["bytes"])).to_string(),
+        reads.to_string(),
+        output::percent(hits, reads),
+        count("loads").to_string(),
+        count("load_failures").to_string(),
+        output::percent(count("audited_stale"), count("audited_stale") + count("audited_fresh")),
+    ]
+}

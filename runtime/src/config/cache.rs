@@ -1,0 +1,95 @@
+//! `[caches.NAME]` and `[defaults]`.
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::CacheConfig;
+use super::origin::OriginSetting;
+use super::snapshot::SnapshotTable;
+use super::typed::{Typed, get};
+use super::units::{Percent, Period, Share};
+use crate::model::{Eviction, Lifetime, OriginSpec, Overrides, SingleFlight, WriteMode};
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(try_from = "CacheTable")]
+pub struct DefaultsTable(pub Overrides);
+
+impl TryFrom<CacheTable> for DefaultsTable {
+    type Error = &'static str;
+
+    fn try_from(table: CacheTable) -> Result<Self, Self::Error> {
+        match CacheConfig::from(table) {
+            CacheConfig { origin: None, settings } => Ok(Self(settings)),
+            _ => Err("an `origin` belongs to one cache; move it to `[caches.NAME]`"),
+        }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CacheTable {
+    origin: Option<OriginSetting>,
+    enabled: Option<Typed<bool>>,
+    expire_after_write: Option<Typed<Lifetime>>,
+    expire_after_access: Option<Typed<Lifetime>>,
+    expiry_jitter: Option<Typed<Percent>>,
+    early_refresh: Option<Typed<Duration>>,
+    stale_on_failure: Option<Typed<Duration>>,
+    stale_on_timeout: Option<Typed<Duration>>,
+    remember_absence: Option<Typed<Duration>>,
+    load_timeout: Option<Typed<Period>>,
+    max_concurrent_loads: Option<Typed<NonZeroUsize>>,
+    max_entries: Option<Typed<NonZeroUsize>>,
+    single_flight: Option<Typed<SingleFlight>>,
+    eviction: Option<Typed<Eviction>>,
+    keep_quota: Option<Typed<Percent>>,
+    hard_limit: Option<Typed<bool>>,
+    write: Option<Typed<WriteMode>>,
+    follow: Option<Typed<bool>>,
+    flush_interval: Option<Typed<Period>>,
+    sync_interval: Option<Typed<Period>>,
+    reconcile_interval: Option<Typed<Period>>,
+    reconcile_batch: Option<Typed<NonZeroUsize>>,
+    audit: Option<Typed<Share>>,
+    snapshot: Option<SnapshotTable>,
+}
+
+impl From<CacheTable> for CacheConfig {
+    fn from(table: CacheTable) -> Self {
+        Self {
+            settings: Overrides {
+                enabled: get(table.enabled),
+                expire_after_write: get(table.expire_after_write),
+                expire_after_access: get(table.expire_after_access),
+                expiry_jitter: get(table.expiry_jitter).map(|percent| percent.0),
+                early_refresh: get(table.early_refresh),
+                stale_on_failure: get(table.stale_on_failure),
+                stale_on_timeout: get(table.stale_on_timeout),
+                remember_absence: get(table.remember_absence),
+                load_timeout: get(table.load_timeout).map(|period| period.0),
+                max_concurrent_loads: get(table.max_concurrent_loads),
+                max_entries: get(table.max_entries),
+                single_flight: get(table.single_flight),
+                eviction: get(table.eviction),
+                keep_quota: get(table.keep_quota).map(|percent| percent.0),
+                hard_limit: get(table.hard_limit),
+                write: get(table.write),
+                flush_interval: get(table.flush_interval).map(|period| period.0),
+                sync_interval: get(table.sync_interval).map(|period| period.0),
+                reconcile_interval: get(table.reconcile_interval).map(|period| period.0),
+                reconcile_batch: get(table.reconcile_batch),
+                audit: get(table.audit).map(|share| share.0),
+                snapshot: table.snapshot.map(SnapshotTable::into_spec),
+                // Left unfollowed, a chain of caches would be stale at every change.
+                follow: get(table.follow).or(matches!(
+                    table.origin,
+                    Some(OriginSetting(OriginSpec::Larder { .. }))
+                )
+                .then_some(true)),
+            },
+            origin: table.origin.map(|origin| origin.0),
+        }
+    }
+}

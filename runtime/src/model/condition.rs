@@ -1,0 +1,37 @@
+//! What a conditional write asks of the entry that it replaces.
+
+use super::{EntryId, Life, Timestamp};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Condition {
+    /// No live value is cached.
+    Absent,
+    Present,
+    /// This very entry is cached, and live.
+    Is(EntryId),
+}
+
+/// A condition, with the times that tell a live entry from an expired one.
+#[derive(Clone, Copy, Debug)]
+pub struct Test {
+    pub condition: Condition,
+    pub now: Timestamp,
+    /// An entry that was written by then has expired, whatever its deadline.
+    pub too_old: Timestamp,
+}
+
+impl Test {
+    /// `cached` is the entry, if it has a value. `write.lua` judges alike.
+    pub fn is_met_by(&self, cached: Option<&Life>) -> bool {
+        let live = cached.filter(|life| {
+            self.now < life.deadline()
+                && self.too_old < life.written()
+                && !life.is_soft_invalidated()
+        });
+        match self.condition {
+            Condition::Absent => live.is_none(),
+            Condition::Present => live.is_some(),
+            Condition::Is(id) => live.is_some_and(|life| life.id == id),
+        }
+    }
+}

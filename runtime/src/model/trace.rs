@@ -1,0 +1,51 @@
+//! A line of a recorded trace. `docs/policies.md` describes the format.
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+
+use super::present;
+
+pub const TRACE_VERSION: u32 = 1;
+
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct TraceLine {
+    /// Since the trace began.
+    #[serde(default)]
+    pub ms: u64,
+    pub op: TraceOp,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub version: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cache: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<Map<String, Value>>,
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub value: Option<Box<RawValue>>,
+    /// These two stand for a value that is left out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub digest: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub size: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub target: Option<Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lost: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum TraceOp {
+    /// The first line, with the `version`.
+    #[default]
+    Begin,
+    Read,
+    /// The last read of the key found this value at the origin, or none.
+    Load,
+    /// The origin changes, and the cache is not told.
+    Change,
+    Write,
+    Invalidate,
+    /// The recorder fell behind, and `lost` some lines.
+    Gap,
+}

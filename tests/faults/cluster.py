@@ -1,0 +1,109 @@
+"""Starts everything on loopback, in a temporary folder, and takes it all down again."""
+
+import asyncio
+import shutil
+import tempfile
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from random import Random
+from time import monotonic
+
+from checker import Checker
+from database import Database
+from history import Effect, Fault
+from keys import Cache, make_caches
+from node import Node
+from origin import Origin
+from postgres_server import postgres
+from process import CannotRun, clean_environment
+from settings import NODES, PATIENCE
+from shared_redis import SharedRedis
+
+
+@dataclass
+class Cluster:
+    checker: Checker
+    caches: list[Cache]
+    nodes: list[Node]
+    redis: SharedRedis
+    database: Database
+    origin: Origin
+
+    @contextmanager
+    def fault(self, kind: str, node: Node | None, *effects: Effect) -> Iterator[None]:
+        fault = Fault(kind, node.index if node else None, monotonic(), frozenset(effects))
+        self.checker.record(fault)
+        yield
+        fault.ended = monotonic()
+
+    async def is_connected(self) -> bool:
+        return all([await node.is_in_touch_with_redis() for node in self.nodes])
+
+
+async def eventually(condition: Callable[[], Awaitable[bool]], patience: float = PATIENCE) -> bool:
+    deadline = monotonic() + patience
+    while not await condition():
+        if monotonic() > deadline:
+            return False
+        await asyncio.sleep(0.05)
+    return True
+
+
+@asynccontextmanager
+async def running_cluster(
+    checker: Checker, random: Random, program: Path, data_dir: Path | None, logs: Path | None
+) -> AsyncIterator[Cluster]:
+    async with AsyncExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="larder-faults-")))
+        if logs:
+            stack.callback(keep_logs, folder, logs)
+        # A restart must run the same build, whatever is built meanwhile.
+        program = Path(shutil.copy(program, folder))
+        database = Database(stack.enter_context(postgres()))
+        # PostgreSQL waits for its clients, and a socket closes at the loop's next turn.
+        stack.push_async_callback(asyncio.sleep, 0.1)
+        await database.start()
+        stack.push_async_callback(database.close)
+        redis = SharedRedis(folder / "redis")
+        stack.callback(redis.close)
+        await redis.start()
+
+        caches = make_caches()
+        for key in (key for cache in caches for key in cache.keys):
+            key.state.at_origin = key.issue(monotonic())
+            checker.record(key.at_origin)
+            if key.cache.is_in_database:
+                await database.write(key, key.at_origin)
+        origin = Origin(caches, checker, random)
+        await origin.start()
+        stack.callback(origin.listener.close)
+
+        nodes = [Node(index, folder / f"node-{index}", program, redis.port, database.server.port) for index in range(NODES)]
+        for node in nodes:
+            for relay in (node.to_redis, node.to_database):
+                await relay.start()
+                stack.callback(relay.close)
+            stack.callback(node.close)
+            node.configure(caches, origin, data_dir or folder / "compiled")
+        await prepare_feed(nodes[0])
+        # One at a time, so that only the first compiles the policies.
+        for node in nodes:
+            await node.start()
+        yield Cluster(checker, caches, nodes, redis, database, origin)
+
+
+async def prepare_feed(node: Node) -> None:
+    with node.log.open("ab") as log:
+        process = await asyncio.create_subprocess_exec(
+            node.program, "origin", "prepare", "users", cwd=node.folder, env=clean_environment(), stdout=log, stderr=log
+        )
+    if await process.wait():
+        raise CannotRun(f"the change feed could not be set up:\n{node.last_words()}")
+
+
+def keep_logs(folder: Path, destination: Path) -> None:
+    destination.mkdir(parents=True, exist_ok=True)
+    for log in folder.glob("*/log"):
+        shutil.copy(log, destination / f"{log.parent.name}.log")

@@ -1,0 +1,86 @@
+"""One Larder node, with links of its own to Redis and PostgreSQL."""
+
+import asyncio
+import json
+import shutil
+from pathlib import Path
+
+import settings
+from client import Client
+from history import Mode
+from keys import Cache
+from origin import Origin
+from process import Server
+from relay import Relay
+from servers import REPOSITORY
+
+
+def duration(seconds: float) -> str:
+    return f'"{seconds * 1000:.0f}ms"'
+
+
+class Node(Server):
+    def __init__(self, index: int, folder: Path, program: Path, redis_port: int, database_port: int) -> None:
+        super().__init__(folder)
+        self.index = index
+        self.program = program
+        self.to_redis = Relay(redis_port)
+        self.to_database = Relay(database_port)
+        self.client = Client(self.port)
+        self.is_up = False
+        self.takes_requests = True
+        # Held by the fault that has chosen this node.
+        self.turn = asyncio.Lock()
+        (folder / "policies").mkdir()
+        for module in (REPOSITORY / "policies").glob("*.wasm"):
+            shutil.copy(module, folder / "policies")
+
+    def configure(self, caches: list[Cache], origin: Origin, data_dir: Path) -> None:
+        database = f'postgres = "postgres://app@127.0.0.1:{self.to_database.port}/postgres"'
+        lines = [
+            f'listen = "127.0.0.1:{self.port}"',
+            f"data_dir = {json.dumps(str(data_dir))}",
+            "[redis]",
+            f'url = "redis://127.0.0.1:{self.to_redis.port}"',
+            f"max_lag = {duration(settings.MAX_LAG)}",
+            f"timeout = {duration(settings.REDIS_TIMEOUT)}",
+            f"claim_lifetime = {duration(settings.CLAIM_LIFETIME)}",
+            "[defaults]",
+            f"load_timeout = {duration(settings.LOAD_TIMEOUT)}",
+            'remember_absence = "1m"',
+            # A dependent cache that holds its source's row has versions to check, which a count has not.
+            "[caches.user-count]",
+            f'origin = {{ {database}, query = "select * from users where id = :role", returns = "row" }}',
+        ]
+        for cache in caches:
+            lines += [f"[caches.{cache.name}]", f'write = "{cache.mode.value}"']
+            if cache.is_in_database:
+                lines += [f'origin = {{ {database}, table = "users" }}', "follow = true"]
+            else:
+                lines += [f'origin = {{ http = "{origin.url(cache)}" }}']
+            if cache.mode is Mode.BEHIND:
+                lines += [
+                    f"flush_interval = {duration(settings.FLUSH_INTERVAL)}",
+                    f"sync_interval = {duration(settings.SYNC_INTERVAL)}",
+                    f"reconcile_interval = {duration(settings.RECONCILE_INTERVAL)}",
+                ]
+        (self.folder / "larder.toml").write_text("\n".join(lines) + "\n")
+
+    async def start(self) -> None:
+        await self.launch([str(self.program), "serve"])
+        self.client = Client(self.port)
+        self.is_up = True
+
+    def kill(self) -> None:
+        self.is_up = False
+        super().kill()
+        self.client.close()
+
+    async def is_in_touch_with_redis(self) -> bool:
+        answer = await self.client.send("GET", "/readyz")
+        return answer.status == 200 and json.loads(answer.body)["status"] != "degraded"
+
+    def install(self, name: str, module: bytes) -> None:
+        draft = self.folder / "draft"
+        draft.write_bytes(module)
+        draft.rename(self.folder / "policies" / f"{name}.wasm")

@@ -1,0 +1,64 @@
+"""What a run prints."""
+
+from collections import Counter
+from math import inf
+
+from history import AtRest, Change, Event, Exchange, Fault, Flushed, Load, Read, Version, Violation
+from settings import MAX_LAG
+from tally import Tally
+
+VIOLATIONS_SHOWN = 3
+LONGEST_TEXT = 200
+
+
+def summary(tally: Tally, seconds: float) -> str:
+    return "\n".join([
+        *table("Operations", tally.operations, tally.failed),
+        *table("Faults", tally.faults, Counter()),
+        *table("Exemptions used", tally.exempted, Counter()),
+        "",
+        f"{tally.total:,} operations in {seconds:.0f} s ({tally.total / seconds:,.0f} a second), in {tally.rounds} rounds",
+        f"{tally.acknowledged:,} changes acknowledged, {tally.values_checked:,} values checked, {tally.hits:,} hits",
+        f"Worst lag seen: {tally.worst_lag * 1000:.0f} ms, with max_lag = {MAX_LAG * 1000:.0f} ms",
+    ])
+
+
+def table(title: str, counts: Counter[str], failed: Counter[str]) -> list[str]:
+    notes = {name: f"  {count:,} failed" for name, count in failed.items() if count}
+    return ["", title, *(f"  {name:<40}{counts[name]:>10,}{notes.get(name, '')}" for name in sorted(counts))]
+
+
+def violations(found: list[Violation], seed: int, start: float) -> str:
+    lines = []
+    for violation in found[:VIOLATIONS_SHOWN]:
+        lines += ["", f"VIOLATION with seed {seed}: {violation.promise}", f"  {violation.summary}"]
+        for began, ended, text in sorted(map(describe, violation.evidence)):
+            end = "" if ended == began else "…" if ended == inf else f"{ended - start:.3f}"
+            lines.append(f"  {began - start:9.3f} {end:>9}  {text}")
+    return "\n".join([*lines, "", f"Violations: {len(found)}. Run it again with --seed {seed}"])
+
+
+def describe(event: Event) -> tuple[float, float, str]:
+    """When it began and ended, and what it was."""
+    match event:
+        case Exchange(_, node, request, began, ended, status, remark):
+            answer = f"{status or 'no answer'} {remark[:LONGEST_TEXT]}".strip()
+            return began, ended, f"node {node}: {request[:LONGEST_TEXT].strip()} -> {answer}"
+        case Change(exchange, reach=reach):
+            began, ended, text = describe(exchange)
+            return began, ended, f"{text} ({reach.value})"
+        case Read(exchange, label=label, number=number, presented=presented):
+            began, ended, text = describe(exchange)
+            value = "no value" if number is None else f"version {number} of {label}"
+            return began, ended, f"{text}: {value}{', with a token' * bool(presented)}"
+        case Version(_, number, time, exists):
+            return time, time, f"version {number} is issued{'' if exists else ', a deletion'}"
+        case Load(_, number, began, ended):
+            return began, ended, f"a loader reads version {number}"
+        case Flushed(_, number, time):
+            return time, time, f"version {number} is flushed to the origin"
+        case AtRest(_, number, time):
+            return time, time, f"the origin has {'no value' if number is None else f'version {number}'}"
+        case Fault(kind, node, began, _, ended):
+            return began, ended, f"fault: {kind}{'' if node is None else f' (node {node})'}"
+    raise TypeError(f"{event} is no evidence")
