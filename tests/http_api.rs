@@ -57,7 +57,7 @@ async fn mistakes_are_answered_with_their_cause() {
     for (method, path, body, status, detail) in [
         ("GET", "/v1/caches/snog/entry?id=7", "", 404, "did you mean `song`?"),
         ("GET", "/v1/caches/kv/entry?key=a", "", 404, "has no origin"),
-        ("GET", "/v1/caches/song/entries", "", 404, "a cache has `entry`"),
+        ("GET", "/v1/caches/song/entries", "", 404, "`GET /openapi.json` lists them"),
         ("GET", "/v2", "", 404, "no route `/v2`"),
         ("POST", "/v1/caches/song/entry?id=7", "", 405, "GET, HEAD, PUT, DELETE"),
         ("PUT", "/v1/caches/song/entry?id=7", "{\"a\": 1,}", 400, "line 1 column 9"),

@@ -50,3 +50,9 @@ pub use bytes::Bytes;
 pub use larder_sdk as sdk;
 pub use model::{BoxError, Clock, Error, HookError, LoadError, NotStored, StartError, Unavailable};
 pub use snapshot::SnapshotStore;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+#[doc = include_str!("../../docs/policies.md")]
+#[doc = include_str!("../../docs/library.md")]
+mod manual {}

@@ -4,22 +4,30 @@ import argparse
 from pathlib import Path
 
 import durability
+import footprint
 import hits
 import preload
 import reload
 import replay
+import resp
 import shared_tier
+from figure import print_table
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
-    parser.set_defaults(run=lambda _: hits.run(rounds=15, seconds=1))
-    commands = parser.add_subparsers(title="benchmarks (default: hits)")
+    parser.add_argument("--rounds", type=int, default=21, help="of one second for each server (default: 21)")
+    parser.set_defaults(run=lambda given: print_table(resp.run(given.rounds) + hits.run(given.rounds) + footprint.run()))
+    commands = parser.add_subparsers(title="benchmarks (default: the first three)")
+
+    command = commands.add_parser("resp", help="CPU for a GET, against Redis")
+    command.set_defaults(run=lambda given: print_table(resp.run(given.rounds)))
 
     command = commands.add_parser("hits", help="hits a second, against nginx and Varnish")
-    command.add_argument("--rounds", type=int, default=15)
-    command.add_argument("--seconds", type=int, default=1)
-    command.set_defaults(run=lambda given: hits.run(given.rounds, given.seconds))
+    command.set_defaults(run=lambda given: print_table(hits.run(given.rounds)))
+
+    command = commands.add_parser("memory", help="resident memory, against Redis and max_size")
+    command.set_defaults(run=lambda _: print_table(footprint.run()))
 
     command = commands.add_parser("reload", help="time from dropping a module to its serving")
     command.set_defaults(run=lambda _: reload.run())

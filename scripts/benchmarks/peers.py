@@ -8,6 +8,7 @@ from servers import SERVER_CORE, free_port, pinned, running, scratch
 NGINX = """
 daemon off;
 worker_processes 1;
+worker_rlimit_nofile 16384;
 pid nginx.pid;
 events {{ worker_connections 1024; }}
 http {{

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from servers import free_port, running, scratch
+from servers import free_port, pinned, running, scratch
 
 
 @dataclass(frozen=True)
 class Redis:
     port: int
+    process: int
 
     @property
     def config(self) -> str:
@@ -30,9 +31,9 @@ class Redis:
 
 
 @contextmanager
-def redis(*settings: str) -> Iterator[Redis]:
+def redis(*settings: str, core: int | None = None) -> Iterator[Redis]:
     with scratch() as folder:
         port = free_port()
         command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
-        with running([*command, *settings], port, folder):
-            yield Redis(port)
+        with running(pinned(core, [*command, *settings]), port, folder) as server:
+            yield Redis(port, server.pid)

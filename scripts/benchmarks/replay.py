@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import subprocess
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator
@@ -10,7 +11,8 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-from servers import Larder, larder, new_version
+from redis_server import redis
+from servers import PROGRAM, REPOSITORY, Larder, larder, new_version, scratch
 
 CLIENTS = 16
 
@@ -85,6 +87,27 @@ def lru_hit_ratio(keys: list[int], entries: int) -> float:
     return hits / len(keys)
 
 
+def replay_on_each(nodes: list[Larder], keys: list[int]) -> None:
+    """Each node gets the whole trace, at the same time as the others."""
+
+    def client(node: Larder, requests: Iterator[int]) -> None:
+        connection = node.another_connection()
+        if any(connection.ok("GET", f"/v1/caches/song/entry?id={key}") != song(key) for key in requests):
+            raise SystemExit("a request got a wrong value")
+
+    with ThreadPoolExecutor(CLIENTS) as pool:
+        queues = [(node, iter(keys)) for node in nodes] * (CLIENTS // len(nodes))
+        list(pool.map(client, *zip(*queues)))
+
+
+def simulated_hit_ratio(keys: list[int], entries: int) -> float:
+    with scratch() as folder:
+        (folder / "trace").write_text("\n".join(map(str, keys)))
+        command = [PROGRAM, "policy", "simulate", str(REPOSITORY / "policies/music.wasm"), "--json"]
+        command += ["--trace", "trace", "--cache", "song", "--entries", str(entries)]
+        return float(json.loads(subprocess.check_output(command, cwd=folder))[0]["hit_ratio"])
+
+
 def run(trace: Path, entries: int) -> None:
     keys = read_trace(trace)
     print(f"{len(keys):,} requests for {len(set(keys)):,} keys, with the policy replaced halfway")
@@ -94,8 +117,13 @@ def run(trace: Path, entries: int) -> None:
         print(f"unbounded, {CLIENTS} clients: {len(loads):,} loads")
 
         loads.clear()
+        with redis() as server, larder(origin + server.config) as one, larder(origin + server.config) as other:
+            replay_on_each([one, other], keys)
+        print(f"two nodes on one Redis, each given the whole trace at once: {len(loads):,} loads")
+
+        loads.clear()
         with larder(f"{origin}caches.song.max_entries = {entries}") as node:
             replay(node, keys, 1)
         print(f"{entries:,} entries: {1 - len(loads) / len(keys):.2%} hits", end="")
-        print(f" (LRU: {lru_hit_ratio(keys, entries):.2%})")
+        print(f" (simulated: {simulated_hit_ratio(keys, entries):.2%}; LRU: {lru_hit_ratio(keys, entries):.2%})")
     print("every answer was the right value")

@@ -63,6 +63,11 @@ def is_listening(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def resident_mebibytes(process: int, label: str = "VmRSS") -> float:
+    status = Path(f"/proc/{process}/status").read_text()
+    return int(status.split(f"{label}:")[1].split()[0]) / 1024
+
+
 class Larder:
     """One connection to a running node."""
 
@@ -94,8 +99,7 @@ class Larder:
             self.ok("POST", "/v1/caches/kv/set-many", json.dumps(items))
 
     def resident_mebibytes(self, label: str = "VmRSS") -> float:
-        status = Path(f"/proc/{self.process}/status").read_text()
-        return int(status.split(f"{label}:")[1].split()[0]) / 1024
+        return resident_mebibytes(self.process, label)
 
     def install(self, name: str, module: bytes) -> None:
         draft = self.folder / "draft"
@@ -104,12 +108,14 @@ class Larder:
 
 
 @contextmanager
-def larder(config: str = "", core: int | None = None, examples: bool = True) -> Iterator[Larder]:
+def larder(config: str = "", core: int | None = None, examples: bool = True, extra: Path | None = None) -> Iterator[Larder]:
     with scratch() as folder:
         (folder / "larder.toml").write_text(config)
         (folder / "policies").mkdir()
         for module in (REPOSITORY / "policies").glob("*.wasm") if examples else []:
             shutil.copy(module, folder / "policies")
+        if extra:
+            shutil.copy(extra, folder / "policies")
         port = free_port()
         command = [PROGRAM, "serve", "--listen", str(port)]
         with running(pinned(core, command), port, folder) as server:

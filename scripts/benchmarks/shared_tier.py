@@ -9,29 +9,24 @@ from redis_server import Redis, redis
 from servers import SERVER_CORE, Larder, larder, verdict
 from wrk import KEYS, Contender
 
-ROUNDS = 15
+ROUNDS = 5
 CHANGES = 5000
 CLEARINGS = 21
 
 
 def memory_hits() -> None:
-    with redis() as server, larder(server.config, SERVER_CORE) as on, larder("", SERVER_CORE) as off:
-        for node in (on, off):
-            node.fill(KEYS, price_of_one_kib())
-        shared, alone = Contender("on", on.port, KV), Contender("off", off.port, KV)
+    with redis() as server, larder(server.config, SERVER_CORE) as node:
+        node.fill(KEYS, price_of_one_kib())
         # Lets Redis finish the sweep that follows its first use.
         time.sleep(7)
-        ratios: list[float] = []
         busy = idle = hits = 0
         for _ in range(ROUNDS):
             before = server.figure("total_commands_processed:")
-            rate = shared.measure(1).per_second
+            hits += int(Contender("Larder", node.port, KV).measure(1).per_second)
             between = server.figure("total_commands_processed:")
-            ratios.append(rate / alone.measure(1).per_second)
+            time.sleep(1)
             busy += between - before
             idle += server.figure("total_commands_processed:") - between
-            hits += int(rate)
-        print(f"memory hits with Redis on, against off: {median(ratios):.2f}")
         print(f"Redis commands during {hits:,} hits: {busy:,}; in as long an idle time: {idle:,}")
 
         with larder(server.config) as cold:

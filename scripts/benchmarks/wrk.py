@@ -9,7 +9,7 @@ from pathlib import Path
 from servers import LOAD_CORE, pinned
 
 CONNECTIONS = 50
-KEYS = 1000
+KEYS = 10_000
 
 
 @dataclass(frozen=True)

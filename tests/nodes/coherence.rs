@@ -37,8 +37,9 @@ async fn a_peer_fetches_the_new_value_of_an_entry_that_it_holds_unasked() {
     let pair = Pair::start("").await;
     pair.share("kv?key=a", "1").await;
     let small = pair.b.figure("kv", "/memory/bytes").await;
-    pair.a.set("kv?key=a", "12345").await;
-    pair.b.until_figure("kv", "/memory/bytes", small + 4).await;
+    pair.a.set("kv?key=a", "x".repeat(1000)).await;
+    until("the peer has it", async || pair.b.figure("kv", "/memory/bytes").await > small + 900)
+        .await;
 }
 
 #[tokio::test]

@@ -13,7 +13,9 @@ pub mod postgres;
 mod process;
 mod redis_servers;
 mod relay;
+mod resp;
 mod site;
+mod tools;
 mod world;
 
 use std::time::{Duration, Instant};
@@ -30,8 +32,10 @@ pub use postgres::Postgres;
 pub use process::Process;
 pub use redis_servers::{Redis, ask};
 pub use relay::{Flow, Relay};
+pub use resp::Resp;
 pub use serde_json::{Value, json};
 pub use site::{Backend, Site};
+pub use tools::{Ran, lock_versions, run, shell, tool, until_compiled};
 pub use world::{World, serve};
 
 /// Only ever waited out by a test that fails.

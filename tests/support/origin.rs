@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{Method, Request, Response};
+use http::{HeaderMap, Method, Request, Response};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -29,6 +29,7 @@ struct State {
     answers: HashMap<String, (u16, Bytes)>,
     loads: Vec<String>,
     connections: usize,
+    last_headers: HeaderMap,
     is_holding: bool,
     held: Vec<Held>,
 }
@@ -56,6 +57,7 @@ impl Origin {
 
     async fn answer(self, request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible> {
         let key = request.uri().to_string().split_off(1);
+        self.state.lock().last_headers = request.headers().clone();
         if request.method() != Method::GET {
             return Ok(self.change(key, request).await);
         }
@@ -123,6 +125,11 @@ impl Origin {
     /// Every key asked for, in order.
     pub fn loads(&self) -> Vec<String> {
         self.state.lock().loads.clone()
+    }
+
+    /// Of the last request.
+    pub fn header(&self, name: &str) -> Option<String> {
+        self.state.lock().last_headers.get(name).map(|value| value.to_str().unwrap().to_owned())
     }
 
     pub fn connections(&self) -> usize {

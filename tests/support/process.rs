@@ -1,6 +1,7 @@
 //! The built program, running.
 
 use std::fs::File;
+use std::net::SocketAddr;
 use std::ops::Deref;
 use std::path::Path;
 use std::process::ExitStatus;
@@ -44,9 +45,7 @@ impl Process {
         until("the service listens", async || {
             let text = std::fs::read_to_string(&log).unwrap();
             assert!(child.try_wait().unwrap().is_none(), "the service ended: {text}");
-            address = text
-                .split_once("listening on http://")
-                .and_then(|(_, rest)| rest.split_once('\n')?.0.parse().ok());
+            address = address_in(&text, "http");
             address.is_some()
         })
         .await;
@@ -59,6 +58,29 @@ impl Process {
             tokio::time::timeout(PATIENCE, command.output()).await.expect("a refusal").unwrap();
         assert!(!output.status.success());
         String::from_utf8(output.stderr).unwrap()
+    }
+
+    /// A demo in this folder, on both ports.
+    pub fn demo(folder: &Path) -> Command {
+        let mut command = Self::command(folder);
+        command
+            .args(["--demo", "--listen", "0", "--resp-listen", "0", "--data-dir"])
+            .arg(folder.join("data"));
+        // Compiling is slow in a debug build, so every test shares the compiled modules.
+        let compiled = Path::new(env!("CARGO_TARGET_TMPDIR")).join("larder/compiled");
+        std::fs::create_dir_all(&compiled)
+            .and(std::fs::create_dir_all(folder.join("data")))
+            .unwrap();
+        _ = std::os::unix::fs::symlink(compiled, folder.join("data/compiled"));
+        command
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    pub fn resp_address(&self) -> SocketAddr {
+        address_in(&self.log(), "redis").unwrap()
     }
 
     pub fn log(&self) -> String {
@@ -82,6 +104,11 @@ impl Process {
             std::fs::read_to_string(format!("/proc/{}/status", self.child.id().unwrap())).unwrap();
         status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
     }
+}
+
+fn address_in(log: &str, scheme: &str) -> Option<SocketAddr> {
+    let rest = log.split_once(&format!("listening on {scheme}"))?.1.split_once("://")?.1;
+    rest.split_once(['\n', '"'])?.0.parse().ok()
 }
 
 impl Deref for Process {

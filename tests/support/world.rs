@@ -5,7 +5,7 @@ use std::ops::Deref;
 use larder::{Builder, Clock, Larder};
 use tokio::net::TcpListener;
 
-use super::{Backend, Client, Origin, Site, ask, until};
+use super::{Backend, Client, Origin, Resp, Site, ask, until};
 
 pub struct World {
     client: Client,
@@ -45,6 +45,15 @@ impl World {
         start_node(&self.site, &self.clock).await.1
     }
 
+    /// A connection to a new port of the node, in the Redis protocol.
+    pub async fn resp(&self) -> Resp {
+        resp_to(&self.larder).await
+    }
+
+    pub async fn resp_of_a_peer(&self) -> Resp {
+        resp_to(&start_node(&self.site, &self.clock).await.0).await
+    }
+
     pub async fn reconfigure(&self, config: &str) {
         self.site.write_config(config);
         self.larder.reload().await;
@@ -62,6 +71,13 @@ impl Deref for World {
     fn deref(&self) -> &Client {
         &self.client
     }
+}
+
+async fn resp_to(larder: &Larder) -> Resp {
+    let (listener, server) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), larder.clone());
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(async move { server.serve_resp(listener, std::future::pending()).await.unwrap() });
+    Resp::connect(address).await
 }
 
 async fn start_node(site: &Site, clock: &Clock) -> (Larder, Client) {

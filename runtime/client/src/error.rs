@@ -7,7 +7,7 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The URL or the token cannot be used.
+    /// The URL, the token or a target cannot be used.
     #[error("{0}")]
     Setup(String),
     /// No answer came. A change may or may not have been made.

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::{Response, StatusCode};
 use larder_sdk::{NamedParts, Selector, Target};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use crate::Error;
 
@@ -23,12 +23,11 @@ pub fn path(cache: &str, action: &str, parts: &NamedParts) -> String {
 }
 
 pub fn targets(targets: &[Target]) -> Result<Bytes, Error> {
-    let object = |parts: &NamedParts| Value::from_iter(parts.iter().cloned());
     let as_json = |target: &Target| {
         let mut json = match &target.selector {
-            Selector::Entry { cache, key } => json!({"cache": cache, "entry": object(key)}),
+            Selector::Entry { cache, key } => json!({"cache": cache, "entry": object(key)?}),
             Selector::Partition { cache, partition, matching } => {
-                json!({"cache": cache, "partition": object(partition), "matching": object(matching)})
+                json!({"cache": cache, "partition": object(partition)?, "matching": object(matching)?})
             }
             Selector::All { cache } => json!({"cache": cache, "all": true}),
             Selector::Tag(tag) => json!({"tag": tag}),
@@ -44,6 +43,17 @@ pub fn targets(targets: &[Target]) -> Result<Bytes, Error> {
         Ok(json)
     };
     Ok(targets.iter().map(as_json).collect::<Result<Value, _>>()?.to_string().into())
+}
+
+/// An object would keep only the last of two parts of one name, and the rest would stay cached.
+fn object(parts: &NamedParts) -> Result<Value, Error> {
+    let mut object = Map::new();
+    for (name, text) in parts {
+        if object.insert(name.clone(), text.clone().into()).is_some() {
+            return Err(Error::Setup(format!("`{name}` is given twice; give it once")));
+        }
+    }
+    Ok(object.into())
 }
 
 /// Tells a key that has no value from a cache or a route that is not there.

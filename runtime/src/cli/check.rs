@@ -1,4 +1,4 @@
-//! `larder serve --check`. It connects to nothing, and listens nowhere.
+//! `larder serve --check`. It listens nowhere, and connects to a database only to check its table.
 
 use super::{Outcome, output};
 use crate::api::port::acceptor;

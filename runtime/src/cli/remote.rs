@@ -1,8 +1,7 @@
 //! Finding a running service, and asking it.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::Context;
 use bytes::Bytes;
@@ -12,13 +11,11 @@ use larder_client::wire;
 use larder_sdk::NamedParts;
 use serde_json::Value;
 
+use super::Misuse;
 use super::naming::KeyWords;
 use super::sources::config_file;
 use crate::config::{Sources, parse_address};
 use crate::model::{PartKind, PartSpec, Role};
-
-/// A snapshot of many entries takes a while, and whoever waits can press Ctrl-C.
-const PATIENCE: Duration = Duration::from_secs(3600);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Which service")]
@@ -44,19 +41,11 @@ impl Remote {
         let url = match self.url {
             Some(url) if url.contains("://") => url,
             Some(address) => format!("http://{address}"),
-            None => {
-                let node = Sources { listen: self.listen, ..config_file(self.config) }.load()?.node;
-                let is_anywhere = node.listen.ip().is_unspecified();
-                let address = if is_anywhere {
-                    (Ipv4Addr::LOCALHOST, node.listen.port()).into()
-                } else {
-                    node.listen
-                };
-                format!("{}://{address}", node.security.scheme("http"))
-            }
+            None => Sources { listen: self.listen, ..config_file(self.config) }
+                .url()
+                .map_err(|error| Misuse(error.to_string()))?,
         };
         let mut transport = Transport::new(&url)?;
-        transport.timeout = PATIENCE;
         self.token
             .iter()
             .filter(|token| !token.is_empty())

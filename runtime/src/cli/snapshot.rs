@@ -1,5 +1,7 @@
 //! `larder snapshot`, which talks to a running service.
 
+use std::time::Duration;
+
 use anyhow::bail;
 use bytes::Bytes;
 use http::Method;
@@ -8,6 +10,9 @@ use serde_json::Value;
 use super::remote::{Remote, Service, items, text};
 use super::{Outcome, Verdict, output};
 use crate::config::parse_name;
+
+/// A snapshot of many entries takes a while.
+const PATIENCE: Duration = Duration::from_secs(3600);
 
 #[derive(clap::Subcommand)]
 pub enum Snapshot {
@@ -35,7 +40,8 @@ impl Snapshot {
             Self::List(scope) => (Method::GET, "snapshots", scope),
             Self::Restore(scope) => (Method::POST, "snapshots/restore", scope),
         };
-        let service = scope.remote.connect()?;
+        let mut service = scope.remote.connect()?;
+        service.0.timeout = PATIENCE;
         let caches = match scope.cache {
             Some(cache) => vec![cache],
             None => caches_with_snapshots(&service).await?,

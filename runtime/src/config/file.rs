@@ -1,11 +1,12 @@
 //! The shape of `larder.toml`.
 
 use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
+use super::address::DEFAULT_LISTEN;
 use super::cache::{CacheTable, DefaultsTable};
 use super::limits::LimitsTable;
 use super::policy_settings::PolicySettings;
@@ -43,10 +44,7 @@ impl File {
         };
         Ok(Config {
             node: NodeConfig {
-                listen: flags
-                    .listen
-                    .or(get(self.listen))
-                    .unwrap_or((Ipv4Addr::LOCALHOST, 7700).into()),
+                listen: flags.listen.or(get(self.listen)).unwrap_or(DEFAULT_LISTEN),
                 resp_listen: flags.resp_listen.or(get(self.resp_listen)),
                 security: self.security.into_security(folder, flags)?,
                 policies: path(&flags.policies, self.policies, "policies"),
@@ -58,10 +56,7 @@ impl File {
                     .unwrap_or_else(|| "default".to_owned()),
                 max_memory: get(self.memory.max_size).map_or(256 << 20, |size| size.0),
                 limits: self.limits.into(),
-                redis: self
-                    .redis
-                    .into_spec(folder, flags.redis.as_ref())?
-                    .filter(|_| flags.trial.is_none()),
+                redis: self.redis.into_spec(folder, flags.redis.as_ref())?,
             },
             policy_settings: self
                 .settings

@@ -1,5 +1,6 @@
 //! The operator's settings: `larder.toml`, and the flags that beat it.
 
+mod address;
 mod cache;
 mod demo;
 mod file;
@@ -17,6 +18,9 @@ mod watched;
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use toml::de::DeTable;
 
 pub use self::redis::redis_url;
 pub use security::parse_token;
@@ -115,29 +119,38 @@ pub struct ConfigError {
 
 impl Sources {
     pub fn load(&self) -> Result<Config, ConfigError> {
-        let (file, folder) = match &self.file {
-            Some(ConfigFile { path, required }) if *required || path.exists() => {
-                (read(path)?, path.parent().unwrap_or(Path::new("")))
-            }
-            _ => (file::File::default(), Path::new("")),
-        };
+        let file: file::File =
+            self.read(if self.trial.is_some() { trial::leave_out_servers } else { |_| () })?;
         let path = self.file.as_ref().map(|file| file.path.clone()).unwrap_or_default();
-        let config =
-            file.into_config(folder, self).map_err(|why| ConfigError { path, line: None, why })?;
+        let config = file.into_config(path.parent().unwrap_or(Path::new("")), self);
+        let config = config.map_err(|why| ConfigError { path, line: None, why })?;
         Ok(if self.demo { config.with_demo_database() } else { config })
     }
-}
 
-fn read(path: &Path) -> Result<file::File, ConfigError> {
-    let fail = |line, why| ConfigError { path: path.to_owned(), line, why };
-    let bytes =
-        std::fs::read(path).map_err(|error| fail(None, format!("cannot read it: {error}")))?;
-    let text = text::decode(&bytes).map_err(|why| fail(None, why))?;
-    // The error's own display quotes the line, which may hold a password.
-    toml::from_str(&text).map_err(|error| {
-        let before = error.span().and_then(|span| text.get(..span.start));
-        fail(before.map(|before| before.matches('\n').count() + 1), explain(error.message()))
-    })
+    /// The default where there is no file.
+    fn read<T: Default + DeserializeOwned>(
+        &self,
+        trim: fn(&mut DeTable),
+    ) -> Result<T, ConfigError> {
+        let Some(ConfigFile { path, .. }) =
+            self.file.as_ref().filter(|file| file.required || file.path.exists())
+        else {
+            return Ok(T::default());
+        };
+        let fail = |line, why| ConfigError { path: path.to_owned(), line, why };
+        let bytes =
+            std::fs::read(path).map_err(|error| fail(None, format!("cannot read it: {error}")))?;
+        let text = text::decode(&bytes).map_err(|why| fail(None, why))?;
+        let parsed = DeTable::parse(&text).and_then(|mut table| {
+            trim(table.get_mut());
+            T::deserialize(toml::Deserializer::from(table))
+        });
+        // The error's own display quotes the line, which may hold a password.
+        parsed.map_err(|error| {
+            let before = error.span().and_then(|span| text.get(..span.start));
+            fail(before.map(|before| before.matches('\n').count() + 1), explain(error.message()))
+        })
+    }
 }
 
 /// Adds a suggestion to serde's "unknown field `a`, expected one of `b`, `c`".

@@ -2,6 +2,8 @@
 
 use std::num::NonZeroUsize;
 
+use toml::de::{DeTable, DeValue};
+
 use super::{CacheConfig, CachesConfig};
 use crate::model::{Eviction, Overrides, SingleFlight, WriteMode};
 
@@ -9,6 +11,21 @@ use crate::model::{Eviction, Overrides, SingleFlight, WriteMode};
 pub struct Trial {
     /// Beats every other layer.
     pub max_entries: Option<NonZeroUsize>,
+}
+
+/// Before they are read, so that a trial needs none of their secrets from the environment.
+pub fn leave_out_servers(file: &mut DeTable) {
+    for name in ["listen", "resp_listen", "redis", "security"] {
+        file.remove(name);
+    }
+    let Some(DeValue::Table(caches)) = file.get_mut("caches").map(|caches| caches.get_mut()) else {
+        return;
+    };
+    for (_, cache) in caches.iter_mut() {
+        if let DeValue::Table(cache) = cache.get_mut() {
+            cache.remove("origin");
+        }
+    }
 }
 
 impl CachesConfig {

@@ -153,9 +153,4 @@ impl Cache {
         }
         age
     }
-
-    pub(super) fn note_miss(&self, key: &Key) {
-        self.note(Event::Miss);
-        self.record(|| Traffic::Missed(key.clone()));
-    }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::flight::Seat;
 use super::load::Load;
 use super::lookup::Found;
-use super::{Cache, Duty, Event, Lead, Urgency};
+use super::{Cache, Duty, Event, Lead, Traffic, Urgency};
 use crate::model::{
     Answer, Directives, Error, Forwarded, Key, LoadError, MissPolicy, Source, Tier,
 };
@@ -147,7 +147,8 @@ impl Cache {
                 }
             },
         };
-        self.note_miss(key);
+        self.note(Event::Miss);
+        self.record(|| Traffic::Missed(key.clone()));
         let is_deferred = self.spec.miss_policy == MissPolicy::LoadInBackground
             && load.why == Forwarded::Miss
             && !load.no_store;
@@ -162,7 +163,8 @@ impl Cache {
         match found.filter(|found| self.is_live(found, now)) {
             Some(found) => self.serve(key, found, now),
             None => {
-                self.note_miss(key);
+                self.note(Event::Miss);
+                self.record(|| Traffic::Peeked(key.clone()));
                 Answer::UNCACHED
             }
         }

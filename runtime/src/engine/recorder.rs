@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::node::Node;
 use super::{Cache, Engine};
@@ -12,10 +12,13 @@ use crate::model::{CacheSpec, Clock, Error, Key, Selection, Strength, Timestamp,
 
 /// Past this many that wait for the client, records are lost, and counted.
 const MAX_WAITING: usize = 16_384;
+const MAX_WAITING_BYTES: usize = 32 << 20;
 
 pub enum Traffic {
     Hit(Key, Option<Value>),
     Missed(Key),
+    /// A miss that could not be loaded.
+    Peeked(Key),
     Loaded(Key, Option<Value>),
     /// With no value, it only removed the entry.
     Written(Key, Option<Value>),
@@ -27,18 +30,27 @@ pub struct Recorded {
     /// None for a tag, which spans caches.
     pub cache: Option<Arc<CacheSpec>>,
     pub what: Traffic,
+    _room: OwnedSemaphorePermit,
 }
 
 pub struct Recorder {
     clock: Clock,
     is_on: AtomicBool,
     sender: Mutex<Option<mpsc::Sender<Recorded>>>,
+    /// A permit for each byte of the values that wait.
+    room: Arc<Semaphore>,
     lost: AtomicU64,
 }
 
 impl Recorder {
     pub fn new(clock: Clock) -> Self {
-        Self { clock, is_on: false.into(), sender: Mutex::default(), lost: 0.into() }
+        Self {
+            clock,
+            is_on: false.into(),
+            sender: Mutex::default(),
+            room: Semaphore::new(MAX_WAITING_BYTES).into(),
+            lost: 0.into(),
+        }
     }
 
     pub fn is_on(&self) -> bool {
@@ -49,8 +61,26 @@ impl Recorder {
         if !self.is_on() {
             return;
         }
-        let recorded = Recorded { at: self.clock.now(), cache: cache.cloned(), what: what() };
-        if self.sender.lock().as_ref().is_some_and(|sender| sender.try_send(recorded).is_err()) {
+        let what = what();
+        let size = match &what {
+            Traffic::Hit(_, Some(value))
+            | Traffic::Loaded(_, Some(value))
+            | Traffic::Written(_, Some(value)) => value.bytes.len(),
+            _ => 0,
+        };
+        let sent = self
+            .room
+            .clone()
+            .try_acquire_many_owned(size.min(MAX_WAITING_BYTES) as u32)
+            .ok()
+            .and_then(|_room| {
+                self.sender
+                    .lock()
+                    .as_ref()?
+                    .try_send(Recorded { at: self.clock.now(), cache: cache.cloned(), what, _room })
+                    .ok()
+            });
+        if sent.is_none() {
             self.lost.fetch_add(1, Relaxed);
         }
     }

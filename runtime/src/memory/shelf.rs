@@ -63,7 +63,9 @@ impl Shelf {
         if !test.is_met_by(self.peek(key).filter(Held::has_value).as_deref()) {
             return Err(NotStored::ConditionUnmet);
         }
-        self.ledger.note_change(&mut books, key);
+        if !test.keeps_the_value() {
+            self.ledger.note_change(&mut books, key);
+        }
         self.put(key, entry, as_of)
     }
 

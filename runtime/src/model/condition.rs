@@ -21,6 +21,11 @@ pub struct Test {
 }
 
 impl Test {
+    /// The very entry is replaced only to change its lifetime, which outdates no load.
+    pub fn keeps_the_value(&self) -> bool {
+        matches!(self.condition, Condition::Is(_))
+    }
+
     /// `cached` is the entry, if it has a value. `write.lua` judges alike.
     pub fn is_met_by(&self, cached: Option<&Life>) -> bool {
         let live = cached.filter(|life| {

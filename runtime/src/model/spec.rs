@@ -51,7 +51,7 @@ impl fmt::Display for Layout {
 
 impl CacheSpec {
     /// An exact cache of bytes, with no rules.
-    #[cfg(any(test, fuzzing))]
+    #[cfg_attr(not(test), allow(dead_code, reason = "tests and the fuzz targets use it"))]
     pub fn of_parts(parts: Vec<PartSpec>) -> Self {
         Self {
             name: "sample".to_owned(),

@@ -40,7 +40,11 @@ pub enum TraceOp {
     #[default]
     Begin,
     Read,
-    /// The last read of the key found this value at the origin, or none.
+    /// A read that had to wait for a load.
+    Miss,
+    /// A read that may not load.
+    Peek,
+    /// The origin had this value, or none, at the key's first miss that is still open, or else at its last read.
     Load,
     /// The origin changes, and the cache is not told.
     Change,

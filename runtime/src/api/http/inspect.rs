@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::describe::describe;
 use super::problem::Problem;
 use super::route::Call;
-use super::{Reply, access, query, reply};
+use super::{Reply, query, reply};
 use crate::model::text::excerpt;
 
 const DEFAULT_PAGE: usize = 1000;
@@ -17,8 +17,8 @@ pub async fn health(_: Call<'_>) -> Reply {
 }
 
 /// A node without its Redis still answers reads, so it stays ready.
-pub async fn readiness(Call { engine, request, .. }: Call<'_>) -> Reply {
-    let may_know_why = access::grant(&engine.config().security, request.headers()).is_ok();
+pub async fn readiness(Call { engine, grant, .. }: Call<'_>) -> Reply {
+    let may_know_why = grant.caches.is_none();
     Ok(reply::json(&match engine.redis_status().await {
         None => json!({"status": "ok"}),
         Some(Ok(())) => json!({"status": "ok", "redis": "ok"}),

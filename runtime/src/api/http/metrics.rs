@@ -5,12 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::route::Call;
 use super::{Reply, reply};
@@ -88,20 +87,10 @@ const TIMINGS: [Timing; 3] = [
 
 pub async fn get(Call { engine, .. }: Call<'_>) -> Reply {
     let catalog = engine.catalog();
-    let count = async |cache: Arc<Cache>| {
-        Some((timeout(TIME_FOR_REDIS, cache.count_unflushed()).await.ok()?.ok()?, cache))
-    };
-    let behind = catalog
-        .sorted()
-        .into_iter()
-        .filter(|cache| cache.settings.write == WriteMode::Behind)
-        .cloned();
-    let (unflushed, redis) = tokio::join!(
-        join_all(Vec::from_iter(behind).into_iter().map(count)),
-        timeout(TIME_FOR_REDIS, engine.redis_status())
-    );
+    let (unflushed, redis) =
+        tokio::join!(count_unflushed(&catalog), timeout(TIME_FOR_REDIS, engine.redis_status()));
     let reading = Reading {
-        unflushed: unflushed.into_iter().flatten().collect(),
+        unflushed,
         is_redis_up: redis.map_or(Some(false), |status| status.map(|status| status.is_ok())),
         lag: engine.lag(),
         catalog,
@@ -110,6 +99,19 @@ pub async fn get(Call { engine, .. }: Call<'_>) -> Reply {
     registry.register_collector(Box::new(reading));
     _ = text::encode(&mut body, &registry);
     Ok(reply::text("application/openmetrics-text; version=1.0.0; charset=utf-8", body))
+}
+
+/// How many writes wait and how many are set aside, for each cache that writes behind.
+async fn count_unflushed(catalog: &Catalog) -> Vec<((u64, u64), Arc<Cache>)> {
+    let (mut counts, deadline) = (Vec::new(), Instant::now() + TIME_FOR_REDIS);
+    for cache in catalog.sorted() {
+        if cache.settings.write == WriteMode::Behind
+            && let Ok(Ok(count)) = timeout_at(deadline, cache.count_unflushed()).await
+        {
+            counts.push((count, cache.clone()));
+        }
+    }
+    counts
 }
 
 struct Reading {

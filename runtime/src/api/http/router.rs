@@ -12,7 +12,7 @@ use super::problem::Problem;
 use super::route::{Call, Needs, Route};
 use super::routes::ROUTES;
 use super::server::Service;
-use super::{Reply, Request, Response, access, entry, token};
+use super::{Reply, Request, Response, access, entry, manner, token};
 use crate::engine::TraceContext;
 use crate::model::text::excerpt;
 use crate::model::{Grant, Rights};
@@ -35,13 +35,17 @@ pub fn answer<'a>(
 async fn dispatch(service: &Service, request: Request) -> Reply {
     let (engine, uri) = (&*service.engine, request.uri().clone());
     let (route, name) = find(request.method(), uri.path())?;
-    let mut grant = &NO_GRANT;
-    if route.needs != Needs::Nothing {
-        grant = access::grant(&engine.config().security, request.headers())?;
-        route.needs.check(grant, name)?;
-        if request.headers().contains_key(token::TOKEN) {
-            engine.catch_up(&token::presented(&request)?).await?;
-        }
+    let admitted = access::grant(&engine.config().security, request.headers());
+    let is_admitted = admitted.is_ok();
+    let grant =
+        if route.needs == Needs::Nothing { admitted.unwrap_or(&NO_GRANT) } else { admitted? };
+    route.needs.check(grant, name)?;
+    // Even a read opens the transaction that it names.
+    if request.headers().contains_key(manner::TRANSACTION) {
+        grant.check_for_any(Rights::Write)?;
+    }
+    if is_admitted && request.headers().contains_key(token::TOKEN) {
+        engine.catch_up(&token::presented(&request)?).await?;
     }
     (route.handler)(Call { service, engine, grant, name, request }).await
 }

@@ -95,7 +95,8 @@ impl Writer {
                     ..TraceLine::default()
                 });
             }
-            (Some(cache), Traffic::Missed(key)) => self.push(&line(ms, TraceOp::Read, cache, &key)),
+            (Some(cache), Traffic::Missed(key)) => self.push(&line(ms, TraceOp::Miss, cache, &key)),
+            (Some(cache), Traffic::Peeked(key)) => self.push(&line(ms, TraceOp::Peek, cache, &key)),
             (Some(cache), Traffic::Hit(key, value)) => {
                 self.push(&line(ms, TraceOp::Read, cache, &key));
                 if self.is_new(cache, &key) {

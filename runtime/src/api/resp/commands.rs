@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::arguments::{Arguments, Call, unknown_option};
-use super::handshake::{self, Session};
+use super::handshake::{self, Multi, Session};
 use super::{Outcome, Refusal, Reply, done, expiry, invalidate, leases, read, scan, write};
 use crate::engine::Engine;
 use crate::model::Rights;
@@ -19,10 +19,20 @@ pub struct Command {
     name: &'static str,
     /// How many arguments follow the name.
     arity: RangeInclusive<usize>,
-    /// Whether it may run beside its neighbours in a pipeline.
-    pub is_read: bool,
+    pub turn: Turn,
     keys: Keys,
     handler: Handler,
+}
+
+/// When a command in a pipeline begins.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Turn {
+    /// After all that is before it, and before all that is after it.
+    Alone,
+    /// Beside the reads around it.
+    Beside,
+    /// It ends or renews a lease, which a command before it may be waiting for.
+    AtOnce,
 }
 
 /// Which arguments are keys, as `COMMAND` tells it: the first, the last, and the step.
@@ -44,7 +54,7 @@ const fn reading(
     keys: Keys,
     run: fn(Call) -> Outcome,
 ) -> Command {
-    Command { name, arity, is_read: true, keys, handler: Handler::Engine(Rights::Read, run) }
+    Command { name, arity, turn: Turn::Beside, keys, handler: Handler::Engine(Rights::Read, run) }
 }
 
 const fn writing(
@@ -53,7 +63,7 @@ const fn writing(
     keys: Keys,
     run: fn(Call) -> Outcome,
 ) -> Command {
-    Command { name, arity, is_read: false, keys, handler: Handler::Engine(Rights::Write, run) }
+    Command { name, arity, turn: Turn::Alone, keys, handler: Handler::Engine(Rights::Write, run) }
 }
 
 const fn session(
@@ -61,10 +71,10 @@ const fn session(
     arity: RangeInclusive<usize>,
     run: fn(&mut Session, Arguments) -> Outcome,
 ) -> Command {
-    Command { name, arity, is_read: false, keys: NO_KEY, handler: Handler::Session(run) }
+    Command { name, arity, turn: Turn::Alone, keys: NO_KEY, handler: Handler::Session(run) }
 }
 
-static COMMANDS: [Command; 33] = [
+static COMMANDS: [Command; 34] = [
     reading("GET", 1..=1, ONE_KEY, read::get),
     writing("SET", 2..=MANY, ONE_KEY, write::set),
     reading("MGET", 1..=MANY, ALL_KEYS, read::get_many),
@@ -80,10 +90,10 @@ static COMMANDS: [Command; 33] = [
     writing("EXPIRE", 2..=2, ONE_KEY, |call| expiry::expire(call, SECOND)),
     writing("PEXPIRE", 2..=2, ONE_KEY, |call| expiry::expire(call, MILLISECOND)),
     reading("SCAN", 1..=MANY, NO_KEY, scan::scan),
-    Command { is_read: true, ..writing("LARDER.LEASE", 1..=1, ONE_KEY, leases::take) },
-    writing("LARDER.FILL", 2..=3, ONE_KEY, leases::fill),
-    writing("LARDER.RENEW", 2..=2, ONE_KEY, leases::renew),
-    writing("LARDER.FAIL", 2..=2, ONE_KEY, leases::fail),
+    Command { turn: Turn::Beside, ..writing("LARDER.LEASE", 1..=1, ONE_KEY, leases::take) },
+    Command { turn: Turn::AtOnce, ..writing("LARDER.FILL", 2..=3, ONE_KEY, leases::fill) },
+    Command { turn: Turn::AtOnce, ..writing("LARDER.RENEW", 2..=2, ONE_KEY, leases::renew) },
+    Command { turn: Turn::AtOnce, ..writing("LARDER.FAIL", 2..=2, ONE_KEY, leases::fail) },
     writing("LARDER.REMOVE", 1..=MANY, ALL_KEYS, write::remove),
     reading("LARDER.LIST", 1..=1, ONE_KEY, read::list),
     writing("LARDER.INVALIDATE", 2..=MANY, NO_KEY, invalidate::invalidate),
@@ -97,8 +107,9 @@ static COMMANDS: [Command; 33] = [
     reading("INFO", 0..=MANY, NO_KEY, handshake::info),
     reading("COMMAND", 0..=MANY, NO_KEY, describe),
     // Known only so that nothing between them is run.
-    session("MULTI", 0..=0, |session, _| handshake::refuse_transaction(session, true)),
-    session("EXEC", 0..=0, |session, _| handshake::refuse_transaction(session, false)),
+    session("MULTI", 0..=0, |session, _| handshake::refuse_transaction(session, Multi::Announced)),
+    session("EXEC", 0..=0, |session, _| handshake::refuse_transaction(session, Multi::None)),
+    session("DISCARD", 0..=0, |session, _| handshake::refuse_transaction(session, Multi::None)),
 ];
 
 fn supported() -> impl Iterator<Item = &'static Command> {
@@ -132,8 +143,8 @@ impl Command {
         }
         match self.handler {
             Handler::Session(run) => run(session, arguments),
-            Handler::Engine(..) if session.is_in_multi => {
-                handshake::refuse_transaction(session, true)
+            Handler::Engine(..) if session.multi != Multi::None => {
+                handshake::refuse_transaction(session, Multi::UnderWay)
             }
             Handler::Engine(rights, run) => run(Call {
                 engine,

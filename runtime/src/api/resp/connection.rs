@@ -9,9 +9,9 @@ use futures_util::FutureExt;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::arguments::Arguments;
-use super::commands::{self, Command};
+use super::commands::{self, Command, Turn};
 use super::frame::{self, Parser};
-use super::handshake::Session;
+use super::handshake::{Multi, Session};
 use super::{Begun, Refusal, Reply, Wire};
 use crate::api::port::{Activity, Link, Phase};
 use crate::engine::Engine;
@@ -72,7 +72,9 @@ impl<'a> Connection<'a> {
             }
             if self.owed.replies.is_empty() && unread == 0 {
                 self.activity.enter(Phase::Idle);
-                self.session.is_in_multi = false;
+                if self.session.multi == Multi::Announced {
+                    self.session.multi = Multi::None;
+                }
             }
             tokio::select! {
                 biased;
@@ -81,7 +83,7 @@ impl<'a> Connection<'a> {
                 () = self.activity.ending(), if unread == 0 => {}
             }
         }
-        self.make_room(WINDOW).await?;
+        self.pay_down_to(0).await?;
         self.wire.has_ended |= self.activity.is_ending();
         self.wire.close().await
     }
@@ -123,11 +125,14 @@ impl<'a> Connection<'a> {
     }
 
     async fn take(&mut self, command: Result<&'static Command, Refusal>) -> io::Result<()> {
-        let runs_alone = command.as_ref().is_ok_and(|command| !command.is_read);
-        let weight =
-            if runs_alone { WINDOW } else { (self.parser.arguments.len() - 1).clamp(1, WINDOW) };
-        if self.owed.weight + weight > WINDOW {
-            self.make_room(weight).await?;
+        let keys = (self.parser.arguments.len() - 1).clamp(1, WINDOW);
+        let (weight, limit) = match command.as_ref().map_or(Turn::Beside, |command| command.turn) {
+            Turn::Alone => (WINDOW, WINDOW),
+            Turn::Beside => (keys, WINDOW),
+            Turn::AtOnce => (1, 4 * WINDOW),
+        };
+        if self.owed.weight > limit - weight {
+            self.pay_down_to(limit - weight).await?;
         }
         let arguments = Arguments::new(&self.wire.input, &self.parser.arguments[1..]);
         let begun =
@@ -176,8 +181,8 @@ impl<'a> Connection<'a> {
         }
     }
 
-    async fn make_room(&mut self, weight: usize) -> io::Result<()> {
-        while self.owed.weight + weight > WINDOW {
+    async fn pay_down_to(&mut self, weight: usize) -> io::Result<()> {
+        while self.owed.weight > weight {
             // The client may need an earlier reply, such as a lease, before a later one can come.
             self.wire.flush().await?;
             let reply = self.owed.next().await;

@@ -20,10 +20,18 @@ pub struct Session<'a> {
     pub grant: Option<&'a Grant>,
     pub version: Version,
     pub is_leaving: bool,
-    /// From a refused `MULTI` to its `EXEC`, or until the client pauses.
-    pub is_in_multi: bool,
+    pub multi: Multi,
     id: i64,
     name: Option<Bytes>,
+}
+
+/// Most clients send a whole transaction before they see that `MULTI` is refused. None of it may run.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Multi {
+    None,
+    /// If the client now waits for the refusal, it will send no `EXEC`.
+    Announced,
+    UnderWay,
 }
 
 impl<'a> Session<'a> {
@@ -34,7 +42,7 @@ impl<'a> Session<'a> {
             grant: security.grant(None),
             version: Version::Two,
             is_leaving: false,
-            is_in_multi: false,
+            multi: Multi::None,
             id: NEXT_ID.fetch_add(1, Relaxed),
             name: None,
         }
@@ -136,8 +144,8 @@ pub fn quit(session: &mut Session, _: Arguments) -> Outcome {
     done(OK)
 }
 
-pub fn refuse_transaction(session: &mut Session, is_in_multi: bool) -> Outcome {
-    session.is_in_multi = is_in_multi;
+pub fn refuse_transaction(session: &mut Session, multi: Multi) -> Outcome {
+    session.multi = multi;
     Err(Refusal::new(
         "MULTI is not supported, and nothing in it is run; send a plain pipeline, such as redis-py's `pipeline(transaction=False)`",
     ))

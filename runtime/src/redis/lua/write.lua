@@ -52,7 +52,8 @@ local function write_next()
   local outcome = fitness == 'done' and intent ~= '' and is_overtaken(key, intent, meta) and 'superseded' or fitness
   if outcome ~= 'done' then meta = nil end
 
-  fence(of, key)
+  -- The very entry is replaced only to change its lifetime, which outdates no load.
+  if not (meta and test:find('^%x+ ')) then fence(of, key) end
   -- Its serial is its version, which must pass the record's even if the clock has gone back.
   known = math.max(known, record and record.version or 0)
   log('write', 'subject', of.name, 'entry', key, 'id', meta and meta.id or '')

@@ -148,6 +148,7 @@ impl<'a> Replay<'a> {
                     .await
                     .map(drop);
             }
+            Action::Peek(name) => (name, None),
             Action::Read(name, content) => (name, content.as_ref()),
             Action::Change(name, content) | Action::Write(name, content) => (name, Some(content)),
         };
@@ -159,7 +160,16 @@ impl<'a> Replay<'a> {
         }
         let current = at_origin.clone();
         match action {
-            Action::Read(..) => self.read(&cache, &key, current).await,
+            Action::Read(..) | Action::Peek(_) => {
+                let only_if_cached = matches!(action, Action::Peek(_));
+                self.read(
+                    &cache,
+                    &key,
+                    Directives { only_if_cached, ..Directives::default() },
+                    current,
+                )
+                .await
+            }
             Action::Write(..) => {
                 self.engine.change(&cache, vec![(key, current)], &Manner::default()).await.map(drop)
             }
@@ -171,9 +181,10 @@ impl<'a> Replay<'a> {
         &mut self,
         cache: &Arc<Cache>,
         key: &Key,
+        directives: Directives,
         current: Option<Bytes>,
     ) -> Result<(), Error> {
-        let (answer, duty) = match cache.begin(key, Directives::default()).await? {
+        let (answer, duty) = match cache.begin(key, directives).await? {
             Turn::Answered(answer) => (Some(answer), None),
             Turn::Load(duty) => (None, Some(duty)),
             Turn::Behind(answer, lead) => match lead.prepare(Urgency::Background).await? {

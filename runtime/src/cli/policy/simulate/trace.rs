@@ -40,6 +40,7 @@ pub struct Step {
 pub enum Action {
     /// With what the origin had by then, if the trace tells.
     Read(usize, Option<Content>),
+    Peek(usize),
     Change(usize, Content),
     Write(usize, Content),
     Invalidate(Box<Target>),
@@ -60,8 +61,8 @@ pub enum Content {
 struct Reader {
     trace: Trace,
     numbers: HashMap<Name, usize>,
-    /// For each key, the step of its last read, unless a change has come since.
-    last_read: HashMap<usize, usize>,
+    /// For each key, the step that a `load` would be about, and whether that is a miss.
+    open_reads: HashMap<usize, (usize, bool)>,
 }
 
 impl Trace {
@@ -130,15 +131,20 @@ impl Reader {
             (_, Some((cache, key))) => {
                 let number =
                     self.number(Name::Recorded { cache, parts: owned(given_json(&key).collect()) });
-                let read =
-                    self.last_read.remove(&number).and_then(|step| self.trace.steps.get_mut(step));
-                match (op, read) {
-                    (TraceOp::Read, _) => {
-                        self.last_read.insert(number, self.trace.steps.len());
+                let open = self.open_reads.remove(&number);
+                match (op, open) {
+                    (TraceOp::Read | TraceOp::Miss, _) => {
+                        let this = (self.trace.steps.len(), op == TraceOp::Miss);
+                        self.open_reads
+                            .insert(number, open.filter(|&(_, is_miss)| is_miss).unwrap_or(this));
                         Action::Read(number, None)
                     }
-                    (TraceOp::Load, Some(read)) => {
-                        read.action = Action::Read(number, Some(content));
+                    (TraceOp::Peek, _) => {
+                        self.open_reads.extend(open.map(|open| (number, open)));
+                        Action::Peek(number)
+                    }
+                    (TraceOp::Load, Some((step, _))) => {
+                        self.trace.steps[step].action = Action::Read(number, Some(content));
                         return Ok(());
                     }
                     (TraceOp::Write, _) => Action::Write(number, content),

@@ -1,0 +1,100 @@
+//! Every default limit, at it and far past it, in a process whose memory and time are capped.
+
+use std::fs::File;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::process::Command;
+
+use crate::support::*;
+
+const MIB: usize = 1 << 20;
+
+async fn capped(site: &Site) -> Process {
+    let mut command = Command::new("prlimit");
+    command.args([
+        &format!("--data={}", 768 * MIB),
+        "--cpu=120",
+        env!("CARGO_BIN_EXE_larder"),
+        "serve",
+    ]);
+    Process::start(command.current_dir(site.folder()).kill_on_drop(true)).await
+}
+
+/// Sends a body with no end, and returns the reply that interrupts it.
+async fn flood(node: &Process, request: &str) -> String {
+    let (mut replies, mut stream) = TcpStream::connect(node.address).await.unwrap().into_split();
+    stream
+        .write_all(format!("{request} HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n").as_bytes())
+        .await
+        .unwrap();
+    let chunk = format!("{MIB:x}\r\n{}\r\n", " ".repeat(MIB));
+    let sending =
+        tokio::spawn(async move { while stream.write_all(chunk.as_bytes()).await.is_ok() {} });
+    let mut reply = vec![0; 4096];
+    let size = tokio::time::timeout(PATIENCE, replies.read(&mut reply)).await.unwrap().unwrap();
+    sending.abort();
+    String::from_utf8_lossy(&reply[..size]).into_owned()
+}
+
+#[tokio::test]
+async fn keys_values_nesting_and_batches() {
+    let site = Site::new(Backend::Memory, &["kv", "music"], "resp_listen = 0").await;
+    let node = capped(&site).await;
+    let mut redis = Resp::connect(node.resp_address()).await;
+
+    node.set(&format!("kv?key={}", "k".repeat(4096)), "1").await;
+    node.get(&format!("kv?key={}", "k".repeat(4097))).await.assert_problem(400, "max_key_size");
+    redis.assert_refused(&format!("GET kv:{}", "k".repeat(4 * MIB)), "max_key_size").await;
+
+    node.set("kv?key=large", vec![0; 8 * MIB]).await;
+    node.put("kv?key=large", vec![0; 8 * MIB + 1]).await.assert_problem(413, "max_value_size");
+    assert_contains(&flood(&node, "PUT /v1/caches/kv/entry?key=a").await, "max_value_size");
+
+    node.set("new-videos?page=1", "[".repeat(128) + &"]".repeat(128)).await;
+    for depth in [129, 4 * MIB] {
+        node.put("new-videos?page=1", "[".repeat(depth) + &"]".repeat(depth))
+            .await
+            .assert_problem(400, "max_json_depth");
+    }
+
+    let read_many = async |key: &str, count: usize| {
+        let item = format!(r#"{{"key":"{key}"}}"#);
+        node.send(
+            "POST",
+            "/v1/caches/kv/get-many",
+            format!("[{}{item}]", format!("{item},").repeat(count - 1)),
+        )
+        .await
+    };
+    assert_eq!(read_many("none", 10_000).await.status, 200);
+    read_many("none", 10_001).await.assert_problem(413, "max_batch_keys");
+    read_many("none", 4_000_000).await.assert_problem(413, "max_batch_keys");
+    read_many("large", 10_000).await.assert_problem(413, "max_batch_size");
+    redis.assert_refused(&format!("MGET{}", " kv:large".repeat(10_000)), "max_batch_size").await;
+    redis.assert_refused(&format!("MGET{}", " kv:none".repeat(10_001)), "max_batch_keys").await;
+    assert_contains(&flood(&node, "POST /v1/caches/kv/set-many").await, "max_batch_size");
+    redis
+        .assert_refused(
+            &format!("MSET{}", format!(" kv:a {}", "x".repeat(8 * MIB)).repeat(8)),
+            "max_batch_size",
+        )
+        .await;
+
+    assert_eq!(node.get("kv?key=large").await.body.len(), 8 * MIB);
+}
+
+#[tokio::test]
+async fn modules_their_memory_and_their_time() {
+    let site = Site::new(Backend::Memory, &["kv", "describe_bomb", "describe_loop"], "").await;
+    File::create(site.path("policies/huge.wasm")).unwrap().set_len(64 << 30).unwrap();
+    let node = capped(&site).await;
+    for (file, limit) in [
+        ("huge.wasm", "max_module_size"),
+        ("describe_bomb.wasm", "max_guest_memory"),
+        ("describe_loop.wasm", "hook_timeout"),
+    ] {
+        assert_contains(&node.error_of(file).await.unwrap(), limit);
+    }
+    node.set("kv?key=a", "1").await;
+}

@@ -1,0 +1,5 @@
+//! The Redis protocol.
+
+mod clients;
+mod commands;
+mod pipelines;
