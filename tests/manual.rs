@@ -2,7 +2,7 @@
 //!
 //! A `toml` block becomes `larder.toml` and is checked, an `sql` block goes to PostgreSQL, and each line
 //! of an `sh` block is run. A `shell` block is one that no test can run, such as one that needs root.
-//! The `rust` blocks are also doc tests.
+//! The `rust` blocks are also doc tests. Every address is replaced by that of a server of the test's own.
 
 use std::fs;
 use std::path::Path;
@@ -34,13 +34,14 @@ pages! {
 struct Reader {
     folder: tempfile::TempDir,
     node: Process,
+    origin: Origin,
     database: Option<Postgres>,
 }
 
 async fn follow(page: &str) {
     let folder = tempfile::tempdir().unwrap();
     let node = Process::start(&mut Process::demo(folder.path())).await;
-    let mut reader = Reader { folder, node, database: None };
+    let mut reader = Reader { folder, node, origin: Origin::start().await, database: None };
     let certificate = Certificate::new();
     for (from, to) in [(&certificate.file, "certificate.pem"), (&certificate.key, "key.pem")] {
         fs::copy(from, reader.folder.path().join(to)).unwrap();
@@ -61,7 +62,10 @@ impl Reader {
         match language {
             "sql" => self.database.insert(Postgres::start(None).await).run(code).await,
             "toml" => {
-                fs::write(self.folder.path().join("larder.toml"), code).unwrap();
+                let config = code
+                    .replace("127.0.0.1:9000", &self.origin.address.to_string())
+                    .replace(":6379", &format!(":{}", free_port()));
+                fs::write(self.folder.path().join("larder.toml"), config).unwrap();
                 self.run("larder serve --check").await;
             }
             "rust" if weather.exists() && code.contains("#[test]") => {

@@ -15,21 +15,21 @@ ROUNDS = 5
 ROW = json.dumps({"name": "A user", "role": "member"})
 
 
-def writes() -> None:
-    with postgres() as database, redis("--appendonly", "yes") as server:
-        database.run("CREATE TABLE users (id integer PRIMARY KEY, email text, role text, name text)")
-        config = f'{server.config}caches.users.origin = {{ postgres = "{database.url()}", table = "users" }}\n'
-        # `user-count` depends on `users`, so every write of either kind also clears it.
+def writes(cache: str, remark: str) -> None:
+    settings = ("--appendonly", "yes")
+    with postgres() as database, redis(*settings) as one, redis(*settings) as other:
+        database.run("CREATE TABLE items (id integer PRIMARY KEY, email text, role text, name text)")
+        origin = f'caches.{cache}.origin = {{ postgres = "{database.url()}", table = "items" }}\n'
         with (
-            larder(f'service = "a"\n{config}caches.users.write = "behind"') as behind,
-            larder(f'service = "b"\n{config}caches.users.write = "through"') as through,
+            larder(f'{one.config}{origin}caches.{cache}.write = "behind"') as behind,
+            larder(f'{other.config}{origin}caches.{cache}.write = "through"') as through,
         ):
-            path = "/v1/caches/users/entry?id="
+            path = f"/v1/caches/{cache}/entry?id="
             pair = [Contender("behind", behind.port, path, ROW), Contender("through", through.port, path, ROW)]
             rates = [[each.measure(3).per_second for each in pair] for _ in range(ROUNDS)]
     ratio = median(fast / slow for fast, slow in rates)
     fast, slow = (median(column) for column in zip(*rates))
-    print(f"writes a second: {fast:,.0f} behind, {slow:,.0f} through: {ratio:.1f} times", end="")
+    print(f"writes a second to {remark}: {fast:,.0f} behind, {slow:,.0f} through: {ratio:.1f} times", end="")
     print(f"  target 5: {verdict(ratio >= 5)}")
 
 
@@ -67,6 +67,7 @@ def snapshot(entries: int) -> float:
 
 
 def run() -> None:
-    writes()
+    writes("song", "a plain cache")
+    writes("users", "one with an index and a dependent")
     ratio = median(snapshot(1_000_000) / snapshot(100_000) for _ in range(3))
     print(f"ten times the entries: {ratio:.1f} times the time  target 12: {verdict(ratio <= 12)}")

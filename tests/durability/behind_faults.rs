@@ -118,7 +118,7 @@ async fn a_stalled_flushers_late_write_is_repaired() {
 
 #[tokio::test]
 async fn twenty_thousand_acknowledged_writes_survive_kills_and_restarts() {
-    const WRITERS: u32 = 8;
+    const WRITERS: u32 = 50;
     let config = "redis.claim_lifetime = '200ms'\ncaches.users = { flush_interval = '100ms', sync_interval = '500ms', load_timeout = '2s' }";
     let mut shop = Shop::new(config).await;
     shop.site.redis().keep_appending();
@@ -130,7 +130,7 @@ async fn twenty_thousand_acknowledged_writes_survive_kills_and_restarts() {
     let write = async |writer: u32| {
         for value in (1..).take_while(|_| acknowledged.get() < 20_000) {
             let (id, client) =
-                (value % 250 * WRITERS + writer, clients.borrow()[value as usize / 7 % 2].clone());
+                (value % 40 * WRITERS + writer, clients.borrow()[value as usize / 7 % 2].clone());
             history.borrow_mut().entry(id).or_default().1 = value;
             if client
                 .try_put(&format!("users?id={id}"), &json!({"name": value.to_string()}).to_string())
@@ -145,7 +145,11 @@ async fn twenty_thousand_acknowledged_writes_survive_kills_and_restarts() {
     };
     let disturb = async {
         for step in 1..=8 {
-            until("more writes are acknowledged", async || acknowledged.get() >= step * 2200).await;
+            while let before = acknowledged.get()
+                && before < step * 2200
+            {
+                until("more writes are acknowledged", async || acknowledged.get() > before).await;
+            }
             let Database::Postgres(postgres) = &mut shop.database else { unreachable!() };
             match step % 4 {
                 1 => shop.site.redis_mut().servers[0].restart().await,

@@ -90,7 +90,11 @@ impl Listener for Follower {
         cache.state.shelf.retain(key, |_| true);
         if cache.state.shelf.peek(key).is_some() {
             let key = key.clone();
-            self.node.spawn(async move { cache.verify(&key).await });
+            self.node.spawn(async move {
+                if cache.verify(&key).await {
+                    cache.fetch_again(&key).await;
+                }
+            });
         }
     }
 }
@@ -103,7 +107,14 @@ impl Cache {
             && id.is_some()
         {
             let (cache, key) = (self.clone(), key.clone());
-            self.node.spawn(async move { _ = cache.look_up(&key).await });
+            self.node.spawn(async move { cache.fetch_again(&key).await });
+        }
+    }
+
+    /// Both the log and tracking tell of one write, and the later word voids a fetch that the earlier began.
+    async fn fetch_again(self: &Arc<Self>, key: &Key) {
+        if self.look_up(key).await.is_some() && self.state.shelf.peek(key).is_none() {
+            self.look_up(key).await;
         }
     }
 }

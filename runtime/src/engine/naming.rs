@@ -37,9 +37,16 @@ impl Cache {
     }
 
     pub fn spelled_key(&self, spelling: Spelling) -> Result<Key, Error> {
-        match spelling {
-            Spelling::InOrder(text) => self.key(name_in_order(&self.spec.parts, text)),
-            Spelling::Query(text) => self.key(Query::parse(text)?.into_parts()),
+        match (spelling, &self.spec.parts[..]) {
+            // The commonest key of all has no names to match and no hook to ask.
+            (Spelling::InOrder(Some(text)), [part]) if !part.normalized && !part.nullable => {
+                self.limits().check_key(text.len())?;
+                Ok(Key::encode(&[part
+                    .canonical(Some(text.into()))
+                    .map_err(|why| self.spec.bad_key(why))?]))
+            }
+            (Spelling::InOrder(text), _) => self.key(name_in_order(&self.spec.parts, text)),
+            (Spelling::Query(text), _) => self.key(Query::parse(text)?.into_parts()),
         }
     }
 

@@ -42,8 +42,7 @@ pub struct Node {
 
 impl Node {
     pub fn new(config: NodeConfig, clock: Clock) -> Result<Self, StartError> {
-        let memory = Memory::new(config.max_memory, config.limits.max_value_size)
-            .map_err(|error| StartError::new(format!("cannot set up the memory tier: {error}")))?;
+        let memory = Memory::new(config.max_memory, config.limits.max_value_size);
         let redis =
             config.redis.clone().map(|spec| Redis::new(spec, &config.service, clock.clone()));
         Ok(Self {

@@ -51,18 +51,17 @@ impl Cache {
         }
     }
 
-    /// Drops the copy of an entry that Redis no longer has just as it is.
-    pub(super) async fn verify(&self, key: &Key) {
+    /// Drops the copy of an entry that Redis no longer has just as it is. Returns whether it did.
+    pub(super) async fn verify(&self, key: &Key) -> bool {
         let (Some(table), Some(held)) =
             (&self.table, self.state.shelf.peek(key).filter(|held| held.trust().is_in_redis))
         else {
-            return;
+            return false;
         };
-        let Ok(record) = table.get(key).await else { return };
-        if !record.is_some_and(|record| {
+        let Ok(record) = table.get(key).await else { return false };
+        let is_same = record.is_some_and(|record| {
             record.entry.id == held.id && record.bytes.as_deref() == held.bytes()
-        }) {
-            self.state.shelf.retain(key, |entry| entry.id != held.id);
-        }
+        });
+        !is_same && self.state.shelf.retain(key, |entry| entry.id != held.id)
     }
 }

@@ -1,4 +1,4 @@
-//! An entry in memory. A small one is a single allocation: its times, its value, then its key.
+//! An entry in memory. A small one is a single allocation: its times, its key, then its value.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -124,13 +124,13 @@ impl Held {
     }
 
     pub(super) fn key_bytes(&self) -> &[u8] {
-        unpack(&self.0.slice).1
+        unpack(&self.0.slice).0
     }
 
     /// None remembers that the origin has no value.
     pub fn bytes(&self) -> Option<&[u8]> {
         match &self.extras().placement {
-            Placement::Inline => Some(unpack(&self.0.slice).0),
+            Placement::Inline => Some(unpack(&self.0.slice).1),
             Placement::Apart(value) => Some(&value.bytes),
             Placement::Absent => None,
         }
@@ -212,14 +212,15 @@ impl Deref for Held {
     }
 }
 
-/// The value, the key, and the value's length in two bytes.
+/// The value's length in two bytes, the key and the value. So a look-up reads only the start of an entry.
 fn pack(value: &[u8], key: &str) -> Vec<u8> {
-    [value, key.as_bytes(), &(value.len() as u16).to_le_bytes()].concat()
+    [&(value.len() as u16).to_le_bytes(), key.as_bytes(), value].concat()
 }
 
+/// The key and the value.
 fn unpack(tail: &[u8]) -> (&[u8], &[u8]) {
-    let (both, length) = tail.split_last_chunk().unwrap_or((&[], &[0; 2]));
-    both.split_at(u16::from_le_bytes(*length).into())
+    let (length, both) = tail.split_first_chunk().unwrap_or((&[0; 2], &[]));
+    both.split_at(both.len() - usize::from(u16::from_le_bytes(*length)))
 }
 
 /// Allocators round a size up to one of about four steps in each doubling.

@@ -36,9 +36,12 @@ pub struct Memory {
 }
 
 impl Memory {
-    pub fn new(max_size: usize, max_value_size: usize) -> Result<Self, quick_cache::OptionsError> {
-        let store = Store::new(max_size, max_value_size)?;
-        Ok(Self { store: Arc::new(store), ledgers: Mutex::default(), next_shelf: 0.into() })
+    pub fn new(max_size: usize, max_value_size: usize) -> Self {
+        Self {
+            store: Store::new(max_size, max_value_size).into(),
+            ledgers: Mutex::default(),
+            next_shelf: 0.into(),
+        }
     }
 
     /// A new, empty shelf.

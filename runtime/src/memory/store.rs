@@ -1,68 +1,99 @@
 //! The entries of all shelves, under one bound in bytes.
 
 use std::cell::Cell;
-use std::hash::{Hash, Hasher};
+use std::hash::{BuildHasher, Hash, Hasher};
 
-use quick_cache::sync::Cache;
-use quick_cache::{DefaultHashBuilder, Equivalent, Lifecycle, OptionsBuilder, Weighter};
+use parking_lot::RwLock;
+use quick_cache::unsync::Cache;
+use quick_cache::{DefaultHashBuilder, Equivalent, Lifecycle, Weighter};
 
 use super::Held;
 use crate::model::Key;
 
-/// An entry holds its own key, so the table is a set of entries.
-pub struct Store(Cache<Slot, (), BySize, DefaultHashBuilder, NoteLosses>);
+/// An entry holds its own key, so a table is a set of entries. The crate's concurrent table would
+/// cost each of them 16 bytes more, for a way of loading that is not used here.
+type Table = Cache<Slot, (), BySize, DefaultHashBuilder, NoteLosses>;
+
+pub struct Store {
+    shards: Box<[Shard]>,
+    hasher: foldhash::fast::RandomState,
+}
+
+/// Apart from its neighbours, so that two cores do not fight over one cache line.
+#[repr(align(128))]
+struct Shard(RwLock<Table>);
 
 impl Store {
-    pub fn new(max_size: usize, max_value_size: usize) -> Result<Self, quick_cache::OptionsError> {
+    pub fn new(max_size: usize, max_value_size: usize) -> Self {
         // An entry must fit in one shard, with room to spare.
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let shards = (max_size / max_value_size / 4).clamp(1, cores * 8);
-        let options = OptionsBuilder::new()
-            .shards(1 << shards.ilog2())
-            .weight_capacity(max_size as u64)
-            .build()?;
-        Ok(Self(Cache::with_options(options, BySize, DefaultHashBuilder::default(), NoteLosses)))
+        let count = 1 << (max_size / max_value_size / 4).clamp(1, cores * 8).ilog2();
+        let table = || {
+            Table::with(
+                (max_size / count) as u64,
+                BySize,
+                DefaultHashBuilder::default(),
+                NoteLosses,
+            )
+        };
+        Self {
+            shards: (0..count).map(|_| Shard(table().into())).collect(),
+            hasher: Default::default(),
+        }
     }
 
     /// Counts as a use.
     pub fn get(&self, shelf: u32, key: &Key) -> Option<Held> {
         let probe = Probe::new(shelf, key);
-        self.0.get(&probe).and(probe.found.into_inner())
+        self.table(probe.name).read().get(&probe)?;
+        probe.found.into_inner()
     }
 
     pub fn peek(&self, shelf: u32, key: &Key) -> Option<Held> {
         let probe = Probe::new(shelf, key);
-        self.0.peek(&probe).and(probe.found.into_inner())
+        self.table(probe.name).read().peek(&probe)?;
+        probe.found.into_inner()
     }
 
     /// One that is too large is dropped, along with the one that it replaces.
     pub fn insert(&self, held: Held) {
         held.ledger().count_in(&held);
-        self.0.insert(Slot(held), ());
+        let (slot, mut evicted) = (Slot(held), Vec::new());
+        self.table(slot.name()).write().insert_with_lifecycle(slot, (), &mut evicted);
     }
 
     pub fn remove(&self, shelf: u32, key: &Key) {
-        if let Some((Slot(held), ())) = self.0.remove(&Probe::new(shelf, key)) {
+        let probe = Probe::new(shelf, key);
+        let removed = self.table(probe.name).write().remove(&probe);
+        if let Some((Slot(held), ())) = removed {
             held.ledger().count_out(&held);
         }
     }
 
     pub fn retain(&self, keep: impl Fn(&Held) -> bool) {
-        self.0.retain(|Slot(held), ()| {
-            let is_kept = keep(held);
-            if !is_kept {
-                held.ledger().count_out(held);
-            }
-            is_kept
-        });
+        for Shard(table) in &self.shards {
+            table.write().retain(|Slot(held), ()| {
+                let is_kept = keep(held);
+                if !is_kept {
+                    held.ledger().count_out(held);
+                }
+                is_kept
+            });
+        }
     }
 
+    /// Each shard as it was when the walk came to it.
     pub fn iter(&self) -> impl Iterator<Item = Held> {
-        self.0.iter().map(|(Slot(held), ())| held)
+        self.shards.iter().flat_map(|Shard(table)| {
+            Vec::from_iter(table.read().iter().map(|(Slot(held), ())| held.clone()))
+        })
+    }
+
+    fn table(&self, name: (u32, &[u8])) -> &RwLock<Table> {
+        &self.shards[self.hasher.hash_one(name) as usize & (self.shards.len() - 1)].0
     }
 }
 
-#[derive(Clone)]
 struct Slot(Held);
 
 impl Slot {

@@ -41,7 +41,14 @@ pub struct Key(SmolStr);
 
 impl Key {
     pub fn encode(parts: &[Part]) -> Self {
-        // Most keys are short enough to need no allocation.
+        // Most keys are short enough to need no allocation, and many are one word.
+        if let [Some(word)] = parts
+            && word
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.'))
+        {
+            return Self::from_encoded(word);
+        }
         let mut text = SmolStrBuilder::new();
         for (index, part) in parts.iter().enumerate() {
             if index > 0 {

@@ -109,6 +109,7 @@ impl<'a> Connection<'a> {
             if !std::mem::replace(&mut has_begun_any, true) {
                 self.activity.enter(Phase::Working);
             }
+            self.wire.borrow_output();
             if let Some(name) = self.parser.arguments.first() {
                 self.take(commands::find(&self.wire.input[name.clone()])).await?;
             }

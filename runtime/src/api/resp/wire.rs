@@ -1,5 +1,6 @@
 //! A connection's buffers, both of them bounded.
 
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
@@ -19,6 +20,11 @@ const BUFFER_SIZE: usize = 64 << 10;
 const READ_AHEAD: usize = 8 << 20;
 /// A client that is still sending when the connection closes may never see the last reply.
 const TIME_TO_DRAIN: Duration = Duration::from_secs(2);
+
+thread_local! {
+    /// Connections borrow this to write in. It stays in the processor's cache, and an idle one holds none.
+    static SPARE_OUTPUT: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 pub struct Wire {
     link: Link,
@@ -57,6 +63,13 @@ impl Wire {
         self.input.advance(length);
     }
 
+    /// Worth calling before many replies.
+    pub fn borrow_output(&mut self) {
+        if self.output.bytes.capacity() == 0 {
+            self.output.bytes = SPARE_OUTPUT.take();
+        }
+    }
+
     pub fn is_output_full(&self) -> bool {
         self.output.bytes.len() >= BUFFER_SIZE
     }
@@ -75,8 +88,11 @@ impl Wire {
             });
             sent += progress.await?;
         }
-        self.output.bytes.clear();
-        self.output.bytes.shrink_to(2 * BUFFER_SIZE);
+        let mut buffer = std::mem::take(&mut self.output.bytes);
+        if (1..=2 * BUFFER_SIZE).contains(&buffer.capacity()) {
+            buffer.clear();
+            SPARE_OUTPUT.set(buffer);
+        }
         self.link.flush().await
     }
 

@@ -201,7 +201,8 @@ local function write_shared(keep, command, key, ...)
   if keep < 0 then
     if left >= 0 then redis.call('PERSIST', key) end
   elseif left ~= -1 and left < keep then
-    redis.call('PEXPIRE', key, keep)
+    -- A little longer, so that the next writes need not extend it again.
+    redis.call('PEXPIRE', key, keep + math.min(math.floor(keep / 8), 1000))
   end
 end
 
@@ -240,9 +241,9 @@ end
 ---@param value string
 ---@param keep integer milliseconds, or -1 for ever
 local function replace_entry(of, key, meta, value, keep)
-  if meta.kind == 'absent' or of.form == 'sets' or keep >= 0 then
+  if meta.kind == 'absent' or of.form == 'sets' then
     remove_entry(of, key)
-  else
+  elseif keep < 0 then
     call('ZREM', of.expiry, key)
   end
   store_entry(of, key, meta, value, keep)
