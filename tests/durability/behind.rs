@@ -212,3 +212,21 @@ async fn merging_loses_no_column_and_no_deletion() {
         r#"{"id":2,"email":"c","role":"member","name":null}"#
     );
 }
+
+#[tokio::test]
+async fn a_list_that_a_caller_loads_from_the_origin_never_hides_an_unflushed_write() {
+    let shop = Shop::new("").await;
+    let nodes = [shop.node().await, shop.node().await];
+    for filler in &nodes {
+        let written = name(&nodes[0], 9, "new").await;
+        let lease = nodes[0]
+            .with("cache-control", "no-cache")
+            .send("POST", "/v1/caches/users/all/lease", "")
+            .await;
+        let rows = json!([{"key": {"id": 9}, "value": {"name": "old", "email": "9@x"}}]);
+        filler.holding(&lease).send("PUT", "/v1/caches/users/all", rows.to_string()).await.json();
+        let listed = nodes[1].after(&written).list("users").await;
+        assert!(listed.text().contains("new") && !listed.text().contains("old"), "{listed:?}");
+        nodes[1].invalidate(json!({"cache": "users", "all": true})).await;
+    }
+}

@@ -147,6 +147,11 @@ impl Cache {
         rows: Vec<(Key, Bytes)>,
     ) -> Result<Stored, Error> {
         self.check_members(list, &rows)?;
+        // Only the node that granted it knows which writes the origin lacked then.
+        if let Some(table) = self.table.as_ref().filter(|_| self.writes_behind()) {
+            _ = table.release(list, id, true).await;
+            return Ok(Err(NotStored::Superseded));
+        }
         let now = self.node.clock.now();
         let (mut values, mut expires) = (Vec::new(), self.settings.expire_after_write.end(now));
         for (key, bytes) in rows {
