@@ -39,6 +39,25 @@ async fn without_redis_neither_reads_nor_writes_fall_back_on_the_origin() {
 }
 
 #[tokio::test]
+async fn an_older_write_that_is_restored_after_an_eviction_gives_way_to_a_flushed_one() {
+    let shop = Shop::new("caches.users.sync_interval = '50ms'").await;
+    let (a, b) = (shop.node().await, shop.node().await);
+    name(&a, 1, "old").await.json();
+    a.signal("STOP");
+    name(&b, 1, "new").await.json();
+    flush(&b, "users").await;
+    // Time for B to see its write flushed, after which it no longer offers it unasked.
+    tokio::time::sleep(millis(500)).await;
+    shop.site.redis().ask::<()>(&format!("DEL {}", shop.site.redis().key("*:writes:*")));
+    a.signal("CONT");
+    a.until_logged("restored from memory").await;
+    until("the newer write stands", async || {
+        flush(&b, "users").await["waiting"] == 0 && shop.rows().await == ["1=new"]
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn what_redis_evicts_is_restored_from_memory_and_a_deleted_key_is_not() {
     let shop = Shop::new("caches.users.sync_interval = '50ms'").await;
     let (a, b) = (shop.node().await, shop.node().await);

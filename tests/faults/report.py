@@ -8,6 +8,7 @@ from settings import MAX_LAG
 from tally import Tally
 
 VIOLATIONS_SHOWN = 3
+RELOADS_SHOWN = 2
 LONGEST_TEXT = 200
 
 
@@ -32,10 +33,16 @@ def violations(found: list[Violation], seed: int, start: float) -> str:
     lines = []
     for violation in found[:VIOLATIONS_SHOWN]:
         lines += ["", f"VIOLATION with seed {seed}: {violation.promise}", f"  {violation.summary}"]
-        for began, ended, text in sorted(map(describe, violation.evidence)):
+        for began, ended, text in sorted(map(describe, relevant(violation.evidence))):
             end = "" if ended == began else "…" if ended == inf else f"{ended - start:.3f}"
             lines.append(f"  {began - start:9.3f} {end:>9}  {text}")
     return "\n".join([*lines, "", f"Violations: {len(found)}. Run it again with --seed {seed}"])
+
+
+def relevant(evidence: list[Event]) -> list[Event]:
+    """Reloads go on all the time, so only the last few are shown."""
+    reloads = [event for event in evidence if isinstance(event, Fault) and "reload" in event.kind]
+    return [event for event in evidence if event not in reloads[:-RELOADS_SHOWN]]
 
 
 def describe(event: Event) -> tuple[float, float, str]:

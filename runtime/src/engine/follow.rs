@@ -35,6 +35,9 @@ pub async fn start(node: &Arc<Node>) -> Result<(), StartError> {
 
 impl Listener for Follower {
     fn logged(&self, Logged { subject, happening, is_own, .. }: &Logged) {
+        if matches!(happening, Happening::Restored) {
+            return self.node.custody.note_loss();
+        }
         let catalog = self.node.catalog.load();
         if let Happening::Changed {
             selection: selection @ Selection::Region(region), change, ..
@@ -68,14 +71,14 @@ impl Listener for Follower {
             }
             Happening::Released { claim, .. } => _ = self.node.leases.take(*claim),
             Happening::Renewed { claim } => _ = self.node.leases.extend(*claim),
-            Happening::Lost => {}
+            Happening::Restored | Happening::Lost => {}
         }
         match happening {
             Happening::Changed { selection: Selection::Entry(key), .. }
             | Happening::Filled { key, .. }
             | Happening::Released { key, .. } => cache.state.flights.bring_news(Some(key)),
             Happening::Changed { .. } => cache.state.flights.bring_news(None),
-            Happening::Renewed { .. } | Happening::Lost => {}
+            Happening::Renewed { .. } | Happening::Restored | Happening::Lost => {}
         }
     }
 

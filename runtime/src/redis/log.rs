@@ -37,6 +37,8 @@ pub enum Happening {
     Renewed {
         claim: ClaimId,
     },
+    /// A node has put back a write that Redis had lost.
+    Restored,
     /// The shard was reset, or this record cannot be read.
     Lost,
 }
@@ -98,6 +100,7 @@ fn parse_happening(record: &StreamId) -> Option<Happening> {
         "fill" => return Some(Happening::Filled { key: key()?, claim: claim()?, id }),
         "release" => return Some(Happening::Released { key: key()?, claim: claim()? }),
         "renew" => return Some(Happening::Renewed { claim: claim()? }),
+        "restore" => return Some(Happening::Restored),
         "write" => Change::Write,
         "hard" => Change::Invalidation(Strength::Hard),
         "soft" => Change::Invalidation(Strength::Soft),

@@ -18,4 +18,6 @@ if was_flushed and not record then
 end
 add_record(of, key, record, version, id, payload, 'due', now_ms())
 outdate(of, key)
+-- Redis may have lost a newer write too, whose node has seen it flushed and offers it only when told.
+log('restore', 'subject', of.name)
 return reply('restored')
