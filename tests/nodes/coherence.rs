@@ -47,6 +47,8 @@ async fn a_read_from_redis_that_a_write_overtakes_is_not_kept() {
     let Pair { a, b, to_b, site, .. } = &Pair::start("").await;
     let key = "new-videos?page=1";
     b.after(&a.put(key, "1").await).look_at("/healthz").await;
+    // Otherwise the held reply would only say that Redis lacks the script.
+    b.peek("new-videos?page=2").await;
     let reads = site.redis().figure("cmdstat_hmget:calls=");
     to_b.set_one(0, Flow::RepliesHeld);
     let read = b.start_get(key);
