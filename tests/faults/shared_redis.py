@@ -32,4 +32,4 @@ class SharedRedis(Server):
         return int((await self.ask("INFO memory")).split("used_memory:")[1].split()[0])
 
     def logs(self) -> list[str]:
-        return [f"larder:v1:{{{shard}}}:log" for shard in range(SHARDS)]
+        return [f"larder:v1:log:{{{shard}}}" for shard in range(SHARDS)]

@@ -61,7 +61,7 @@ async fn raw_targets_delete_legacy_keys_beside_typed_ones() {
     world.set("song?id=7", "1").await;
     for bad in [
         json!({"raw_family": "larder"}),
-        json!({"raw_key": "larder:v1:{0}:state"}),
+        json!({"raw_key": "larder:v1:state:{0}"}),
         json!({"raw_family": ""}),
     ] {
         world

@@ -28,7 +28,7 @@ async fn a_trimmed_or_deleted_log_empties_the_memory_of_a_node_that_lagged() {
         pair.to_b.set(Flow::Cut);
         pair.b.until_redis_is("degraded").await;
         pair.a.delete(&key).await;
-        for log in pair.site.redis().keys("*:log") {
+        for log in pair.site.redis().keys("*:log:*") {
             pair.site.redis().ask::<()>(&loss.replace("KEY", &log));
         }
         if is_written_after {
@@ -50,7 +50,7 @@ async fn the_loss_or_corruption_of_any_one_key_revives_nothing() {
         ("follow?artist=1&account=1", "true"),
     ];
     for harm in ["DEL KEY", "SET KEY junk"] {
-        for kind in ["state", "head", "log", "meta:*", "expiry:*", "value:*", "hash:*", "set:*"] {
+        for kind in ["state", "head", "log", "meta", "expiry", "value", "hash", "set"] {
             for (key, value) in entries {
                 until("the write is taken", async || world.put(key, value).await.status == 200)
                     .await;
@@ -60,7 +60,9 @@ async fn the_loss_or_corruption_of_any_one_key_revives_nothing() {
                 world.post("/v1/invalidate", targets.clone()).await.status == 200
             })
             .await;
-            for key in redis.keys(&format!("larder:v1:*}}:{kind}")) {
+            let keys = redis.keys(&format!("larder:v1:{kind}:*"));
+            assert!(!keys.is_empty(), "{kind}");
+            for key in keys {
                 redis.ask::<()>(&harm.replace("KEY", &key));
             }
             for (key, _) in entries {

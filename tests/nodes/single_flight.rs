@@ -90,7 +90,7 @@ async fn a_waiter_is_woken_by_the_log() {
     }
     let logs = site
         .redis()
-        .keys("*:log")
+        .keys("*:log:*")
         .into_iter()
         .map(|log| site.redis().ask::<redis::Value>(&format!("XRANGE {log} - +")));
     assert_eq!(format!("{:?}", Vec::from_iter(logs)).matches("release").count(), 2);

@@ -30,13 +30,13 @@ async fn each_plan_is_stored_under_readable_keys() {
     assert_eq!(
         stored,
         [
-            "larder:v1:{13}:hash:service.shop:menu:505fc38588c5:a en:tv [1]",
-            "larder:v1:{14}:value:global:country:83bfc5a43d1a:a%3Ab 1",
-            "larder:v1:{14}:value:service.shop:song:4d645b1e87ba:7 {}",
-            "larder:v1:{1}:set:service.shop:follow:23a2618ca26e:3:false 2",
-            "larder:v1:{1}:set:service.shop:follow:23a2618ca26e:3:true 1",
-            "larder:v1:{4}:set:service.shop:member:e2db9d3a2076:3:true 1",
-            "larder:v1:{8}:set:service.shop:mood:1addd4cfdac8:3:the-glum 1"
+            "larder:v1:hash:{13}:service.shop:menu:505fc38588c5:a en:tv [1]",
+            "larder:v1:value:{14}:global:country:83bfc5a43d1a:a%3Ab 1",
+            "larder:v1:value:{14}:service.shop:song:4d645b1e87ba:7 {}",
+            "larder:v1:set:{1}:service.shop:follow:23a2618ca26e:3:false 2",
+            "larder:v1:set:{1}:service.shop:follow:23a2618ca26e:3:true 1",
+            "larder:v1:set:{4}:service.shop:member:e2db9d3a2076:3:true 1",
+            "larder:v1:set:{8}:service.shop:mood:1addd4cfdac8:3:the-glum 1"
         ]
     );
 }
@@ -81,7 +81,7 @@ async fn redis_returns_to_its_baseline_after_many_short_lived_tagged_entries() {
         site.redis().ask::<Vec<String>>(&format!("HKEYS {state}")).concat().matches("cut:").count()
     };
     until("the cut-offs are gone", async || {
-        site.redis().keys("*:state").iter().map(cutoffs).sum::<usize>() == 0
+        site.redis().keys("*:state:*").iter().map(cutoffs).sum::<usize>() == 0
     })
     .await;
 }
@@ -119,7 +119,7 @@ async fn dead_entries_are_reclaimed_and_stay_dead_once_their_cutoffs_are_forgott
     let has_cutoff = |state: &String| {
         redis.ask::<Vec<String>>(&format!("HKEYS {state}")).concat().contains("cut:")
     };
-    until("the cut-offs are gone", async || !redis.keys("*:state").iter().any(has_cutoff)).await;
+    until("the cut-offs are gone", async || !redis.keys("*:state:*").iter().any(has_cutoff)).await;
     let fields = |cache| {
         redis.ask::<Vec<String>>(&format!("HKEYS {}", redis.key(&format!("*:hash:*:{cache}:*"))))
     };

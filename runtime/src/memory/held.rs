@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
+use prefetch_index::prefetch_index;
 use triomphe::ThinArc;
 
 use super::{Ledger, Roster, Stamp};
@@ -12,6 +13,7 @@ use crate::model::{Aliases, Answer, Entry, EntryId, Key, Life, Region, Source, T
 
 /// A value up to this size is copied to its readers. A larger one is shared with them.
 const MAX_INLINE: usize = 2048;
+const CACHE_LINE: usize = 64;
 
 /// An entry's place in the store's tables, and its share of what they remember of evicted keys.
 const STORE_OVERHEAD: usize = 64;
@@ -121,6 +123,12 @@ impl Held {
 
     pub fn key(&self) -> Key {
         Key::from_encoded(&String::from_utf8_lossy(self.key_bytes()))
+    }
+
+    /// Has the processor fetch the whole entry at once. A hit spends most of its time waiting for that.
+    pub(super) fn prefetch(&self) {
+        let tail = &self.0.slice;
+        (0..tail.len()).step_by(CACHE_LINE).for_each(|offset| prefetch_index(tail, offset));
     }
 
     pub(super) fn key_bytes(&self) -> &[u8] {

@@ -136,6 +136,7 @@ impl Hash for Probe<'_> {
 
 impl Equivalent<Slot> for Probe<'_> {
     fn equivalent(&self, slot: &Slot) -> bool {
+        slot.0.prefetch();
         let is_match = self.name == slot.name();
         if is_match {
             self.found.set(Some(slot.0.clone()));

@@ -8,10 +8,12 @@ use redis::{FromRedisValue, Script, ScriptInvocation};
 
 use super::link::Author;
 use super::{Table, scripts};
-use crate::model::{ClaimId, EntryId, Key, SHARDS, Unavailable};
+use crate::model::{ClaimId, Key, SHARDS, Unavailable};
 
 /// One flush holds up Redis, and fills memory, only so far.
 const MAX_TAKEN_SIZE: usize = 8 << 20;
+/// One script holds up Redis for a millisecond or two.
+pub const RECORDS_PER_SCRIPT: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Lane {
@@ -100,13 +102,19 @@ pub enum Report {
     Refused(String),
 }
 
-#[derive(PartialEq)]
-pub enum Restored {
-    Kept,
-    Flushed,
-    Superseded,
-    /// Redis had lost it.
-    Again,
+impl Report {
+    fn outcome_and_note(&self) -> (&str, &str) {
+        match self {
+            Self::Written(digest) => ("written", digest),
+            Self::Checked(digest) => ("checked", digest),
+            Self::Unneeded => ("unneeded", ""),
+            Self::Untried => ("untried", ""),
+            Self::InBadBatch => ("in-bad-batch", ""),
+            Self::Failed(why) => ("failed", why),
+            Self::Uncertain(why) => ("uncertain", why),
+            Self::Refused(why) => ("refused", why),
+        }
+    }
 }
 
 impl Table {
@@ -149,49 +157,26 @@ impl Table {
         Ok((records.into_iter().filter_map(parse).collect(), total))
     }
 
-    /// A record that is settled is checked against the origin after `check_after`.
+    /// For records of one `take`. One that is settled is checked against the origin after `check_after`.
     pub async fn report(
         &self,
-        taken: &Taken,
-        report: &Report,
+        records: &[Taken],
+        reports: &[Report],
         check_after: Duration,
     ) -> Result<(), Unavailable> {
-        let (outcome, note) = match report {
-            Report::Written(digest) => ("written", digest.as_str()),
-            Report::Checked(digest) => ("checked", digest.as_str()),
-            Report::Unneeded => ("unneeded", ""),
-            Report::Untried => ("untried", ""),
-            Report::InBadBatch => ("in-bad-batch", ""),
-            Report::Failed(why) => ("failed", why.as_str()),
-            Report::Uncertain(why) => ("uncertain", why.as_str()),
-            Report::Refused(why) => ("refused", why.as_str()),
-        };
-        let reporting = self.on_ledger(taken.place.shard, &scripts::LEDGER_REPORT, |call| {
-            call.arg(taken.place.key.as_str()).arg(taken.holder.to_string()).arg(taken.version);
-            call.arg(outcome).arg(note).arg(check_after.as_millis() as u64);
-        });
-        reporting.await
-    }
-
-    /// Offers a node's own copy of a write, in case Redis has lost it.
-    pub async fn restore(
-        &self,
-        place: &Place,
-        (version, id): (u64, EntryId),
-        owed: &Owed,
-        was_flushed: bool,
-        check_after: Duration,
-    ) -> Result<Restored, Unavailable> {
-        let restoring = self.on_ledger::<String>(place.shard, &scripts::LEDGER_RESTORE, |call| {
-            call.arg(place.key.as_str()).arg(version).arg(format!("{:x}", id.0)).arg(owed.encode());
-            call.arg(was_flushed).arg(check_after.as_millis() as u64);
-        });
-        Ok(match restoring.await?.as_str() {
-            "kept" => Restored::Kept,
-            "flushed" => Restored::Flushed,
-            "restored" => Restored::Again,
-            _ => Restored::Superseded,
-        })
+        let batches = records.chunks(RECORDS_PER_SCRIPT).zip(reports.chunks(RECORDS_PER_SCRIPT));
+        for (records, reports) in batches {
+            let reporting =
+                self.on_ledger::<()>(records[0].place.shard, &scripts::LEDGER_REPORT, |call| {
+                    call.arg(check_after.as_millis() as u64).arg(records.len());
+                    for (taken, report) in records.iter().zip(reports) {
+                        call.arg(taken.place.key.as_str()).arg(taken.holder.to_string());
+                        call.arg(taken.version).arg(report.outcome_and_note());
+                    }
+                });
+            reporting.await?;
+        }
+        Ok(())
     }
 
     /// The unflushed write in this place, and the last error in flushing it.
@@ -250,7 +235,7 @@ impl Table {
     }
 
     /// What these scripts invalidate reaches this node's memory as another's change would.
-    async fn on_ledger<T: FromRedisValue>(
+    pub(super) async fn on_ledger<T: FromRedisValue>(
         &self,
         shard: usize,
         script: &Script,

@@ -1,5 +1,7 @@
 //! The names in Redis. Their parts hold no colon, and a key's text comes last, so none can collide.
 
+use std::ops::Range;
+
 use crate::model::{CacheSpec, Key};
 
 /// The version of all that is stored. Data of another version has other keys.
@@ -17,9 +19,20 @@ impl Names {
         Self { namespace: namespace.to_owned(), service: format!("service.{service}") }
     }
 
-    /// `larder:v1:{7}:`. The braces put all of a shard's keys in one cluster slot.
-    pub fn prefix(&self, shard: usize) -> String {
-        format!("{}:{FORMAT}:{{{shard}}}:", self.namespace)
+    /// `larder:v1:log:{7}`. The braces put all of a shard's keys in one cluster slot.
+    pub fn in_shard(&self, kind: &str, shard: usize) -> String {
+        format!("{}:{FORMAT}:{kind}:{{{shard}}}", self.namespace)
+    }
+
+    /// What exact values begin with: those of a single shard, or else all.
+    ///
+    /// Redis tests every write, by any program, against each prefix that is tracked. The kind comes
+    /// before the shard so that one will do.
+    pub fn value_prefix(&self, shards: &Range<usize>) -> String {
+        match shards.len() {
+            1 => self.in_shard("value", shards.start),
+            _ => format!("{}:{FORMAT}:value:", self.namespace),
+        }
     }
 
     pub fn scope(&self, cache: &CacheSpec) -> &str {
@@ -31,14 +44,14 @@ impl Names {
         format!("{}:{}:{}", self.scope(cache), cache.name, cache.layout())
     }
 
-    /// The Redis key of an exact value or, given a scope alone, the start of all of them.
+    /// The Redis key of an exact value.
     pub fn value(&self, shard: usize, table: &str, key: &str) -> String {
-        format!("{}value:{table}:{key}", self.prefix(shard))
+        format!("{}:{table}:{key}", self.in_shard("value", shard))
     }
 
     /// The inverse of [`value`](Self::value).
     pub fn parse_value<'a>(&self, name: &'a str) -> Option<(&'a str, Key)> {
-        let (_, rest) = name.split_once("}:value:")?;
+        let (_, rest) = name.split_once("}:")?;
         let (end, _) = rest.match_indices(':').nth(2)?;
         Some((&rest[..end], Key::from_encoded(&rest[end + 1..])))
     }

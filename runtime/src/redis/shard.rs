@@ -24,7 +24,7 @@ pub struct Shard {
 
 impl Shard {
     pub fn new(index: usize, names: &Names) -> Self {
-        let [state, head, log] = ["state", "head", "log"].map(|name| names.prefix(index) + name);
+        let [state, head, log] = ["state", "head", "log"].map(|kind| names.in_shard(kind, index));
         Self { index, state, head, log, known: 0.into(), cursor: 0.into(), followed_at: 0.into() }
     }
 

@@ -10,7 +10,7 @@ use redis::{ConnectionInfo, PushInfo, PushKind, RedisResult, Value, cmd, from_re
 
 use super::link::Link;
 use super::topology::within;
-use super::{Listener, Offer, Redis, Table, names};
+use super::{Listener, Offer, Redis, Table};
 use crate::model::{Key, Plan};
 
 /// Tracking also reports this node's own writes, as scripts make them. Each is expected once.
@@ -73,11 +73,7 @@ impl Redis {
         let mut connection = self.topology.connect(server, report).await?;
         let mut tracking = cmd("CLIENT");
         tracking.arg("TRACKING").arg("ON").arg("BCAST");
-        for shard in link.shards.clone() {
-            for scope in [&self.names.service, names::GLOBAL] {
-                tracking.arg("PREFIX").arg(self.names.value(shard, scope, ""));
-            }
-        }
+        tracking.arg("PREFIX").arg(self.names.value_prefix(&link.shards));
         let writes = &self.own_writes;
         match within(self.spec.timeout, tracking.exec_async(&mut connection)).await {
             Ok(()) => writes.is_refused.store(false, Relaxed),

@@ -30,6 +30,9 @@ impl Outdated {
     }
 
     pub fn add(&mut self, later: Self) {
+        if self.is_empty() {
+            return *self = later;
+        }
         later
             .0
             .into_iter()

@@ -7,31 +7,23 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use foldhash::HashMap;
-use futures_util::{StreamExt, stream};
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
 use crate::engine::Cache;
 use crate::model::EntryId;
-use crate::redis::{Owed, Place, Restored, Table};
+use crate::redis::{Owed, OwnCopy, Place, RECORDS_PER_SCRIPT, Restored, Table};
 
-const MAX_CONCURRENT_OFFERS: usize = 128;
+const BATCHES_AT_ONCE: usize = 2;
 
 /// By cache, so that copies outlive a reload, and even the removal of their policy.
 #[derive(Default)]
 pub struct Custody {
-    copies: Mutex<HashMap<String, HashMap<Place, Copy>>>,
+    copies: Mutex<HashMap<String, HashMap<Place, OwnCopy>>>,
     /// Counts the times that Redis may have lost something.
     losses: watch::Sender<u64>,
-}
-
-#[derive(Clone)]
-struct Copy {
-    version: u64,
-    id: EntryId,
-    owed: Owed,
-    flushed: Option<Instant>,
 }
 
 impl Custody {
@@ -39,13 +31,27 @@ impl Custody {
         let mut all = self.copies.lock();
         let copies = all.entry(cache.to_owned()).or_default();
         if copies.get(&place).is_none_or(|copy| copy.version < version) {
-            copies.insert(place, Copy { version, id, owed, flushed: None });
+            copies.insert(place, OwnCopy { version, id, owed, flushed: None });
         }
     }
 
     /// The operator has dropped the write.
     pub fn discard(&self, cache: &str, place: &Place) {
         self.copies.lock().get_mut(cache).map(|copies| copies.remove(place));
+    }
+
+    /// A later write may have replaced the version that was offered.
+    fn note_answer(&self, cache: &str, place: &Place, version: u64, answer: Restored) {
+        let mut all = self.copies.lock();
+        let Some(copies) = all.get_mut(cache) else { return };
+        let Some(copy) = copies.get_mut(place).filter(|copy| copy.version == version) else {
+            return;
+        };
+        match answer {
+            Restored::Superseded => _ = copies.remove(place),
+            Restored::Flushed => _ = copy.flushed.get_or_insert_with(Instant::now),
+            Restored::Kept | Restored::Again => copy.flushed = None,
+        }
     }
 
     pub fn note_loss(&self) {
@@ -75,51 +81,21 @@ impl Cache {
         table: &Table,
         has_lost: bool,
     ) -> bool {
-        let custody = &self.node.custody;
-        let offers: Vec<_> = {
-            let mut all = custody.copies.lock();
-            let copies = all.entry(self.spec.name.clone()).or_default();
-            let has_room = copies.len() < self.limits().max_unflushed_writes.saturating_mul(2);
-            copies.retain(|_, copy| {
-                copy.flushed
-                    .is_none_or(|flushed| has_room && flushed.elapsed() < table.redis.spec.history)
-            });
-            copies
-                .iter()
-                .filter(|(_, copy)| has_lost || copy.flushed.is_none())
-                .map(|(place, copy)| (place.clone(), copy.clone()))
-                .collect()
-        };
-        let offer = async |(place, copy): (Place, Copy)| {
-            let check_after = self.settings.reconcile_interval;
-            (
-                table
-                    .restore(
-                        &place,
-                        (copy.version, copy.id),
-                        &copy.owed,
-                        copy.flushed.is_some(),
-                        check_after,
-                    )
-                    .await,
-                place,
-                copy.version,
-            )
-        };
-        let mut answers = stream::iter(offers).map(offer).buffer_unordered(MAX_CONCURRENT_OFFERS);
+        let mut offers = self.copies_to_offer(table, has_lost);
+        offers.sort_unstable_by_key(|(place, _)| place.shard);
+        let shards = offers.chunk_by(|(one, _), (other, _)| one.shard == other.shard);
+        let batches = Vec::from_iter(shards.flat_map(|shard| shard.chunks(RECORDS_PER_SCRIPT)));
         let (mut is_complete, mut restored) = (true, 0);
-        while let Some((answer, place, version)) = answers.next().await {
-            is_complete &= answer.is_ok();
-            restored += usize::from(answer == Ok(Restored::Again));
-            let mut all = custody.copies.lock();
-            let Some(copies) = all.get_mut(&self.spec.name) else { continue };
-            match (answer, copies.get_mut(&place).filter(|copy| copy.version == version)) {
-                (Ok(Restored::Superseded), Some(_)) => _ = copies.remove(&place),
-                (Ok(Restored::Flushed), Some(copy)) => {
-                    _ = copy.flushed.get_or_insert_with(Instant::now)
+        for batches in batches.chunks(BATCHES_AT_ONCE) {
+            let offering =
+                batches.iter().map(|batch| table.restore(batch, self.settings.reconcile_interval));
+            let answers = join_all(offering).await.into_iter().flatten();
+            for ((place, copy), answer) in batches.iter().copied().flatten().zip(answers) {
+                is_complete &= answer.is_ok();
+                restored += usize::from(answer == Ok(Restored::Again));
+                if let Ok(answer) = answer {
+                    self.node.custody.note_answer(&self.spec.name, place, copy.version, answer);
                 }
-                (Ok(Restored::Kept | Restored::Again), Some(copy)) => copy.flushed = None,
-                _ => {}
             }
         }
         if restored > 0 {
@@ -130,5 +106,21 @@ impl Cache {
             self.clear_dependents().await;
         }
         is_complete
+    }
+
+    /// The unflushed ones or, after a loss, all. It also drops those that have been kept long enough.
+    fn copies_to_offer(&self, table: &Table, has_lost: bool) -> Vec<(Place, OwnCopy)> {
+        let mut all = self.node.custody.copies.lock();
+        let copies = all.entry(self.spec.name.clone()).or_default();
+        let has_room = copies.len() < self.limits().max_unflushed_writes.saturating_mul(2);
+        copies.retain(|_, copy| {
+            copy.flushed
+                .is_none_or(|flushed| has_room && flushed.elapsed() < table.redis.spec.history)
+        });
+        copies
+            .iter()
+            .filter(|(_, copy)| has_lost || copy.flushed.is_none())
+            .map(|(place, copy)| (place.clone(), copy.clone()))
+            .collect()
     }
 }

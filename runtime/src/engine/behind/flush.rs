@@ -134,11 +134,7 @@ impl Cache {
                 .await;
             self.clear_dependents().await;
         }
-        let reporting = records
-            .iter()
-            .zip(reports)
-            .map(|(record, report)| table.report(record, report, self.settings.reconcile_interval));
-        try_join_all(reporting).await.map(drop)
+        table.report(records, reports, self.settings.reconcile_interval).await
     }
 
     /// One write to the origin. Returns a report for each record.

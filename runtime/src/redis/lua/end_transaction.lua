@@ -1,5 +1,5 @@
 -- Removes a transaction, and answers with its deadline and its operations in order.
-local key = prefix .. 'transaction:' .. argument()
+local key = named('transaction', argument())
 
 local found, operations = call('HMGET', key, 'deadline', 'count'), {}
 if not found[1] then return reply(false) end

@@ -36,7 +36,7 @@ end
 local function open_table(name, plan)
   local form, parts, sets = plan:match('^(%l*) ?(%d*)(.*)$')
   return { name = name, plan = plan, cache = name:match('^(.*):'), form = form, partition_parts = tonumber(parts) or 0,
-    sets = words(sets), meta = prefix .. 'meta:' .. name, expiry = prefix .. 'expiry:' .. name }
+    sets = words(sets), meta = named('meta', name), expiry = named('expiry', name) }
 end
 
 ---@param line string|false
@@ -122,13 +122,13 @@ end
 ---@return string? member
 ---@return string[]? sets
 local function locate(of, key)
-  if of.plan == 'exact' then return 'exact', prefix .. 'value:' .. of.name .. ':' .. key end
-  if key:sub(-#LIST) == LIST then return 'exact', prefix .. 'list:' .. of.name .. ':' .. key end
+  if of.plan == 'exact' then return 'exact', named('value', of.name .. ':' .. key) end
+  if key:sub(-#LIST) == LIST then return 'exact', named('list', of.name .. ':' .. key) end
   local boundary = partition_end(of, key)
   local place = of.name .. (boundary > 0 and ':' .. key:sub(1, boundary - 1) or '')
   local member = key:sub(boundary + 1)
-  if of.form == 'hash' then return 'hash', prefix .. 'hash:' .. place, member end
-  return 'sets', prefix .. 'set:' .. place .. ':', member, of.sets
+  if of.form == 'hash' then return 'hash', named('hash', place), member end
+  return 'sets', named('set', place .. ':'), member, of.sets
 end
 
 --- The value's bytes or, for sets, the name of the one set that has it.
@@ -170,10 +170,16 @@ local function read_entry(of, key, unless_id)
   return value and { format_meta(meta), value }
 end
 
+--- What this script has already seen to, so that a batch of writes does not repeat it.
+---@type table<string, integer>, table<string, boolean>, table<string, boolean>
+local time_left, is_listed, is_forgotten = {}, {}, {}
+
 ---@param of Table
 ---@param key string
 ---@return boolean whether there was an entry
 local function remove_entry(of, key)
+  -- A key that this empties loses its expiry.
+  time_left = {}
   local plan, place, member, sets = locate(of, key)
   if plan == 'exact' then
     redis.call('UNLINK', place)
@@ -186,24 +192,22 @@ local function remove_entry(of, key)
   return call('HDEL', of.meta, key) == 1
 end
 
---- What this script has already seen to, so that a batch of writes does not repeat it.
----@type table<string, boolean>, table<string, boolean>, table<string, boolean>
-local is_lasting, is_listed, is_forgotten = {}, {}, {}
-
 --- Writes to a key that entries share, which lives as long as the longest-lived of them.
 ---@param keep integer milliseconds, or -1 for ever
 ---@param command string
 ---@param key string
 local function write_shared(keep, command, key, ...)
-  local left = keep < 0 and is_lasting[key] and -1 or redis.call('PTTL', key)
+  local left = time_left[key] or redis.call('PTTL', key)
   call(command, key, ...)
-  is_lasting[key] = keep < 0 or left == -1
   if keep < 0 then
     if left >= 0 then redis.call('PERSIST', key) end
+    left = -1
   elseif left ~= -1 and left < keep then
     -- A little longer, so that the next writes need not extend it again.
-    redis.call('PEXPIRE', key, keep + math.min(math.floor(keep / 8), 1000))
+    left = keep + math.min(math.floor(keep / 8), 1000)
+    redis.call('PEXPIRE', key, left)
   end
+  time_left[key] = left
 end
 
 ---@param of Table
@@ -217,11 +221,11 @@ local function store_entry(of, key, meta, value, keep)
     redis.call('HSET', state, 'tables', (redis.call('HGET', state, 'tables') or '') .. ' ' .. of.name)
   end
   is_listed[of.name] = true
-  local was_lasting = is_lasting[of.meta]
+  local was_lasting = time_left[of.meta] == -1
   write_shared(keep, 'HSET', of.meta, key, format_meta(meta))
   if keep >= 0 then write_shared(keep, 'ZADD', of.expiry, now_ms() + keep, key) end
   -- While `meta` lasts for ever, only `expiry` knows which of its lines do not.
-  if is_lasting[of.meta] and (keep >= 0 or not was_lasting) then redis.call('PERSIST', of.expiry) end
+  if time_left[of.meta] == -1 and (keep >= 0 or not was_lasting) then redis.call('PERSIST', of.expiry) end
   if meta.kind == 'absent' then return end
   local plan, place, member = locate(of, key)
   if plan == 'hash' then
@@ -245,6 +249,7 @@ local function replace_entry(of, key, meta, value, keep)
     remove_entry(of, key)
   elseif keep < 0 then
     call('ZREM', of.expiry, key)
+    time_left[of.expiry] = nil
   end
   store_entry(of, key, meta, value, keep)
 end
@@ -253,13 +258,13 @@ end
 ---@param of Table
 ---@param key string
 ---@return string
-local function claims_key(of, key) return prefix .. 'claims:' .. of.name .. ':' .. key end
+local function claims_key(of, key) return named('claims', of.name .. ':' .. key) end
 
 --- A hash of the writes to the origin that are under way for a key.
 ---@param of Table
 ---@param key string
 ---@return string
-local function intents_key(of, key) return prefix .. 'intents:' .. of.name .. ':' .. key end
+local function intents_key(of, key) return named('intents', of.name .. ':' .. key) end
 
 --- Removes the list of a key's or a pattern's partition, and fences the loads under way for it.
 ---@param of Table

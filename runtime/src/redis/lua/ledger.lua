@@ -22,7 +22,7 @@
 ---@param of Table
 ---@param lane string?
 ---@return string
-local function ledger_key(of, lane) return prefix .. (lane or 'writes') .. ':' .. of.cache end
+local function ledger_key(of, lane) return named(lane or 'writes', of.cache) end
 
 ---@param of Table
 ---@param key string
@@ -42,13 +42,19 @@ end
 ---@param record Record
 ---@param lane string
 ---@param due integer
-local function place_record(of, key, record, lane, due)
+---@param payload string? of a new write, which keeps the place in the lane of one that it replaces
+local function place_record(of, key, record, lane, due, payload)
   if record.lane and record.lane ~= lane then call('ZREM', ledger_key(of, record.lane), key) end
-  local version = record.version
+  local version, score = record.version, digits(math.max(due, record.holder ~= '-' and record.held_until or 0))
   record.lane, record.version = lane, digits(version)
-  call('HSET', ledger_key(of), 'record:' .. key, cjson.encode(record))
+  if payload then
+    call('HSET', ledger_key(of), 'record:' .. key, cjson.encode(record), 'payload:' .. key, payload)
+    call('ZADD', ledger_key(of, lane), 'NX', score, key)
+  else
+    call('HSET', ledger_key(of), 'record:' .. key, cjson.encode(record))
+    call('ZADD', ledger_key(of, lane), score, key)
+  end
   record.version = version
-  call('ZADD', ledger_key(of, lane), digits(math.max(due, record.holder ~= '-' and record.held_until or 0)), key)
 end
 
 ---@param of Table
@@ -73,8 +79,7 @@ local function add_record(of, key, record, version, id, payload, lane, due, colu
   end
   record.columns, record.earlier = columns, earlier[1] and earlier or nil
   record.version, record.id, record.failures, record.note = version, id, 0, ''
-  place_record(of, key, record, lane, due)
-  redis.call('HSET', ledger_key(of), 'payload:' .. key, payload)
+  place_record(of, key, record, lane, due, payload)
 end
 
 --- The horizon tells a node that still has the write that it is not lost.

@@ -1,43 +1,48 @@
--- Ends a flush's hold on a record. Only the version that the origin confirmed is settled.
+-- Ends a flush's hold on some records. Only the version that the origin confirmed is settled.
 local FAILURES_BEFORE_ASIDE = 3
 local FIRST_PAUSE_MS, LONGEST_PAUSE_MS = 100, 30000
 
-local of, key = open_table(argument(), argument()), argument()
-local holder, version, outcome, note, check_after = argument(), tonumber(argument()), argument(), argument(), tonumber(argument())
-
-local record, now = read_record(of, key), now_ms()
-if not record then return reply(false) end
+local of = open_table(argument(), argument())
+local check_after, count, now = tonumber(argument()), tonumber(argument()), now_ms()
 write_even_if_full()
 
-if record.holder ~= holder then
-  -- This flush stalled, and its write may have landed after a later one. The record is flushed
-  -- again, under a version that no flush under way can settle.
-  if outcome == 'written' or outcome == 'uncertain' then
-    record.version, record.is_suspect = record.version + 1, true
-    place_record(of, key, record, 'due', now)
+local function report_next()
+  local key, holder, version, outcome, note = argument(), argument(), tonumber(argument()), argument(), argument()
+  local record = read_record(of, key)
+  if not record then return end
+
+  if record.holder ~= holder then
+    -- This flush stalled, and its write may have landed after a later one. The record is flushed
+    -- again, under a version that no flush under way can settle.
+    if outcome == 'written' or outcome == 'uncertain' then
+      record.version, record.is_suspect = record.version + 1, true
+      place_record(of, key, record, 'due', now)
+    end
+    return
   end
-  return reply(false)
+
+  record.holder = '-'
+  record.is_suspect = record.is_suspect or outcome == 'uncertain'
+  if record.version ~= version then
+    place_record(of, key, record, 'due', now)
+  elseif outcome == 'written' or outcome == 'checked' then
+    record.note, record.failures, record.is_suspect = note, 0, record.is_suspect and outcome == 'written'
+    record.earlier = nil
+    place_record(of, key, record, 'settled', now + check_after)
+  elseif outcome == 'unneeded' then
+    drop_record(of, key, record)
+  elseif outcome == 'untried' then
+    place_record(of, key, record, record.lane, record.lane == 'settled' and now + check_after or now)
+  elseif outcome == 'in-bad-batch' then
+    place_record(of, key, record, 'retry', now)
+  else
+    record.note, record.failures = note, record.failures + 1
+    -- An origin that was only down gets the batch again. Any fault that lasts may be one row's.
+    local lane = record.lane == 'due' and outcome == 'failed' and record.failures == 1 and 'due' or 'retry'
+    if outcome == 'refused' and record.failures >= FAILURES_BEFORE_ASIDE then lane = 'aside' end
+    place_record(of, key, record, lane, now + math.min(FIRST_PAUSE_MS * 2 ^ record.failures, LONGEST_PAUSE_MS))
+  end
 end
 
-record.holder = '-'
-record.is_suspect = record.is_suspect or outcome == 'uncertain'
-if record.version ~= version then
-  place_record(of, key, record, 'due', now)
-elseif outcome == 'written' or outcome == 'checked' then
-  record.note, record.failures, record.is_suspect = note, 0, record.is_suspect and outcome == 'written'
-  record.earlier = nil
-  place_record(of, key, record, 'settled', now + check_after)
-elseif outcome == 'unneeded' then
-  drop_record(of, key, record)
-elseif outcome == 'untried' then
-  place_record(of, key, record, record.lane, record.lane == 'settled' and now + check_after or now)
-elseif outcome == 'in-bad-batch' then
-  place_record(of, key, record, 'retry', now)
-else
-  record.note, record.failures = note, record.failures + 1
-  -- An origin that was only down gets the batch again. Any fault that lasts may be one row's.
-  local lane = record.lane == 'due' and outcome == 'failed' and record.failures == 1 and 'due' or 'retry'
-  if outcome == 'refused' and record.failures >= FAILURES_BEFORE_ASIDE then lane = 'aside' end
-  place_record(of, key, record, lane, now + math.min(FIRST_PAUSE_MS * 2 ^ record.failures, LONGEST_PAUSE_MS))
-end
+for _ = 1, count do report_next() end
 return reply(false)

@@ -1,23 +1,34 @@
--- A node offers its copy of a write that it acknowledged. The newest version wins.
-local of, key = open_table(argument(), argument()), argument()
-local version, id, payload, was_flushed = tonumber(argument()), argument(), argument(), argument() == '1'
-local check_after = tonumber(argument())
+-- A node offers its copies of writes that it acknowledged. The newest version wins.
+local of = open_table(argument(), argument())
+local check_after, count = tonumber(argument()), tonumber(argument())
 
-local record = read_record(of, key)
-if record and record.version >= version then
-  -- A version is raised in place when a stalled flush returns. It is the same write.
-  return reply(record.id ~= id and 'superseded' or record.lane == 'settled' and 'flushed' or 'kept')
-end
-if not record and version <= (tonumber(call('HGET', ledger_key(of), 'horizon')) or 0) then return reply('superseded') end
+--- An offer with no payload only asks.
+---@return "kept"|"flushed"|"superseded"|"lost"|"restored"
+local function offer_next()
+  local key, version, id = argument(), tonumber(argument()), argument()
+  local was_flushed, payload = argument() == '1', argument()
 
-write_even_if_full()
-if was_flushed and not record then
-  -- The origin has it. The record only keeps out another node's older copy.
-  add_record(of, key, record, version, id, payload, 'settled', now_ms() + check_after)
-  return reply('flushed')
+  local record = read_record(of, key)
+  if record and record.version >= version then
+    -- A version is raised in place when a stalled flush returns. It is the same write.
+    return record.id ~= id and 'superseded' or record.lane == 'settled' and 'flushed' or 'kept'
+  end
+  if not record and version <= (tonumber(call('HGET', ledger_key(of), 'horizon')) or 0) then return 'superseded' end
+  if payload == '' then return 'lost' end
+
+  write_even_if_full()
+  if was_flushed and not record then
+    -- The origin has it. The record only keeps out another node's older copy.
+    add_record(of, key, record, version, id, payload, 'settled', now_ms() + check_after)
+    return 'flushed'
+  end
+  add_record(of, key, record, version, id, payload, 'due', now_ms())
+  outdate(of, key)
+  -- Redis may have lost a newer write too, whose node has seen it flushed and offers it only when told.
+  log('restore', 'subject', of.name)
+  return 'restored'
 end
-add_record(of, key, record, version, id, payload, 'due', now_ms())
-outdate(of, key)
--- Redis may have lost a newer write too, whose node has seen it flushed and offers it only when told.
-log('restore', 'subject', of.name)
-return reply('restored')
+
+local answers = {}
+for index = 1, count do answers[index] = offer_next() end
+return reply(answers)

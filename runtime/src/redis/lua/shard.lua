@@ -1,6 +1,6 @@
 -- The start of every script: one shard's keys, serials and log.
 --
--- KEYS[1]  the shard's `state` hash. Its other keys share the prefix, and so the cluster slot
+-- KEYS[1]  the shard's `state` hash. Its other keys share the hash tag, and so the cluster slot
 -- ARGV[1]  the newest serial that the caller has seen in this shard
 -- ARGV[2]  the caller's id for the log, or nothing if the caller is to hear of the change too
 --
@@ -9,9 +9,14 @@
 local MAX_LOG_LENGTH = '4096'
 
 local state = KEYS[1]
-local prefix = state:sub(1, -#'state' - 1)
-local head_key, log_key = prefix .. 'head', prefix .. 'log'
+local root, tag = state:match('^(.*:)state(:{%d+})$')
+local head_key, log_key = root .. 'head' .. tag, root .. 'log' .. tag
 local known, writer = tonumber(ARGV[1]), ARGV[2]
+
+---@param kind string
+---@param name string
+---@return string one of the shard's keys
+local function named(kind, name) return root .. kind .. tag .. ':' .. name end
 
 local arguments_taken = 2
 ---@return string? the script's next argument
@@ -50,12 +55,12 @@ end
 local function now_ms() return math.floor(now_us() / 1000) end
 
 --- A full Redis refuses a script's first write if it could add data, and none after that.
---- Ask before any other write. The head exists, so this changes nothing.
+--- Ask before any other write. The head exists, so this changes nothing, but counts as one.
 ---@return boolean
 local function has_room() return type(redis.pcall('SETNX', head_key, 0)) ~= 'table' end
 
 --- Lets the script go on writing in a full Redis, as an invalidation must.
-local function write_even_if_full() redis.call('UNLINK', prefix .. 'nothing') end
+local function write_even_if_full() redis.call('UNLINK', root .. 'nothing' .. tag) end
 
 local head = tonumber(call('GET', head_key))
 --- Entries from before this serial are dead.

@@ -1,5 +1,5 @@
 -- Opens a transaction or gives it more time, checks its marks, and adds to it.
-local key = prefix .. 'transaction:' .. argument()
+local key = named('transaction', argument())
 local now, deadline, kept = tonumber(argument()), argument(), argument()
 local max_count, max_size = tonumber(argument()), tonumber(argument())
 

@@ -5,7 +5,7 @@ local gives_up_at, count = tonumber(argument()), tonumber(argument())
 
 -- A write that its sender has given up on must not replace a later one. It only invalidates.
 local fitness = now_us() > gives_up_at and 'late' or has_room() and 'done' or 'full'
-write_even_if_full()
+if fitness ~= 'done' then write_even_if_full() end
 
 --- Whether another change has come since a write to the origin began.
 ---@param key string

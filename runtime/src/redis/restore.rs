@@ -1,0 +1,71 @@
+//! Putting back the acknowledged writes that Redis has lost.
+
+use std::slice;
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+
+use super::{Owed, Place, Table, scripts};
+use crate::model::{EntryId, Unavailable};
+
+/// A node's own copy of a write that it acknowledged.
+#[derive(Clone)]
+pub struct OwnCopy {
+    pub version: u64,
+    pub id: EntryId,
+    pub owed: Owed,
+    pub flushed: Option<Instant>,
+}
+
+#[derive(PartialEq)]
+pub enum Restored {
+    Kept,
+    Flushed,
+    Superseded,
+    /// Redis had lost it.
+    Again,
+}
+
+impl Table {
+    /// Offers copies that lie in one shard. Only those that Redis has lost are sent whole.
+    pub async fn restore(
+        &self,
+        copies: &[(Place, OwnCopy)],
+        check_after: Duration,
+    ) -> Vec<Result<Restored, Unavailable>> {
+        let answers = match self.offer(copies, false, check_after).await {
+            Ok(answers) => answers,
+            Err(why) => return copies.iter().map(|_| Err(why.clone())).collect(),
+        };
+        let settle = async |(copy, mut answer): (_, String)| {
+            if answer == "lost" {
+                answer = self.offer(slice::from_ref(copy), true, check_after).await?.concat();
+            }
+            Ok(match answer.as_str() {
+                "kept" => Restored::Kept,
+                "flushed" => Restored::Flushed,
+                "restored" => Restored::Again,
+                _ => Restored::Superseded,
+            })
+        };
+        join_all(copies.iter().zip(answers).map(settle)).await
+    }
+
+    async fn offer(
+        &self,
+        copies: &[(Place, OwnCopy)],
+        is_whole: bool,
+        check_after: Duration,
+    ) -> Result<Vec<String>, Unavailable> {
+        let Some((first, _)) = copies.first() else { return Ok(Vec::new()) };
+        self.on_ledger(first.shard, &scripts::LEDGER_RESTORE, |call| {
+            call.arg(check_after.as_millis() as u64).arg(copies.len());
+            for (place, copy) in copies {
+                call.arg(place.key.as_str()).arg(copy.version).arg(format!("{:x}", copy.id.0));
+                call.arg(copy.flushed.is_some());
+                call.arg(if is_whole { copy.owed.encode() } else { Vec::new() });
+            }
+        })
+        .await
+    }
+}
