@@ -31,12 +31,12 @@ async fn each_plan_is_stored_under_readable_keys() {
         stored,
         [
             "larder:v1:hash:{13}:service.shop:menu:505fc38588c5:a en:tv [1]",
-            "larder:v1:value:{14}:global:country:83bfc5a43d1a:a%3Ab 1",
-            "larder:v1:value:{14}:service.shop:song:4d645b1e87ba:7 {}",
             "larder:v1:set:{1}:service.shop:follow:23a2618ca26e:3:false 2",
             "larder:v1:set:{1}:service.shop:follow:23a2618ca26e:3:true 1",
             "larder:v1:set:{4}:service.shop:member:e2db9d3a2076:3:true 1",
-            "larder:v1:set:{8}:service.shop:mood:1addd4cfdac8:3:the-glum 1"
+            "larder:v1:set:{8}:service.shop:mood:1addd4cfdac8:3:the-glum 1",
+            "larder:v1:value:{14}:global:country:83bfc5a43d1a:a%3Ab 1",
+            "larder:v1:value:{14}:service.shop:song:4d645b1e87ba:7 {}"
         ]
     );
 }

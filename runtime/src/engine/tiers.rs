@@ -1,5 +1,7 @@
 //! One write's way through the tiers: to Redis if there is one, then to memory.
 
+use std::sync::Arc;
+
 use super::commit::{Fence, Outcome, Terms};
 use super::{Cache, Event, Notice, Traffic};
 use crate::model::{
@@ -50,7 +52,7 @@ impl Cache {
 
     async fn write_to_redis(
         &self,
-        table: &Table,
+        table: &Arc<Table>,
         key: &Key,
         entry: Option<Entry>,
         terms: Option<Terms>,

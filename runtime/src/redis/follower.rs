@@ -11,10 +11,13 @@ use foldhash::HashSet;
 use futures_util::future::{join_all, try_join_all};
 use redis::aio::MultiplexedConnection;
 use redis::streams::{StreamId, StreamReadReply};
-use redis::{ConnectionInfo, ErrorKind, PushInfo, PushKind, RedisError, RedisResult};
+use redis::{
+    ConnectionInfo, ErrorKind, PushInfo, PushKind, RedisError, RedisResult, ScriptInvocation,
+};
 use tokio::sync::SetOnce;
 use tokio::time::sleep;
 
+use super::call::Author;
 use super::link::{Link, Session, explain};
 use super::shard::Shard;
 use super::topology::within;
@@ -118,8 +121,11 @@ impl Redis {
         session: &Session,
         must_reset: bool,
     ) -> RedisResult<u64> {
-        let (mut call, asked) = (shard.call(&scripts::SYNC, None), Instant::now());
-        let (head, time) = shard.run(session, call.arg(must_reset)).await?;
+        let asked = Instant::now();
+        let arguments = |call: &mut ScriptInvocation| _ = call.arg(must_reset);
+        let (head, time) = self
+            .run_on(session, &[shard.index], &scripts::SYNC, Author::Anonymous, arguments)
+            .await?;
         session.note_time(time, asked);
         Ok(head)
     }

@@ -7,13 +7,17 @@ use foldhash::HashSet;
 use futures_util::future::{join_all, try_join_all};
 use redis::{ErrorKind, RedisError, RedisResult, ScriptInvocation};
 
-use super::link::{Author, Link, Session};
+use super::call::Author;
+use super::link::{Link, Session};
 use super::{Redis, Table, scripts};
 use crate::model::{Position, Region, Role, SHARDS, Selection, Strength, Unavailable};
 
 /// Past this, a link's shards are reset on reconnection instead.
 const MAX_BACKLOG: usize = 16_384;
 const REPLAY_BATCH: usize = 256;
+
+/// For each shard, its newest serial and the tables that an invalidation outdates.
+type Replies = Vec<(u64, Vec<String>)>;
 
 /// What a change came to.
 #[derive(Clone, Default)]
@@ -173,14 +177,19 @@ impl Redis {
     }
 
     async fn carry_out(&self, order: Order, author: Author) -> Result<Receipt, Unavailable> {
-        let on_shard = async |shard| {
+        let on_link = async |shards: &[usize]| {
             let outcome =
-                self.run(shard, &scripts::INVALIDATE, author, |call, _| order.push(call)).await;
-            let (serial, outdated) =
-                outcome.inspect_err(|why| self.replay_later(shard, order.clone(), why))?;
-            Ok(Receipt::new(shard, serial, outdated))
+                self.run_in(shards, &scripts::INVALIDATE, author, |call, _| order.push(call)).await;
+            let replies: Replies = outcome.inspect_err(|why| {
+                shards.iter().for_each(|&shard| self.replay_later(shard, order.clone(), why))
+            })?;
+            let receipts = shards.iter().zip(replies);
+            sum(receipts
+                .map(|(&shard, (serial, outdated))| Ok(Receipt::new(shard, serial, outdated))))
         };
-        sum(join_all(order.shards.clone().map(on_shard)).await)
+        let shards = Vec::from_iter(order.shards.clone());
+        let links = shards.chunk_by(|&one, &next| self.link_index(one) == self.link_index(next));
+        sum(join_all(Vec::from_iter(links.map(on_link))).await)
     }
 
     pub(super) fn replay_later(&self, shard: usize, order: Order, why: &Unavailable) {
@@ -221,13 +230,18 @@ impl Redis {
         (shard, order): &(usize, Order),
         session: &Session,
     ) -> RedisResult<Vec<String>> {
-        let mut call = self.shards[*shard].call(&scripts::INVALIDATE, None);
-        order.push(&mut call);
-        Ok(self.shards[*shard].run(session, &call).await?.1)
+        let replies: Replies = self
+            .run_on(session, &[*shard], &scripts::INVALIDATE, Author::Anonymous, |call| {
+                order.push(call)
+            })
+            .await?;
+        Ok(replies.into_iter().flat_map(|(_, outdated)| outdated).collect())
     }
 }
 
-fn sum(receipts: Vec<Result<Receipt, Unavailable>>) -> Result<Receipt, Unavailable> {
+fn sum(
+    receipts: impl IntoIterator<Item = Result<Receipt, Unavailable>>,
+) -> Result<Receipt, Unavailable> {
     let mut sum = Receipt::default();
     for receipt in receipts {
         sum.add(receipt?);

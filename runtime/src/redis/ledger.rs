@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use redis::{FromRedisValue, Script, ScriptInvocation};
 
-use super::link::Author;
+use super::call::Author;
 use super::{Table, scripts};
 use crate::model::{ClaimId, Key, SHARDS, Unavailable};
 

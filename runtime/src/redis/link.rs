@@ -5,20 +5,16 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
-use redis::{
-    ErrorKind, FromRedisValue, RedisError, RedisResult, Script, ScriptInvocation, ServerErrorKind,
-};
+use redis::{ErrorKind, RedisError, RedisResult, ServerErrorKind};
 use tokio::sync::{Semaphore, SetOnce, watch};
 
-use super::Redis;
 use super::invalidation::Backlog;
 use super::topology::within;
-use crate::model::{Unavailable, random_u64};
+use crate::model::Unavailable;
 
 /// Requests wait here for their turn, so that the time-out measures Redis and not a long queue.
 const MAX_IN_FLIGHT: usize = 512;
@@ -26,7 +22,7 @@ const MAX_IN_FLIGHT: usize = 512;
 pub struct Link {
     pub shards: Range<usize>,
     status: watch::Sender<Status>,
-    in_flight: Semaphore,
+    pub in_flight: Semaphore,
     pub backlog: Mutex<Backlog>,
 }
 
@@ -140,36 +136,4 @@ pub fn explain(failure: &RedisError) -> Unavailable {
         ),
         _ => Unavailable::new(failure.to_string()),
     }
-}
-
-impl Redis {
-    /// Runs a script on a shard. Returns the shard's newest serial, and the script's answer.
-    pub(super) async fn run<T: FromRedisValue>(
-        &self,
-        shard: usize,
-        script: &Script,
-        author: Author,
-        arguments: impl FnOnce(&mut ScriptInvocation, &Session),
-    ) -> Result<(u64, T), Unavailable> {
-        let (link, shard) = (self.link(shard), &self.shards[shard]);
-        let _turn = link.in_flight.acquire().await;
-        let session = link.session(self.spec.timeout).await?;
-        let mut call = shard.call(script, (author == Author::ThisNode).then(|| self.writer()));
-        arguments(&mut call, &session);
-        shard.run(&session, &call).await.map_err(|failure| {
-            // The script may yet run. Under a new id, this node hears of that like any other.
-            self.writer.store(random_u64(), Relaxed);
-            link.trip(Some(&session), &failure);
-            explain(&failure)
-        })
-    }
-}
-
-/// Who a change is logged as.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Author {
-    /// The caller applies it to this node's memory.
-    ThisNode,
-    /// The follower does, as for another node's change.
-    Anonymous,
 }

@@ -2,6 +2,7 @@
 //!
 //! `docs/redis.md` describes what is stored.
 
+mod call;
 mod claim;
 mod clearing;
 mod durability;
@@ -156,7 +157,11 @@ impl Redis {
     }
 
     fn link(&self, shard: usize) -> &Link {
-        &self.links[shard * self.links.len() / SHARDS]
+        &self.links[self.link_index(shard)]
+    }
+
+    fn link_index(&self, shard: usize) -> usize {
+        shard * self.links.len() / SHARDS
     }
 
     fn writer(&self) -> u64 {

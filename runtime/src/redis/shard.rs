@@ -3,10 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use redis::{FromRedisValue, RedisResult, Script, ScriptInvocation};
-
 use super::Names;
-use super::link::Session;
 use crate::model::Timestamp;
 
 pub struct Shard {
@@ -28,26 +25,12 @@ impl Shard {
         Self { index, state, head, log, known: 0.into(), cursor: 0.into(), followed_at: 0.into() }
     }
 
-    /// Begins a call, with the arguments that every script takes.
-    pub fn call<'a>(&self, script: &'a Script, writer: Option<u64>) -> ScriptInvocation<'a> {
-        let mut call = script.key(&self.state);
-        call.arg(self.known.load(Relaxed)).arg(writer.unwrap_or_default());
-        call
-    }
-
-    /// Returns the shard's newest serial, and the script's answer.
-    pub async fn run<T: FromRedisValue>(
-        &self,
-        session: &Session,
-        call: &ScriptInvocation<'_>,
-    ) -> RedisResult<(u64, T)> {
-        let (head, answer) = session.in_time(call.invoke_async(&mut session.connection())).await?;
-        self.known.fetch_max(head, Relaxed);
-        Ok((head, answer))
-    }
-
     pub fn known(&self) -> u64 {
         self.known.load(Relaxed)
+    }
+
+    pub fn note_head(&self, serial: u64) {
+        self.known.fetch_max(serial, Relaxed);
     }
 
     pub fn cursor(&self) -> u64 {
@@ -55,7 +38,7 @@ impl Shard {
     }
 
     pub fn move_cursor(&self, serial: u64) {
-        self.known.fetch_max(serial, Relaxed);
+        self.note_head(serial);
         self.cursor.store(serial, Release);
     }
 

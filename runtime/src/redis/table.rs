@@ -4,10 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use redis::{FromRedisValue, Script, ScriptInvocation};
 
+use super::call::Author;
 use super::clearing::Clearings;
-use super::link::{Author, Session};
+use super::link::Session;
 use super::record::{Record, format_meta};
 use super::write::WriteQueue;
 use super::{Redis, scripts};
@@ -28,7 +30,8 @@ pub struct Table {
     /// For a plan of sets, each one's name and the value that it stands for.
     sets: Vec<(String, Bytes)>,
     pub(super) clearings: Clearings,
-    pub(super) write_queues: [WriteQueue; SHARDS],
+    /// One for each link.
+    pub(super) write_queues: Vec<Mutex<WriteQueue>>,
 }
 
 /// An entry to store, and how long past its deadline Redis is to keep it.
@@ -62,11 +65,11 @@ impl Table {
         Self {
             name: redis.names.table(&spec).into(),
             plan: plan.into(),
+            write_queues: redis.links.iter().map(|_| Mutex::default()).collect(),
             redis,
             spec,
             sets,
             clearings: Clearings::default(),
-            write_queues: Default::default(),
         }
     }
 

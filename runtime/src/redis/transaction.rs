@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::link::Author;
+use super::call::Author;
 use super::{Redis, scripts};
 use crate::model::{Limits, SHARDS, Standing, Timestamp, Unavailable};
 

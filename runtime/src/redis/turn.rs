@@ -1,6 +1,6 @@
 //! Chores that one node does for all, and how far each has got. These marks live in the first shard.
 
-use super::link::Author;
+use super::call::Author;
 use super::{Table, scripts};
 use crate::model::Unavailable;
 

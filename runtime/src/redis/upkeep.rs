@@ -7,7 +7,7 @@ use foldhash::HashSet;
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
-use super::link::Author;
+use super::call::Author;
 use super::{Redis, Table, names, scripts};
 use crate::model::{SHARDS, Unavailable};
 

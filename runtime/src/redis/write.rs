@@ -1,19 +1,22 @@
-//! Writes. Those that wait for one shard at the same time share a script, which costs Redis far less.
+//! Writes. Those that wait for one link at the same time share a script, which costs Redis far less.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use redis::ScriptInvocation;
 use tokio::sync::oneshot;
 
+use super::call::Author;
 use super::invalidation::Order;
-use super::link::Author;
 use super::{Offer, Owed, Receipt, Table, scripts};
 use crate::model::{ClaimId, Condition, EntryId, Key, Selection, Strength, Test, Unavailable};
 
 /// One script holds up Redis for a millisecond or two.
 const MAX_WRITES_PER_SCRIPT: usize = 64;
 const MAX_BYTES_PER_SCRIPT: usize = 1 << 20;
+/// Enough to keep Redis busy, and few enough that writes gather while it is.
+const MAX_SCRIPTS_IN_FLIGHT: usize = 3;
 
 /// What a write leaves the origin owed.
 pub struct Debt {
@@ -44,16 +47,19 @@ pub enum Written {
 }
 
 type Outcome = Result<(Written, Receipt), Unavailable>;
+/// For each shard: its newest serial, each write's outcome and serial, and the tables that they outdate.
+type Replies = Vec<(u64, (Vec<(String, u64)>, Vec<String>))>;
 
 #[derive(Default)]
 pub struct WriteQueue {
-    waiting: Mutex<VecDeque<Waiting>>,
-    /// Held by the writer that sends the next script.
-    turn: tokio::sync::Mutex<()>,
+    waiting: VecDeque<Waiting>,
+    /// The tasks that are emptying it.
+    senders: usize,
 }
 
 /// One write's arguments, as `write.lua` reads them.
 struct Waiting {
+    shard: usize,
     key: Key,
     intent: String,
     test: String,
@@ -63,22 +69,40 @@ struct Waiting {
 }
 
 impl WriteQueue {
-    fn next_batch(&self) -> Vec<Waiting> {
-        let (mut waiting, mut size) = (self.waiting.lock(), 0);
-        let fitting = waiting.iter().take(MAX_WRITES_PER_SCRIPT).take_while(|write| {
+    /// Returns whether the caller is to start another sender.
+    fn push(&mut self, write: Waiting) -> bool {
+        self.waiting.push_back(write);
+        let needs_sender = self.senders < MAX_SCRIPTS_IN_FLIGHT;
+        self.senders += usize::from(needs_sender);
+        needs_sender
+    }
+
+    /// None ends the sender that asks.
+    fn next_batch(&mut self) -> Option<Vec<Waiting>> {
+        let mut size = 0;
+        let fitting = self.waiting.iter().take(MAX_WRITES_PER_SCRIPT).take_while(|write| {
             let has_room = size < MAX_BYTES_PER_SCRIPT;
             size += write.debt.0.len() + write.offer.2.len();
             has_room
         });
         let count = fitting.count();
-        waiting.drain(..count).collect()
+        self.senders -= usize::from(count == 0);
+        (count > 0).then(|| self.waiting.drain(..count).collect())
+    }
+}
+
+impl Waiting {
+    fn push(&self, call: &mut ScriptInvocation) {
+        let (meta, keep, value) = &self.offer;
+        call.arg(self.key.as_str()).arg(&self.intent).arg(&self.test).arg(&self.debt);
+        call.arg(meta).arg(keep).arg(&value[..]);
     }
 }
 
 impl Table {
     /// Replaces or removes an entry. If that fails, the key is invalidated once Redis is back.
     pub async fn write(
-        &self,
+        self: &Arc<Self>,
         key: &Key,
         offer: Option<Offer<'_>>,
         proviso: Option<&Proviso>,
@@ -86,6 +110,7 @@ impl Table {
         let (shard, own_write) = (self.shard_of(key), self.expect_own_write(key, offer));
         let (done, is_done) = oneshot::channel();
         let mut waiting = Waiting {
+            shard,
             key: key.clone(),
             intent: String::new(),
             test: String::new(),
@@ -102,8 +127,12 @@ impl Table {
             Some(Proviso::If(test)) => waiting.test = encode_test(test),
             None => {}
         }
-        self.write_queues[shard].waiting.lock().push_back(waiting);
-        let outcome = self.wait_or_send(shard, is_done).await;
+        let link = self.redis.link_index(shard);
+        if self.write_queues[link].lock().push(waiting) {
+            tokio::spawn(self.clone().send_all(link));
+        }
+        let outcome =
+            is_done.await.unwrap_or_else(|_| Err(Unavailable::new("the write was cut short")));
         match &outcome {
             Ok((Written::Done(_), _)) => own_write.confirm(),
             Ok(_) => {}
@@ -115,52 +144,48 @@ impl Table {
         outcome
     }
 
-    async fn wait_or_send(&self, shard: usize, mut is_done: oneshot::Receiver<Outcome>) -> Outcome {
-        let queue = &self.write_queues[shard];
-        loop {
-            tokio::select! {
-                biased;
-                outcome = &mut is_done => {
-                    return outcome.unwrap_or_else(|_| Err(Unavailable::new("the write was cut short")));
-                }
-                _turn = queue.turn.lock() => self.send(shard, queue.next_batch()).await,
-            }
+    async fn send_all(self: Arc<Self>, link: usize) {
+        while let Some(batch) = { self.write_queues[link].lock().next_batch() } {
+            self.send(batch).await;
         }
     }
 
-    async fn send(&self, shard: usize, batch: Vec<Waiting>) {
-        if batch.is_empty() {
-            return;
-        }
-        let running = self.redis.run(shard, &scripts::WRITE, Author::ThisNode, |call, session| {
-            call.arg(&*self.name).arg(&*self.plan).arg(session.gives_up_at()).arg(batch.len());
-            for Waiting { key, intent, test, debt, offer: (meta, keep, value), .. } in &batch {
-                call.arg(key.as_str())
-                    .arg(intent)
-                    .arg(test)
-                    .arg(debt)
-                    .arg(meta)
-                    .arg(keep)
-                    .arg(&value[..]);
-            }
-        });
-        let (outcomes, outdated): (Vec<(String, u64)>, Vec<String>) = match running.await {
-            Ok((_, reply)) => reply,
+    async fn send(&self, mut batch: Vec<Waiting>) {
+        batch.sort_by_key(|write| write.shard);
+        let by_shard = Vec::from_iter(batch.chunk_by(|one, next| one.shard == next.shard));
+        let shards = Vec::from_iter(by_shard.iter().map(|writes| writes[0].shard));
+        let running =
+            self.redis.run_in(&shards, &scripts::WRITE, Author::ThisNode, |call, session| {
+                call.arg(&*self.name).arg(&*self.plan).arg(session.gives_up_at());
+                for writes in by_shard {
+                    call.arg(writes.len());
+                    writes.iter().for_each(|write| write.push(call));
+                }
+            });
+        let replies: Replies = match running.await {
+            Ok(replies) => replies,
             Err(why) => {
                 return batch.into_iter().for_each(|write| _ = write.done.send(Err(why.clone())));
             }
         };
-        for (write, (outcome, serial)) in batch.into_iter().zip(outcomes) {
-            let receipt = Receipt::new(shard, serial, outdated.clone());
-            _ = write.done.send(match outcome.as_str() {
-                "done" => Ok((Written::Done(serial), receipt)),
-                "superseded" => Ok((Written::Superseded, receipt)),
-                "backlog" => Ok((Written::BacklogFull, Receipt::default())),
-                "unmet" => Ok((Written::ConditionUnmet, Receipt::default())),
-                "full" => Ok((Written::RedisFull, receipt)),
-                _ => Err(Unavailable::new("the write reached it after `redis.timeout`")),
-            });
+        let mut writes = batch.into_iter();
+        for (_, (outcomes, outdated)) in replies {
+            for ((outcome, serial), write) in outcomes.into_iter().zip(&mut writes) {
+                let receipt = Receipt::new(write.shard, serial, outdated.clone());
+                _ = write.done.send(read_outcome(&outcome, serial, receipt));
+            }
         }
+    }
+}
+
+fn read_outcome(outcome: &str, serial: u64, receipt: Receipt) -> Outcome {
+    match outcome {
+        "done" => Ok((Written::Done(serial), receipt)),
+        "superseded" => Ok((Written::Superseded, receipt)),
+        "backlog" => Ok((Written::BacklogFull, Receipt::default())),
+        "unmet" => Ok((Written::ConditionUnmet, Receipt::default())),
+        "full" => Ok((Written::RedisFull, receipt)),
+        _ => Err(Unavailable::new("the write reached it after `redis.timeout`")),
     }
 }
 

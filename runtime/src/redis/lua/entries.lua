@@ -217,10 +217,10 @@ end
 ---@param keep integer milliseconds, or -1 for ever
 local function store_entry(of, key, meta, value, keep)
   -- The sweep must know of every table that has entries.
-  if not is_listed[of.name] and redis.call('HSETNX', state, 'plan:' .. of.name, of.plan) == 1 then
+  if not is_listed[of.meta] and redis.call('HSETNX', state, 'plan:' .. of.name, of.plan) == 1 then
     redis.call('HSET', state, 'tables', (redis.call('HGET', state, 'tables') or '') .. ' ' .. of.name)
   end
-  is_listed[of.name] = true
+  is_listed[of.meta] = true
   local was_lasting = time_left[of.meta] == -1
   write_shared(keep, 'HSET', of.meta, key, format_meta(meta))
   if keep >= 0 then write_shared(keep, 'ZADD', of.expiry, now_ms() + keep, key) end
@@ -273,9 +273,10 @@ local function forget_list(of, key)
   if of.plan == 'exact' then return end
   local boundary = partition_end(of, key)
   local list = (boundary > 0 and key:sub(1, boundary - 1) .. ':' or '') .. LIST
-  if is_forgotten[list] then return end
-  is_forgotten[list] = true
-  redis.call('UNLINK', claims_key(of, list))
+  local claims = claims_key(of, list)
+  if is_forgotten[claims] then return end
+  is_forgotten[claims] = true
+  redis.call('UNLINK', claims)
   if call('HEXISTS', of.meta, list) == 1 then remove_entry(of, list) end
 end
 

@@ -1,10 +1,7 @@
 -- Invalidates one entry or, in constant time, a region. Answers with the other tables to clear.
-local of = open_table(argument(), argument())
+local name, plan = argument(), argument()
 local selects, target, strength = argument(), argument(), argument()
 local is_change = argument() == '1'
-
-write_even_if_full()
-log(strength, 'subject', of.name, selects, target)
 
 ---@param subject string
 ---@param region string
@@ -14,16 +11,21 @@ local function cut_off(subject, region)
   redis.call('HSET', state, field, digits(hard) .. ' ' .. digits(head), 'last-cut', head)
 end
 
-if selects == 'region' and target:find('^tag:') then
-  -- A whole list has the tag `*`, which stands for those of all its rows.
-  for _, scope in ipairs({ of.name, 'global' }) do
-    cut_off(scope, target)
-    cut_off(scope, 'tag:*')
+local function invalidate_region()
+  if target:find('^tag:') then
+    -- A whole list has the tag `*`, which stands for those of all its rows.
+    for _, scope in ipairs({ name, 'global' }) do
+      cut_off(scope, target)
+      cut_off(scope, 'tag:*')
+    end
+  else
+    cut_off(name, target)
+    if target ~= 'all' then forget_list(open_table(name, plan), target:sub(#'keys:' + 1)) end
   end
-elseif selects == 'region' then
-  cut_off(of.name, target)
-  if target ~= 'all' then forget_list(of, target:sub(#'keys:' + 1)) end
-else
+end
+
+local function invalidate_entry()
+  local of = open_table(name, plan)
   fence(of, target)
   local meta = strength == 'soft' and parse_meta(call('HGET', of.meta, target))
   if meta then
@@ -33,4 +35,10 @@ else
     remove_entry(of, target)
   end
 end
-return reply(is_change and others_outdated_by(of.name) or {})
+
+write_even_if_full()
+return reply_in_each_shard(function()
+  log(strength, 'subject', name, selects, target)
+  if selects == 'region' then invalidate_region() else invalidate_entry() end
+  return is_change and others_outdated_by(name) or {}
+end)

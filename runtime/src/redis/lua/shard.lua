@@ -1,24 +1,28 @@
--- The start of every script: one shard's keys, serials and log.
+-- The start of every script: a shard's keys, serials and log.
 --
--- KEYS[1]  the shard's `state` hash. Its other keys share the hash tag, and so the cluster slot
--- ARGV[1]  the newest serial that the caller has seen in this shard
--- ARGV[2]  the caller's id for the log, or nothing if the caller is to hear of the change too
+-- KEYS  the `state` hash of each shard. Its other keys share the hash tag, and so the cluster slot
+-- ARGV  for each shard, the newest serial that the caller has seen in it; then the caller's id for
+--       the log, or 0 if the caller is to hear of the change too; then the script's own arguments
 --
--- Every reply is {the shard's newest serial, the script's own answer}.
+-- A shard's reply is {its newest serial, the script's own answer}.
 
 local MAX_LOG_LENGTH = '4096'
 
-local state = KEYS[1]
-local root, tag = state:match('^(.*:)state(:{%d+})$')
-local head_key, log_key = root .. 'head' .. tag, root .. 'log' .. tag
-local known, writer = tonumber(ARGV[1]), ARGV[2]
+local root, writer = KEYS[1]:match('^(.*:)state:'), ARGV[#KEYS + 1]
+
+--- The keys of the shard that the script is in.
+---@type string, string, string, string
+local state, tag, head_key, log_key
+--- Its newest serial, the newest that the caller has seen, and the one before which entries are dead.
+---@type integer, integer, integer
+local head, known, floor
 
 ---@param kind string
 ---@param name string
 ---@return string one of the shard's keys
 local function named(kind, name) return root .. kind .. tag .. ':' .. name end
 
-local arguments_taken = 2
+local arguments_taken = #KEYS + 1
 ---@return string? the script's next argument
 local function argument()
   arguments_taken = arguments_taken + 1
@@ -62,10 +66,6 @@ local function has_room() return type(redis.pcall('SETNX', head_key, 0)) ~= 'tab
 --- Lets the script go on writing in a full Redis, as an invalidation must.
 local function write_even_if_full() redis.call('UNLINK', root .. 'nothing' .. tag) end
 
-local head = tonumber(call('GET', head_key))
---- Entries from before this serial are dead.
-local floor = tonumber(call('HGET', state, 'floor'))
-
 --- Logs a change. Serials come from the clock, so none is used again after a loss.
 ---@param kind string
 ---@return integer serial
@@ -87,9 +87,30 @@ local function reset()
   redis.call('HSET', state, 'floor', floor)
 end
 
--- Bookkeeping that is lost, or older than the caller has seen, may lack invalidations.
-if not head or not floor or head < known then reset() end
+---@param index integer among KEYS
+local function enter_shard(index)
+  state, known = KEYS[index], tonumber(ARGV[index])
+  tag = state:sub(#root + #'state' + 1)
+  head_key, log_key = root .. 'head' .. tag, root .. 'log' .. tag
+  head, floor = tonumber(call('GET', head_key)), tonumber(call('HGET', state, 'floor'))
+  -- Bookkeeping that is lost, or older than the caller has seen, may lack invalidations.
+  if not head or not floor or head < known then reset() end
+end
+
+enter_shard(1)
 
 ---@param answer any
 ---@return table
 local function reply(answer) return { head, answer } end
+
+--- Starting a script costs Redis more than a write does, so one serves all the shards on a server.
+---@param answer fun(): any
+---@return table[]
+local function reply_in_each_shard(answer)
+  local replies = {}
+  for index = 1, #KEYS do
+    if index > 1 then enter_shard(index) end
+    replies[index] = reply(answer())
+  end
+  return replies
+end

@@ -1,7 +1,10 @@
 -- Replaces or removes some entries, and fences the loads under way for them. A write with a payload
 -- is also recorded as one that the origin is owed.
-local of = open_table(argument(), argument())
-local gives_up_at, count = tonumber(argument()), tonumber(argument())
+local name, plan, gives_up_at = argument(), argument(), tonumber(argument())
+
+--- In the shard that the script is in: the table, and how many writes it owes.
+---@type Table, integer?
+local of, unflushed
 
 -- A write that its sender has given up on must not replace a later one. It only invalidates.
 local fitness = now_us() > gives_up_at and 'late' or has_room() and 'done' or 'full'
@@ -30,9 +33,6 @@ local function is_met(key, test)
   if not is_live then return wanted == 'none' end
   return wanted == 'any' or wanted == meta.id
 end
-
----@type integer?
-local unflushed
 
 ---@return string outcome
 local function write_next()
@@ -72,6 +72,9 @@ local function write_next()
   return outcome
 end
 
-local outcomes = {}
-for index = 1, count do outcomes[index] = { write_next(), head } end
-return reply({ outcomes, others_outdated_by(of.name) })
+return reply_in_each_shard(function()
+  of, unflushed = open_table(name, plan), nil
+  local outcomes = {}
+  for index = 1, tonumber(argument()) do outcomes[index] = { write_next(), head } end
+  return { outcomes, others_outdated_by(name) }
+end)
