@@ -99,42 +99,6 @@ async fn after_a_restart_from_an_old_dump_the_newest_version_wins_everywhere() {
     assert_eq!(shop.rows().await, ["1=flushed", "2=unflushed"]);
 }
 
-/// Its write is held back on its way to the origin until a later one has been flushed.
-#[tokio::test]
-async fn a_stalled_flushers_late_write_is_repaired() {
-    let settings = "redis.claim_lifetime = '100ms'\ncaches.song = { write = 'behind', flush_interval = '50ms', load_timeout = '1s' }\n";
-    let site = Site::new(Backend::Redis, &["music"], settings).await;
-    let (origin, relay) = (&site.origin, Relay::to(site.origin.address.port()).await);
-    site.write_config(&settings.replace(
-        " }",
-        &format!(", origin.http = 'http://127.0.0.1:{}/song?id={{id}}' }}", relay.port),
-    ));
-    let stalled = Process::on(&site).await;
-    relay.set(Flow::Silent);
-    stalled.set("song?id=7", "1").await;
-    until("its write is on its way", async || relay.connections() == 1).await;
-    stalled.signal("STOP");
-
-    std::fs::write(
-        site.path("other.toml"),
-        std::fs::read_to_string(site.path("larder.toml"))
-            .unwrap()
-            .replace(&relay.port.to_string(), &origin.address.port().to_string()),
-    )
-    .unwrap();
-    let other =
-        Process::start(Process::command(site.folder()).args(["--config", "other.toml"])).await;
-    other.set("song?id=7", "2").await;
-    until("the later write is flushed", async || {
-        origin.value("song?id=7") == "2" && waiting(&other, "song").await == 0
-    })
-    .await;
-    relay.set(Flow::Open);
-    until("the late write lands", async || origin.value("song?id=7") == "1").await;
-    stalled.signal("CONT");
-    until("the later write is back", async || origin.value("song?id=7") == "2").await;
-}
-
 #[tokio::test]
 async fn twenty_thousand_acknowledged_writes_survive_kills_and_restarts() {
     const WRITERS: u32 = 50;

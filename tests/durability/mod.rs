@@ -2,6 +2,7 @@
 
 mod behind;
 mod behind_faults;
+mod late_flushes;
 mod snapshot_stores;
 mod snapshots;
 

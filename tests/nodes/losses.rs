@@ -77,7 +77,7 @@ async fn the_loss_or_corruption_of_any_one_key_revives_nothing() {
 async fn a_rollback_that_any_node_can_know_of_revives_nothing() {
     for is_written_over in [false, true] {
         let mut site = Site::new(Backend::Redis, &["music"], "").await;
-        let (witness, relay) = relayed_node(&site).await;
+        let (witness, relay) = Process::relayed(&site).await;
         witness.set("new-videos?page=1", "1").await;
         site.redis().ask::<()>("SAVE");
         witness.delete("new-videos?page=1").await;

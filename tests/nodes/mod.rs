@@ -29,7 +29,7 @@ impl Pair {
     }
 
     async fn on(site: Site) -> Self {
-        let ((a, to_a), (b, to_b)) = (relayed_node(&site).await, relayed_node(&site).await);
+        let ((a, to_a), (b, to_b)) = (Process::relayed(&site).await, Process::relayed(&site).await);
         Self { a, b, to_a, to_b, origin: site.origin.clone(), site }
     }
 
@@ -38,10 +38,4 @@ impl Pair {
         self.a.set(key, value).await;
         self.b.until_in_memory(key, value).await;
     }
-}
-
-async fn relayed_node(site: &Site) -> (Process, Relay) {
-    let relay = Relay::to(site.redis().servers[0].port).await;
-    let mut command = Process::command(site.folder());
-    (Process::start(command.args(["--redis", &format!("127.0.0.1:{}", relay.port)])).await, relay)
 }

@@ -10,7 +10,7 @@ use tempfile::NamedTempFile;
 use tokio::process::{Child, Command};
 
 use super::daemon::send_signal;
-use super::{Client, PATIENCE, Site, until};
+use super::{Client, PATIENCE, Relay, Site, until};
 
 pub struct Process {
     client: Client,
@@ -24,6 +24,13 @@ impl Process {
         let mut command = Command::new(env!("CARGO_BIN_EXE_larder"));
         command.current_dir(folder).env_clear().kill_on_drop(true);
         command
+    }
+
+    /// A node that reaches Redis through a relay.
+    pub async fn relayed(site: &Site) -> (Self, Relay) {
+        let relay = Relay::to(site.redis().servers[0].port).await;
+        let mut command = Self::command(site.folder());
+        (Self::start(command.args(["--redis", &format!("127.0.0.1:{}", relay.port)])).await, relay)
     }
 
     /// `larder serve`.

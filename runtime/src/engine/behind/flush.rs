@@ -56,44 +56,44 @@ impl Cache {
 
     /// Flushes what is due now. Returns how many records that were not due are left in the lane.
     pub(super) async fn flush_lane(self: &Arc<Self>, lane: Lane) -> Result<u64, Unavailable> {
-        let Some(table) = self.table.as_deref() else { return Ok(0) };
+        let Some(table) = &self.table else { return Ok(0) };
         let flush_shard = async |shard| {
             let mut budget = None;
             loop {
-                let held = self
-                    .hold(
-                        table,
-                        shard,
-                        lane,
-                        if lane == Lane::Due { BATCH } else { RETRIES_AT_ONCE },
-                    )
-                    .await?;
-                if held.records.is_empty() {
-                    return Ok(held.total);
-                }
-                let reports = match lane {
-                    Lane::Due => self.write_out(&held.records, held.start_by).await,
-                    _ => join_all(
-                        held.records.chunks(1).map(|one| self.write_out(one, held.start_by)),
-                    )
-                    .await
-                    .into_iter()
-                    .flatten()
-                    .collect(),
-                };
-                self.report(table, &held.records, &reports).await?;
+                let (count, total, unwritten) = self.flush_batch(table, shard, lane).await?;
                 // Later writes wait for the next flush, and are merged meanwhile.
-                let left = budget.get_or_insert(held.total);
-                *left = left.saturating_sub(held.records.len() as u64);
-                if *left == 0 {
-                    return Ok(reports
-                        .iter()
-                        .filter(|report| !matches!(report, Report::Written(_)))
-                        .count() as u64);
+                let left = budget.get_or_insert(total);
+                *left = left.saturating_sub(count);
+                if count == 0 {
+                    return Ok(total);
+                } else if *left == 0 {
+                    return Ok(unwritten);
                 }
             }
         };
         Ok(try_join_all((0..SHARDS).map(flush_shard)).await?.into_iter().sum())
+    }
+
+    /// Returns how many records it took, how many the lane had, and how many of those taken are not written.
+    async fn flush_batch(
+        self: &Arc<Self>,
+        table: &Arc<Table>,
+        shard: usize,
+        lane: Lane,
+    ) -> Result<(u64, u64, u64), Unavailable> {
+        let (cache, table) = (self.clone(), table.clone());
+        let flushing = async move {
+            let most = if lane == Lane::Due { BATCH } else { RETRIES_AT_ONCE };
+            let Held { records, start_by, total } = cache.hold(&table, shard, lane, most).await?;
+            let writes = records.chunks(if lane == Lane::Due { BATCH } else { 1 });
+            let reports = join_all(writes.map(|some| cache.write_out(some, start_by))).await;
+            let reports = Vec::from_iter(reports.into_iter().flatten());
+            let unwritten = reports.iter().filter(|report| !matches!(report, Report::Written(_)));
+            let counts = (records.len() as u64, total, unwritten.count() as u64);
+            cache.report(&table, records, reports).await.map(|()| counts)
+        };
+        // A write that has been sent must be reported, whatever a reload or another shard's failure cuts short.
+        self.node.finish(flushing).await.map_err(|stopped| Unavailable::new(stopped.to_string()))?
     }
 
     /// The hold lasts for a read and a write at the origin, and then some.
@@ -112,11 +112,11 @@ impl Cache {
 
     pub(super) async fn report(
         self: &Arc<Self>,
-        table: &Table,
-        records: &[Taken],
-        reports: &[Report],
+        table: &Arc<Table>,
+        records: Vec<Taken>,
+        reports: Vec<Report>,
     ) -> Result<(), Unavailable> {
-        let written = records.iter().zip(reports).filter(|(_, report)| {
+        let written = records.iter().zip(&reports).filter(|(_, report)| {
             matches!(report, Report::Written(_) | Report::Uncertain(_) | Report::InBadBatch)
         });
         let written: Vec<_> = written.map(|(record, _)| record).collect();
@@ -134,7 +134,17 @@ impl Cache {
                 .await;
             self.clear_dependents().await;
         }
-        table.report(records, reports, self.settings.reconcile_interval).await
+        let (table, check_after) = (table.clone(), self.settings.reconcile_interval);
+        let outcome = table.report(&records, &reports, check_after).await;
+        if outcome.is_err() {
+            // Redis may have lost the hold, and then only this tells it that a write may have landed late.
+            self.node.spawn(async move {
+                while table.report(&records, &reports, check_after).await.is_err() {
+                    tokio::time::sleep(RETRY_INTERVAL).await;
+                }
+            });
+        }
+        outcome
     }
 
     /// One write to the origin. Returns a report for each record.

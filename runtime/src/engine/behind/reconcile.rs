@@ -16,7 +16,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
 impl Cache {
     pub(super) async fn keep_reconciling(self: &Arc<Self>) {
-        let Some(table) = self.table.as_deref() else { return };
+        let Some(table) = &self.table else { return };
         loop {
             sleep(self.settings.reconcile_interval.min(LONGEST_PAUSE)).await;
             if self.reconcile(table).await == Ok(0) && !self.writes_behind() {
@@ -26,7 +26,7 @@ impl Cache {
     }
 
     /// One batch at a time, repairs included. Returns how many records are left.
-    async fn reconcile(self: &Arc<Self>, table: &Table) -> Result<u64, Unavailable> {
+    async fn reconcile(self: &Arc<Self>, table: &Arc<Table>) -> Result<u64, Unavailable> {
         let mut left = 0;
         for shard in 0..SHARDS {
             let mut checked = 0;
@@ -39,9 +39,10 @@ impl Cache {
                         .map(|record| self.check_against_origin(record, held.start_by)),
                 )
                 .await;
-                self.report(table, &held.records, &reports).await?;
-                checked += held.records.len() as u64;
-                if held.records.is_empty() || checked >= held.total {
+                let count = held.records.len() as u64;
+                self.report(table, held.records, reports).await?;
+                checked += count;
+                if count == 0 || checked >= held.total {
                     break held.total;
                 }
             };

@@ -22,6 +22,9 @@ local function offer_next()
     add_record(of, key, record, version, id, payload, 'settled', now_ms() + check_after)
     return 'flushed'
   end
+  -- A flush of an older write may be under way, and its hold was lost too.
+  record = record or { holder = '-', held_until = 0 }
+  record.is_suspect = true
   add_record(of, key, record, version, id, payload, 'due', now_ms())
   outdate(of, key)
   -- Redis may have lost a newer write too, whose node has seen it flushed and offers it only when told.

@@ -1,0 +1,81 @@
+//! An older write that reaches the origin after a newer one is repaired.
+
+use super::*;
+
+const KEY: &str = "song?id=7";
+
+/// One node's flush of "1" is held back on its way to the origin. Another node then writes "2".
+struct Race {
+    stalled: Process,
+    other: Process,
+    to_origin: Relay,
+    to_redis: Relay,
+    site: Site,
+}
+
+impl Race {
+    async fn start(settings: &str) -> Self {
+        let mut site = Site::new(Backend::Redis, &["music"], "").await;
+        site.extend_base("redis.claim_lifetime = '100ms'");
+        site.extend_base(&format!(
+            "caches.song = {{ write = 'behind', flush_interval = '50ms', {settings} }}"
+        ));
+        site.write_config("");
+        std::fs::copy(site.path("larder.toml"), site.path("other.toml")).unwrap();
+        let to_origin = Relay::to(site.origin.address.port()).await;
+        let url = format!("http://127.0.0.1:{}/song?id={{id}}", to_origin.port);
+        site.write_config(&format!("caches.song.origin.http = '{url}'"));
+        let (stalled, to_redis) = Process::relayed(&site).await;
+        to_origin.set(Flow::Silent);
+        stalled.set(KEY, "1").await;
+        until("its write is on its way", async || to_origin.connections() == 1).await;
+        stalled.signal("STOP");
+        let other =
+            Process::start(Process::command(site.folder()).args(["--config", "other.toml"])).await;
+        Self { stalled, other, to_origin, to_redis, site }
+    }
+
+    async fn until_origin_has(&self, value: &str) {
+        until(&format!("the origin has {value}"), async || self.site.origin.value(KEY) == value)
+            .await;
+    }
+
+    async fn let_the_older_write_land_last(&self) {
+        self.until_origin_has("2").await;
+        until("the newer write is settled", async || waiting(&self.other, "song").await == 0).await;
+        self.to_origin.set(Flow::Open);
+        self.until_origin_has("1").await;
+    }
+}
+
+#[tokio::test]
+async fn when_the_stalled_flush_returns() {
+    let race = Race::start("load_timeout = '1s'").await;
+    race.other.set(KEY, "2").await;
+    race.let_the_older_write_land_last().await;
+    race.stalled.signal("CONT");
+    race.until_origin_has("2").await;
+}
+
+#[tokio::test]
+async fn when_redis_lost_the_hold_and_the_flush_never_returns() {
+    let race = Race::start("load_timeout = '1m', reconcile_interval = '4s'").await;
+    race.other.set(KEY, "2").await;
+    race.site.redis().ask::<()>("FLUSHALL");
+    race.let_the_older_write_land_last().await;
+    race.until_origin_has("2").await;
+}
+
+#[tokio::test]
+async fn when_redis_lost_the_hold_and_is_out_of_reach_as_the_flush_returns() {
+    let race = Race::start("load_timeout = '1m'").await;
+    race.to_redis.set(Flow::Cut);
+    race.site.redis().ask::<()>("FLUSHALL");
+    race.other.set(KEY, "2").await;
+    race.let_the_older_write_land_last().await;
+    race.stalled.signal("CONT");
+    race.stalled.until_figure("song", "/counters/flushed", 1).await;
+    race.stalled.until_redis_is("degraded").await;
+    race.to_redis.set(Flow::Open);
+    race.until_origin_has("2").await;
+}
