@@ -11,6 +11,7 @@ on_every_backend!(
     a_list_is_filled_under_a_lease_and_stays_whole,
     a_row_that_changes_during_a_leased_list_is_not_kept,
     a_list_with_a_missing_row_is_a_miss,
+    an_outdated_absence_takes_no_row_out_of_a_list,
     a_transactions_changes_wait_for_its_commit_and_it_cannot_read_them,
     a_rollback_leaves_no_trace,
     an_abandoned_transaction_expires,
@@ -94,6 +95,16 @@ async fn a_list_with_a_missing_row_is_a_miss(backend: Backend) {
     world.clock.advance(minutes(9));
     world.get("users?id=1").await;
     world.clock.advance(minutes(2));
+    assert_eq!(world.list("users").await.status, 404);
+}
+
+async fn an_outdated_absence_takes_no_row_out_of_a_list(backend: Backend) {
+    let world = start(backend).await;
+    let lease = world.lease("users?id=2").await;
+    world.holding(&lease).delete("users?id=2").await;
+    fill_list(&world, &lease_list(&world).await, &[1]).await;
+    world.invalidate(json!({"cache": "users", "entry": {"id": 2}, "soft": true})).await;
+    world.get("users?id=2").await;
     assert_eq!(world.list("users").await.status, 404);
 }
 

@@ -58,6 +58,22 @@ async fn an_older_write_that_is_restored_after_an_eviction_gives_way_to_a_flushe
 }
 
 #[tokio::test]
+async fn a_write_is_restored_if_the_one_that_replaced_it_is_lost_unflushed() {
+    let shop = Shop::new("caches.users.sync_interval = '50ms'").await;
+    let (a, mut b) = (shop.node().await, shop.node().await);
+    name(&a, 1, "kept").await.json();
+    name(&b, 1, "lost").await.json();
+    b.signal("KILL");
+    b.exit_status().await;
+    // Time for A to see that its write has been replaced.
+    tokio::time::sleep(millis(500)).await;
+    shop.site.redis().ask::<()>(&format!("DEL {}", shop.site.redis().key("*:writes:*")));
+    a.until_logged("restored from memory").await;
+    flush(&a, "users").await;
+    shop.until_rows(&["1=kept"]).await;
+}
+
+#[tokio::test]
 async fn what_redis_evicts_is_restored_from_memory_and_a_deleted_key_is_not() {
     let shop = Shop::new("caches.users.sync_interval = '50ms'").await;
     let (a, b) = (shop.node().await, shop.node().await);

@@ -79,3 +79,42 @@ async fn when_redis_lost_the_hold_and_is_out_of_reach_as_the_flush_returns() {
     race.to_redis.set(Flow::Open);
     race.until_origin_has("2").await;
 }
+
+/// A node whose write of "2" is not flushed yet.
+async fn with_a_write() -> World {
+    let mut site = Site::new(Backend::Redis, &["music"], "").await;
+    site.extend_base(
+        "caches.song = { write = 'behind', flush_interval = '1h', reconcile_interval = '3s' }",
+    );
+    site.write_config("");
+    let world = World::on(site).await;
+    world.set(KEY, "2").await;
+    world
+}
+
+#[tokio::test]
+async fn when_it_lands_before_the_newer_one_is_read_back() {
+    let world = with_a_write().await;
+    world.origin.overwrite_next_change("1");
+    world.site.redis().ask::<()>("FLUSHALL");
+    until("the newer write is restored, flushed and repaired", async || {
+        world.send("POST", "/v1/caches/song/flush", "").await;
+        world.origin.value(KEY) == "2"
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn while_reloads_come_more_often_than_reconciliations() {
+    let world = with_a_write().await;
+    flush(&world, "song").await;
+    world.origin.set(KEY, "1");
+    let mut size = 1000;
+    until("the origin is repaired", async || {
+        size += 1;
+        world.site.write_config(&format!("caches.song.max_entries = {size}"));
+        world.until_figure("song", "/settings/max_entries", size).await;
+        world.origin.value(KEY) == "2"
+    })
+    .await;
+}

@@ -127,7 +127,8 @@ class Checker:
 
     def contradicted(self, read: Read, timeline: Timeline, rank: float) -> Iterator[Change]:
         """The changes that the read should have seen, and did not. It also measures the lag."""
-        token = read.presented
+        # A change from an earlier round binds every reader by now, unless it was excused.
+        token = None if read.presented and self.exemptions.is_settled(read.presented) else read.presented
         if token and token.floors.get(read.key, 0) > rank and not (token.is_soft and read.is_stand_in):
             yield token
         yield from timeline.outdating(rank, read, read.exchange.node)
@@ -179,21 +180,26 @@ class Checker:
             timeline.newest_flush = flush
         elif reason := self.exemptions.for_late_flush():
             self.tally.exempted[reason] += 1
-            timeline.late_flushes.add(flush.number)
+            timeline.late_flushes[flush.number] = flush
         else:
             summary = f"{flush.key.label} went back from version {newest.number} to {flush.number} at the origin"
             self.record(Violation(WRITE_IS_KEPT, summary, [newest, flush]))
 
-    def missing_at_origin(self, found: AtRest) -> Change | None:
-        """The newest acknowledged change that the origin does not reflect, and must."""
+    def unreflected(self, found: AtRest) -> list[Change]:
+        """The acknowledged changes that the origin does not reflect."""
         timeline = self.timelines[found.key]
         version = timeline.newest_absence(None) if found.number is None else timeline.numbered(found.number)
-        changes = timeline.floors[None, False].outdating(timeline.rank(version) if version else -1, inf)
-        binding = [change for change in changes if not self.exemptions.for_change(change, found.key)]
+        return list(timeline.floors[None, False].outdating(timeline.rank(version) if version else -1, inf))
+
+    def missing_at_origin(self, found: AtRest) -> Change | None:
+        """The newest of those that it must."""
+        binding = [change for change in self.unreflected(found) if not self.exemptions.for_change(change, found.key)]
         return binding[-1] if binding else None
 
     def check_at_rest(self, found: AtRest) -> None:
+        self.tally.exempted.update(filter(None, (self.exemptions.for_change(change, found.key) for change in self.unreflected(found))))
         if change := self.missing_at_origin(found):
             summary = f"{found.key.label} did not reach version {change.floors[found.key]} at the origin, or left it"
-            flush = self.timelines[found.key].newest_flush
-            self.record(Violation(WRITE_IS_KEPT, summary, [change, *([flush] if flush else []), found]))
+            timeline = self.timelines[found.key]
+            flushes = filter(None, [timeline.newest_flush, *timeline.late_flushes.values()])
+            self.record(Violation(WRITE_IS_KEPT, summary, [change, *flushes, found]))

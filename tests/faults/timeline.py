@@ -38,7 +38,7 @@ class Timeline:
         self.ranks: dict[int, float] = {}
         self.loads: deque[Load] = deque(maxlen=LOADS_KEPT)
         self.newest_flush: Flushed | None = None
-        self.late_flushes: set[int] = set()
+        self.late_flushes: dict[int, Flushed] = {}
 
     def rank(self, version: Version) -> float:
         return self.ranks.get(version.number, version.number)

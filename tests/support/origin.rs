@@ -31,6 +31,7 @@ struct State {
     connections: usize,
     last_headers: HeaderMap,
     is_holding: bool,
+    late_write: Option<&'static str>,
     held: Vec<Held>,
 }
 
@@ -88,6 +89,8 @@ impl Origin {
             Ok(value) => self.set(&key, value.to_string()),
             Err(_) => self.set_status(&key, 404),
         }
+        let late_write = self.state.lock().late_write.take();
+        late_write.inspect(|value| self.set(&key, value));
         Response::builder().status(status).body("{\"ok\": true}".into()).unwrap()
     }
 
@@ -101,6 +104,11 @@ impl Origin {
             .lock()
             .answers
             .insert(key.to_owned(), (200, Bytes::copy_from_slice(value.as_ref())));
+    }
+
+    /// Stores this right after the next change, before that can be read back.
+    pub fn overwrite_next_change(&self, value: &'static str) {
+        self.state.lock().late_write = Some(value);
     }
 
     pub fn set_status(&self, key: &str, status: u16) {

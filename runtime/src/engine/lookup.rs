@@ -108,9 +108,9 @@ impl Cache {
         if let Some(held) = self.state.shelf.peek(&ticket.key).filter(|held| held.id == entry.id) {
             entry.set_deadline(entry.deadline().max(held.deadline()));
         }
-        let tags = Tags::Known(entry.tags.to_vec());
+        let (tags, is_live) = (Tags::Known(entry.tags.to_vec()), self.is_live(&entry, asked));
         Some(Found {
-            held: ticket.copy(self.known_as_of(entry, &ticket.key, asked), &tags),
+            held: ticket.copy(self.known_as_of(entry, &ticket.key, asked), &tags, is_live),
             tier: Tier::Redis,
         })
     }

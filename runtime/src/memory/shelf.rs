@@ -14,6 +14,16 @@ pub struct Shelf {
     plain: Arc<Extras>,
 }
 
+/// What an entry that is being kept tells its partition's list.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Bearing {
+    Current,
+    /// Likewise, and it is a row of a list that is being loaded.
+    BeingListed,
+    /// It is expired or soft-invalidated, and so does not tell whether the key has a row now.
+    Outdated,
+}
+
 impl Shelf {
     pub(super) fn new(store: Arc<Store>, ledger: Arc<Ledger>) -> Self {
         Self { store, plain: Arc::new(Extras::none(ledger.clone())), ledger }
@@ -124,7 +134,7 @@ impl Shelf {
     /// With no entry, the key's value is no longer known. The caller holds `Ledger::books`.
     pub(super) fn put(&self, key: &Key, entry: Option<Entry>, as_of: Stamp) -> Stored {
         match entry {
-            Some(entry) => self.keep(key, &self.wrap(key, entry, None, as_of), false),
+            Some(entry) => self.keep(key, &self.wrap(key, entry, None, as_of), Bearing::Current),
             None => {
                 self.forget(key);
                 Ok(())
@@ -143,9 +153,11 @@ impl Shelf {
     }
 
     /// The caller holds `Ledger::books`.
-    pub(super) fn keep(&self, key: &Key, held: &Held, is_being_listed: bool) -> Stored {
-        let has_roster = self.with_roster(key, |roster| {
-            if held.has_value() { roster.settle(key) } else { roster.strike(key) }
+    pub(super) fn keep(&self, key: &Key, held: &Held, bearing: Bearing) -> Stored {
+        let has_roster = self.with_roster(key, |roster| match bearing {
+            Bearing::Outdated => roster.doubt(key),
+            _ if held.has_value() => roster.settle(key),
+            _ => roster.strike(key),
         });
         let is_tombstone = !held.has_value() && held.expires() == held.written();
         if is_tombstone {
@@ -160,7 +172,7 @@ impl Shelf {
         // An index's key that was remembered as absent is so no longer.
         held.aliases().keys.iter().for_each(|alias| self.remove(alias));
         if !key.is_auxiliary() {
-            self.rank(key, is_being_listed || has_roster.is_some());
+            self.rank(key, bearing == Bearing::BeingListed || has_roster.is_some());
         }
         Ok(())
     }

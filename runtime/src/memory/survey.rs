@@ -2,6 +2,7 @@
 
 use foldhash::HashSet;
 
+use super::shelf::Bearing;
 use super::{Roster, Shelf, Ticket};
 use crate::model::{Entry, Key, NotStored, Stored, Tags};
 
@@ -33,7 +34,9 @@ impl Survey {
         books.void_before(key, stamp);
         match entry {
             Some(entry) => {
-                shelf.keep(key, &shelf.wrap(key, entry, None, stamp), self.ticket.key.is_list())
+                let bearing =
+                    if self.ticket.key.is_list() { Bearing::BeingListed } else { Bearing::Current };
+                shelf.keep(key, &shelf.wrap(key, entry, None, stamp), bearing)
             }
             None => shelf.put(key, None, stamp),
         }
@@ -58,7 +61,7 @@ impl Survey {
             holes.insert(key.clone());
         }
         let roster = Roster::new(members, holes, *stamp);
-        shelf.keep(list, &shelf.wrap(list, mark, Some(roster), *stamp), false)
+        shelf.keep(list, &shelf.wrap(list, mark, Some(roster), *stamp), Bearing::Current)
     }
 
     /// Remembers that no row has the alias.

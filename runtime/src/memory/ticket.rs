@@ -1,6 +1,7 @@
 //! The fence against stale fills.
 
 use super::ledger::{Books, Loading};
+use super::shelf::Bearing;
 use super::{Held, Shelf, Stamp};
 use crate::model::{Entry, Key, NotStored, Region, Stored, Tags};
 
@@ -62,11 +63,12 @@ impl Ticket {
     }
 
     /// Keeps a copy of what a slower tier holds, if the ticket is still valid. Voids no load.
-    pub fn copy(&self, entry: Entry, tags: &Tags) -> Held {
+    pub fn copy(&self, entry: Entry, tags: &Tags, is_live: bool) -> Held {
         let held = self.shelf.wrap(&self.key, entry, None, self.stamp);
         let books = self.shelf.ledger.books.lock();
         if self.is_valid_in(&books, tags) {
-            _ = self.shelf.keep(&self.key, &held, false);
+            let bearing = if is_live { Bearing::Current } else { Bearing::Outdated };
+            _ = self.shelf.keep(&self.key, &held, bearing);
         }
         held
     }

@@ -80,7 +80,7 @@ pub struct Taken {
     pub place: Place,
     holder: ClaimId,
     version: u64,
-    /// Once settled, the digest of what the origin stored.
+    /// Once settled, the digest of what the origin stored. Empty if that is not known.
     pub note: String,
     /// Whether the origin must still agree with it: it is cached, or an older write may have landed late.
     pub is_master: bool,

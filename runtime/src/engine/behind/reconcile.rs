@@ -12,13 +12,18 @@ use crate::model::{SHARDS, Unavailable};
 use crate::redis::{Lane, Report, Table, Taken};
 
 /// Each record has a time of its own, so the lane is looked at more often than the interval.
+const LOOKS_PER_INTERVAL: u32 = 5;
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
 impl Cache {
     pub(super) async fn keep_reconciling(self: &Arc<Self>) {
         let Some(table) = &self.table else { return };
+        // Each reload begins this anew, and frequent ones must not put the first look off for ever.
+        if self.writes_behind() {
+            _ = self.reconcile(table).await;
+        }
         loop {
-            sleep(self.settings.reconcile_interval.min(LONGEST_PAUSE)).await;
+            sleep((self.settings.reconcile_interval / LOOKS_PER_INTERVAL).min(LONGEST_PAUSE)).await;
             if self.reconcile(table).await == Ok(0) && !self.writes_behind() {
                 return;
             }
@@ -56,21 +61,19 @@ impl Cache {
         else {
             return Report::Unneeded;
         };
-        match timeout(self.settings.load_timeout, origin.read(&key)).await {
-            Ok(Ok(row)) if digest(row.as_ref()) == record.note => {
-                Report::Checked(record.note.clone())
-            }
-            Ok(Ok(_)) => {
-                self.note_fault(
+        if !record.note.is_empty() {
+            match timeout(self.settings.load_timeout, origin.read(&key)).await {
+                Ok(Ok(row)) if digest(row.as_ref()) == record.note => {
+                    return Report::Checked(record.note.clone());
+                }
+                Ok(Ok(_)) => self.note_fault(
                     Event::Repair,
                     &"the origin differs from a write that is still cached, and is repaired",
-                );
-                self.write_out(std::slice::from_ref(record), start_by)
-                    .await
-                    .pop()
-                    .unwrap_or(Report::Untried)
+                ),
+                _ => return Report::Untried,
             }
-            _ => Report::Untried,
         }
+        let mut reports = self.write_out(std::slice::from_ref(record), start_by).await;
+        reports.pop().unwrap_or(Report::Untried)
     }
 }

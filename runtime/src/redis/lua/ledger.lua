@@ -9,6 +9,7 @@
 
 ---@class Record
 ---@field version integer the serial of its write
+---@field flushed string? the newest version that the origin has confirmed
 ---@field lane string
 ---@field id string of the entry that it wrote
 ---@field holder string the flush under way, or "-"
@@ -17,7 +18,7 @@
 ---@field is_suspect boolean whether an older write may yet land at the origin
 ---@field columns string? tells which columns its payload sets, where the origin keeps the others
 ---@field earlier string[][]? the columns and payloads of the unflushed writes that this one does not wholly replace
----@field note string the last error or, once settled, the digest of what the origin stored
+---@field note string the last error or, once settled, the digest of what the origin stored if that is known
 
 ---@param of Table
 ---@param lane string?

@@ -23,10 +23,13 @@ local function report_next()
 
   record.holder = '-'
   record.is_suspect = record.is_suspect or outcome == 'uncertain'
+  if outcome == 'written' then record.flushed = digits(version) end
   if record.version ~= version then
     place_record(of, key, record, 'due', now)
   elseif outcome == 'written' or outcome == 'checked' then
-    record.note, record.failures, record.is_suspect = note, 0, record.is_suspect and outcome == 'written'
+    -- What was read back after a suspect flush may already be the older write, and so proves nothing.
+    record.note = record.is_suspect and record.lane ~= 'settled' and '' or note
+    record.failures, record.is_suspect = 0, record.is_suspect and outcome == 'written'
     record.earlier = nil
     place_record(of, key, record, 'settled', now + check_after)
   elseif outcome == 'unneeded' then

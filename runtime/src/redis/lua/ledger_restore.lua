@@ -11,7 +11,10 @@ local function offer_next()
   local record = read_record(of, key)
   if record and record.version >= version then
     -- A version is raised in place when a stalled flush returns. It is the same write.
-    return record.id ~= id and 'superseded' or record.lane == 'settled' and 'flushed' or 'kept'
+    if record.id == id then return record.lane == 'settled' and 'flushed' or 'kept' end
+    -- Until a later write is flushed, Redis may lose it, and perhaps no node has a copy.
+    local flushed = record.lane == 'settled' and record.version or tonumber(record.flushed) or 0
+    return flushed < version and 'kept' or 'superseded'
   end
   if not record and version <= (tonumber(call('HGET', ledger_key(of), 'horizon')) or 0) then return 'superseded' end
   if payload == '' then return 'lost' end
