@@ -63,7 +63,10 @@ async fn when_redis_lost_the_hold_and_the_flush_never_returns() {
     race.other.set(KEY, "2").await;
     race.site.redis().ask::<()>("FLUSHALL");
     race.let_the_older_write_land_last().await;
+    race.other.get(KEY).await;
     race.until_origin_has("2").await;
+    until("what was loaded meanwhile is gone", async || race.other.get(KEY).await.text() == "2")
+        .await;
 }
 
 #[tokio::test]
@@ -113,7 +116,10 @@ async fn while_reloads_come_more_often_than_reconciliations() {
     until("the origin is repaired", async || {
         size += 1;
         world.site.write_config(&format!("caches.song.max_entries = {size}"));
-        world.until_figure("song", "/settings/max_entries", size).await;
+        until("it is reloaded", async || {
+            world.look_at("/v1/caches/song").await["settings"]["max_entries"] == size
+        })
+        .await;
         world.origin.value(KEY) == "2"
     })
     .await;

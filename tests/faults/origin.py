@@ -75,9 +75,12 @@ class Origin:
         if version is None:
             summary = f"the origin was sent a {method} {body!r} for {key.label}, which nobody had made"
             return self.checker.record(Violation(KEYS_NEVER_COLLIDE, summary))
-        key.state.at_origin = version
-        if key.mode is Mode.BEHIND and version.exists:
-            self.checker.record(Flushed(key, version.number, self.loop.time()))
+        before, key.state.at_origin = key.at_origin, version
+        if key.mode is Mode.BEHIND:
+            # For the order of flushes, a deletion is taken for the first that the origin lacked.
+            lacked = (later for later in timeline.versions[before.number + 1 :] if not later.exists)
+            flushed = version if version.exists else next(lacked, version)
+            self.checker.record(Flushed(key, flushed.number, self.loop.time()))
 
     def fail(self, visit: "Visit", key: Key, method: str, body: bytes) -> None:
         if self.random.random() < 0.5:
