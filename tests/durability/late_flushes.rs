@@ -28,7 +28,7 @@ impl Race {
         let (stalled, to_redis) = Process::relayed(&site).await;
         to_origin.set(Flow::Silent);
         stalled.set(KEY, "1").await;
-        until("its write is on its way", async || to_origin.connections() == 1).await;
+        until("its write is on its way", async || to_origin.has_received()).await;
         stalled.signal("STOP");
         let other =
             Process::start(Process::command(site.folder()).args(["--config", "other.toml"])).await;

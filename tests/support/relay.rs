@@ -1,6 +1,7 @@
 //! A TCP relay whose connections a test can cut, silence or hold back.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -24,6 +25,7 @@ pub enum Flow {
 pub struct Relay {
     pub port: u16,
     state: Arc<Mutex<State>>,
+    received: Arc<AtomicUsize>,
 }
 
 struct State {
@@ -35,13 +37,18 @@ impl Relay {
     pub async fn to(port: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let state = Arc::new(Mutex::new(State { for_new: Flow::Open, connections: Vec::new() }));
-        let relay = Self { port: listener.local_addr().unwrap().port(), state: state.clone() };
+        let received = Arc::<AtomicUsize>::default();
+        let relay = Self {
+            port: listener.local_addr().unwrap().port(),
+            state: state.clone(),
+            received: received.clone(),
+        };
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
                 let mut state = state.lock();
                 let (control, flow) = watch::channel(state.for_new);
                 state.connections.push(control);
-                tokio::spawn(carry(client, port, flow));
+                tokio::spawn(carry(client, port, flow, received.clone()));
             }
         });
         relay
@@ -54,8 +61,9 @@ impl Relay {
         state.connections.iter().for_each(|connection| _ = connection.send(flow));
     }
 
-    pub fn connections(&self) -> usize {
-        self.state.lock().connections.len()
+    /// Whether either side has sent any bytes, even if they are held back.
+    pub fn has_received(&self) -> bool {
+        self.received.load(SeqCst) > 0
     }
 
     /// For new connections only.
@@ -82,14 +90,20 @@ async fn carry(
     mut client: TcpStream,
     port: u16,
     mut flow: watch::Receiver<Flow>,
+    received: Arc<AtomicUsize>,
 ) -> std::io::Result<()> {
     let mut server = TcpStream::connect(("127.0.0.1", port)).await?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
     let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
-    let requests =
-        pass(from_client, to_server, flow.clone(), &[Flow::Open, Flow::Slow, Flow::RepliesHeld]);
-    let replies = pass(from_server, to_client, flow.clone(), &[Flow::Open, Flow::Slow]);
+    let requests = pass(
+        from_client,
+        to_server,
+        flow.clone(),
+        &[Flow::Open, Flow::Slow, Flow::RepliesHeld],
+        &received,
+    );
+    let replies = pass(from_server, to_client, flow.clone(), &[Flow::Open, Flow::Slow], &received);
     tokio::select! {
         ended = requests => ended,
         ended = replies => ended,
@@ -102,10 +116,12 @@ async fn pass(
     mut to: WriteHalf<'_>,
     mut flow: watch::Receiver<Flow>,
     when: &[Flow],
+    received: &AtomicUsize,
 ) -> std::io::Result<()> {
     let mut buffer = vec![0; 1 << 16];
     loop {
         let size = from.read(&mut buffer).await?;
+        received.fetch_add(size, SeqCst);
         if flow.wait_for(|flow| when.contains(flow)).await.is_err() || size == 0 {
             return Ok(());
         }
