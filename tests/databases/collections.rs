@@ -122,11 +122,12 @@ async fn a_real_duplicate_clears_the_cache_and_fails_clearly(kind: Kind) {
     // A chain hears its own write again from upstream, and may just then hold only one of the two.
     let mut refusal = world.get("users?email=1@x").await;
     until("both rows are held", async || {
-        if refusal.status == 200 && kind == Kind::Larder {
+        let was_noticed = refusal.status != 200 && !world.has("users?id=3").await;
+        if !was_noticed && kind == Kind::Larder {
             world.list("users").await;
             refusal = world.get("users?email=1@x").await;
         }
-        refusal.status != 200
+        was_noticed
     })
     .await;
     if kind == Kind::Larder {

@@ -35,6 +35,11 @@ async fn one_update_of_a_hundred_thousand_preloaded_rows_fetches_one() {
     database.run("INSERT INTO users SELECT n, n || '@x' FROM generate_series(4, 100000) n").await;
     prepare(&world.site, "users").await;
     world.reconfigure("caches.users = { eviction = 'preload', follow = true }").await;
+    // In stages, as a debug build on a busy machine outlasts one wait.
+    for rows in [25_000, 50_000, 75_000] {
+        until("more rows are in", async || world.figure("users", "/memory/entries").await >= rows)
+            .await;
+    }
     until_preloaded(&world).await;
     assert_eq!(world.figure("users", "/memory/entries").await, 100_000);
     database.put(77_777, "lucky@x", "member").await;
