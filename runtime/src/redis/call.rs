@@ -8,6 +8,9 @@ use super::Redis;
 use super::link::{Session, explain};
 use crate::model::{Unavailable, random_u64};
 
+/// One script holds up Redis for a millisecond or two.
+pub const KEYS_PER_SCRIPT: usize = 64;
+
 /// Who a change is logged as.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Author {

@@ -29,8 +29,8 @@ const RECORDS_PER_READ: usize = 512;
 const HEARTBEATS_PER_LAG: u32 = 5;
 const PAUSE_BETWEEN_ATTEMPTS: Duration = Duration::from_millis(200);
 
-/// Redis's time, the shards' heads, and their new records.
-type LogRead = ((u64, u64), Vec<Option<Vec<u8>>>, Option<StreamReadReply>);
+/// The shards' heads, their new records, and Redis's time after the wait for those.
+type LogRead = (Vec<Option<Vec<u8>>>, Option<StreamReadReply>, (u64, u64));
 
 /// Applies what happens in Redis to this node's memory.
 pub trait Listener: Send + Sync + 'static {
@@ -121,12 +121,11 @@ impl Redis {
         session: &Session,
         must_reset: bool,
     ) -> RedisResult<u64> {
-        let asked = Instant::now();
         let arguments = |call: &mut ScriptInvocation| _ = call.arg(must_reset);
         let (head, time) = self
             .run_on(session, &[shard.index], &scripts::SYNC, Author::Anonymous, arguments)
             .await?;
-        session.note_time(time, asked);
+        session.clock.note(time, Instant::now());
         Ok(head)
     }
 
@@ -161,10 +160,7 @@ impl Redis {
         let shards = &self.shards[link.shards.clone()];
         loop {
             let mut request = redis::pipe();
-            request
-                .cmd("TIME")
-                .cmd("MGET")
-                .arg(Vec::from_iter(shards.iter().map(|shard| &shard.head)));
+            request.cmd("MGET").arg(Vec::from_iter(shards.iter().map(|shard| &shard.head)));
             request
                 .cmd("XREAD")
                 .arg("COUNT")
@@ -172,13 +168,13 @@ impl Redis {
                 .arg("BLOCK")
                 .arg(self.heartbeat().as_millis() as u64);
             request.arg("STREAMS").arg(Vec::from_iter(shards.iter().map(|shard| &shard.log)));
-            request.arg(Vec::from_iter(shards.iter().map(Shard::cursor)));
+            request.arg(Vec::from_iter(shards.iter().map(Shard::cursor))).cmd("TIME");
 
-            let (asked, asked_at) = (Instant::now(), self.clock.now());
-            let ((seconds, micros), heads, logs): LogRead =
+            let asked_at = self.clock.now();
+            let (heads, logs, (seconds, micros)): LogRead =
                 within(self.heartbeat() + self.spec.timeout, request.query_async(&mut feed))
                     .await?;
-            session.note_time(seconds * 1_000_000 + micros, asked);
+            session.clock.note(seconds * 1_000_000 + micros, Instant::now());
 
             let logs = logs.map(|reply| reply.keys).unwrap_or_default();
             for (shard, head) in shards.iter().zip(heads) {

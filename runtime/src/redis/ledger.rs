@@ -6,14 +6,12 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use redis::{FromRedisValue, Script, ScriptInvocation};
 
-use super::call::Author;
+use super::call::{Author, KEYS_PER_SCRIPT};
 use super::{Table, scripts};
 use crate::model::{ClaimId, Key, SHARDS, Unavailable};
 
 /// One flush holds up Redis, and fills memory, only so far.
 const MAX_TAKEN_SIZE: usize = 8 << 20;
-/// One script holds up Redis for a millisecond or two.
-pub const RECORDS_PER_SCRIPT: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Lane {
@@ -158,23 +156,23 @@ impl Table {
     }
 
     /// For records of one `take`. One that is settled is checked against the origin after `check_after`.
+    /// After a failure, `reports` has those that Redis may not have taken.
     pub async fn report(
         &self,
-        records: &[Taken],
-        reports: &[Report],
+        reports: &mut Vec<(Taken, Report)>,
         check_after: Duration,
     ) -> Result<(), Unavailable> {
-        let batches = records.chunks(RECORDS_PER_SCRIPT).zip(reports.chunks(RECORDS_PER_SCRIPT));
-        for (records, reports) in batches {
+        while let Some(batch) = reports.chunks(KEYS_PER_SCRIPT).next() {
             let reporting =
-                self.on_ledger::<()>(records[0].place.shard, &scripts::LEDGER_REPORT, |call| {
-                    call.arg(check_after.as_millis() as u64).arg(records.len());
-                    for (taken, report) in records.iter().zip(reports) {
+                self.on_ledger::<()>(batch[0].0.place.shard, &scripts::LEDGER_REPORT, |call| {
+                    call.arg(check_after.as_millis() as u64).arg(batch.len());
+                    for (taken, report) in batch {
                         call.arg(taken.place.key.as_str()).arg(taken.holder.to_string());
                         call.arg(taken.version).arg(report.outcome_and_note());
                     }
                 });
             reporting.await?;
+            reports.drain(..batch.len());
         }
         Ok(())
     }

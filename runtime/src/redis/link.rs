@@ -13,6 +13,7 @@ use redis::{ErrorKind, RedisError, RedisResult, ServerErrorKind};
 use tokio::sync::{Semaphore, SetOnce, watch};
 
 use super::invalidation::Backlog;
+use super::server_clock::ServerClock;
 use super::topology::within;
 use crate::model::Unavailable;
 
@@ -38,8 +39,7 @@ enum Status {
 pub struct Session {
     connection: MultiplexedConnection,
     timeout: Duration,
-    /// Redis's time in microseconds, and when it was asked for.
-    time: Mutex<(u64, Instant)>,
+    pub clock: ServerClock,
     pub failure: Arc<SetOnce<RedisError>>,
 }
 
@@ -49,7 +49,7 @@ impl Session {
         timeout: Duration,
         failure: Arc<SetOnce<RedisError>>,
     ) -> Self {
-        Self { connection, timeout, time: Mutex::new((0, Instant::now())), failure }
+        Self { connection, timeout, clock: ServerClock::default(), failure }
     }
 
     pub fn connection(&self) -> MultiplexedConnection {
@@ -63,14 +63,9 @@ impl Session {
         within(self.timeout, request).await
     }
 
-    pub fn note_time(&self, micros: u64, asked: Instant) {
-        *self.time.lock() = (micros, asked);
-    }
-
-    /// When a request that is sent now times out, by Redis's clock.
+    /// By Redis's clock, a request that is sent now does not time out before this.
     pub fn gives_up_at(&self) -> u64 {
-        let (micros, asked) = *self.time.lock();
-        micros + (asked.elapsed() + self.timeout).as_micros() as u64
+        self.clock.micros_at(Instant::now() + self.timeout)
     }
 }
 

@@ -5,8 +5,11 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
+use super::call::KEYS_PER_SCRIPT;
 use super::{Owed, Place, Table, scripts};
 use crate::model::{EntryId, Unavailable};
+
+const BATCHES_AT_ONCE: usize = 2;
 
 /// A node's own copy of a write that it acknowledged.
 #[derive(Clone)]
@@ -27,8 +30,24 @@ pub enum Restored {
 }
 
 impl Table {
-    /// Offers copies that lie in one shard. Only those that Redis has lost are sent whole.
+    /// Sorts the copies, and returns an answer for each. Only those that Redis has lost are sent whole.
     pub async fn restore(
+        &self,
+        copies: &mut [(Place, OwnCopy)],
+        check_after: Duration,
+    ) -> Vec<Result<Restored, Unavailable>> {
+        copies.sort_unstable_by_key(|(place, _)| place.shard);
+        let shards = copies.chunk_by(|(one, _), (other, _)| one.shard == other.shard);
+        let batches = Vec::from_iter(shards.flat_map(|shard| shard.chunks(KEYS_PER_SCRIPT)));
+        let mut answers = Vec::new();
+        for batches in batches.chunks(BATCHES_AT_ONCE) {
+            let offering = batches.iter().map(|batch| self.restore_in_shard(batch, check_after));
+            answers.extend(join_all(offering).await.into_iter().flatten());
+        }
+        answers
+    }
+
+    async fn restore_in_shard(
         &self,
         copies: &[(Place, OwnCopy)],
         check_after: Duration,

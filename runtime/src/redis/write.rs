@@ -7,13 +7,11 @@ use bytes::Bytes;
 use redis::ScriptInvocation;
 use tokio::sync::oneshot;
 
-use super::call::Author;
+use super::call::{Author, KEYS_PER_SCRIPT};
 use super::invalidation::Order;
 use super::{Offer, Owed, Receipt, Table, scripts};
 use crate::model::{ClaimId, Condition, EntryId, Key, Selection, Strength, Test, Unavailable};
 
-/// One script holds up Redis for a millisecond or two.
-const MAX_WRITES_PER_SCRIPT: usize = 64;
 const MAX_BYTES_PER_SCRIPT: usize = 1 << 20;
 /// Enough to keep Redis busy, and few enough that writes gather while it is.
 const MAX_SCRIPTS_IN_FLIGHT: usize = 3;
@@ -80,7 +78,7 @@ impl WriteQueue {
     /// None ends the sender that asks.
     fn next_batch(&mut self) -> Option<Vec<Waiting>> {
         let mut size = 0;
-        let fitting = self.waiting.iter().take(MAX_WRITES_PER_SCRIPT).take_while(|write| {
+        let fitting = self.waiting.iter().take(KEYS_PER_SCRIPT).take_while(|write| {
             let has_room = size < MAX_BYTES_PER_SCRIPT;
             size += write.debt.0.len() + write.offer.2.len();
             has_room

@@ -7,16 +7,13 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use foldhash::HashMap;
-use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
 use crate::engine::Cache;
 use crate::model::EntryId;
-use crate::redis::{Owed, OwnCopy, Place, RECORDS_PER_SCRIPT, Restored, Table};
-
-const BATCHES_AT_ONCE: usize = 2;
+use crate::redis::{Owed, OwnCopy, Place, Restored, Table};
 
 /// By cache, so that copies outlive a reload, and even the removal of their policy.
 #[derive(Default)]
@@ -82,20 +79,13 @@ impl Cache {
         has_lost: bool,
     ) -> bool {
         let mut offers = self.copies_to_offer(table, has_lost);
-        offers.sort_unstable_by_key(|(place, _)| place.shard);
-        let shards = offers.chunk_by(|(one, _), (other, _)| one.shard == other.shard);
-        let batches = Vec::from_iter(shards.flat_map(|shard| shard.chunks(RECORDS_PER_SCRIPT)));
+        let answers = table.restore(&mut offers, self.settings.reconcile_interval).await;
         let (mut is_complete, mut restored) = (true, 0);
-        for batches in batches.chunks(BATCHES_AT_ONCE) {
-            let offering =
-                batches.iter().map(|batch| table.restore(batch, self.settings.reconcile_interval));
-            let answers = join_all(offering).await.into_iter().flatten();
-            for ((place, copy), answer) in batches.iter().copied().flatten().zip(answers) {
-                is_complete &= answer.is_ok();
-                restored += usize::from(answer == Ok(Restored::Again));
-                if let Ok(answer) = answer {
-                    self.node.custody.note_answer(&self.spec.name, place, copy.version, answer);
-                }
+        for ((place, copy), answer) in offers.iter().zip(answers) {
+            is_complete &= answer.is_ok();
+            restored += usize::from(answer == Ok(Restored::Again));
+            if let Ok(answer) = answer {
+                self.node.custody.note_answer(&self.spec.name, place, copy.version, answer);
             }
         }
         if restored > 0 {

@@ -26,6 +26,14 @@ pub(super) struct Held {
     pub total: u64,
 }
 
+/// What one batch did, in records.
+struct Flushed {
+    taken: u64,
+    unwritten: u64,
+    /// In the whole lane of the shard, beforehand.
+    total: u64,
+}
+
 impl Cache {
     pub(super) async fn keep_flushing(self: &Arc<Self>) {
         loop {
@@ -60,11 +68,12 @@ impl Cache {
         let flush_shard = async |shard| {
             let mut budget = None;
             loop {
-                let (count, total, unwritten) = self.flush_batch(table, shard, lane).await?;
+                let Flushed { taken, unwritten, total } =
+                    self.flush_batch(table, shard, lane).await?;
                 // Later writes wait for the next flush, and are merged meanwhile.
                 let left = budget.get_or_insert(total);
-                *left = left.saturating_sub(count);
-                if count == 0 {
+                *left = left.saturating_sub(taken);
+                if taken == 0 {
                     return Ok(total);
                 } else if *left == 0 {
                     return Ok(unwritten);
@@ -74,13 +83,12 @@ impl Cache {
         Ok(try_join_all((0..SHARDS).map(flush_shard)).await?.into_iter().sum())
     }
 
-    /// Returns how many records it took, how many the lane had, and how many of those taken are not written.
     async fn flush_batch(
         self: &Arc<Self>,
         table: &Arc<Table>,
         shard: usize,
         lane: Lane,
-    ) -> Result<(u64, u64, u64), Unavailable> {
+    ) -> Result<Flushed, Unavailable> {
         let (cache, table) = (self.clone(), table.clone());
         let flushing = async move {
             let most = if lane == Lane::Due { BATCH } else { RETRIES_AT_ONCE };
@@ -89,8 +97,9 @@ impl Cache {
             let reports = join_all(writes.map(|some| cache.write_out(some, start_by))).await;
             let reports = Vec::from_iter(reports.into_iter().flatten());
             let unwritten = reports.iter().filter(|report| !matches!(report, Report::Written(_)));
-            let counts = (records.len() as u64, total, unwritten.count() as u64);
-            cache.report(&table, records, reports).await.map(|()| counts)
+            let (taken, unwritten) = (records.len() as u64, unwritten.count() as u64);
+            cache.report(&table, records, reports).await?;
+            Ok(Flushed { taken, unwritten, total })
         };
         // A write that has been sent must be reported, whatever a reload or another shard's failure cuts short.
         self.node.finish(flushing).await.map_err(|stopped| Unavailable::new(stopped.to_string()))?
@@ -135,11 +144,12 @@ impl Cache {
             self.clear_dependents().await;
         }
         let (table, check_after) = (table.clone(), self.settings.reconcile_interval);
-        let outcome = table.report(&records, &reports, check_after).await;
+        let mut reports = Vec::from_iter(records.into_iter().zip(reports));
+        let outcome = table.report(&mut reports, check_after).await;
         if outcome.is_err() {
             // Redis may have lost the hold, and then only this tells it that a write may have landed late.
             self.node.spawn(async move {
-                while table.report(&records, &reports, check_after).await.is_err() {
+                while table.report(&mut reports, check_after).await.is_err() {
                     tokio::time::sleep(RETRY_INTERVAL).await;
                 }
             });

@@ -37,6 +37,19 @@ local function read_record(of, key)
   return record
 end
 
+---@return Record
+local function blank_record() return { holder = '-', held_until = 0, is_suspect = false } end
+
+--- The cached entry, if it is the one that the record's write made.
+---@param of Table
+---@param key string
+---@param record Record
+---@return Meta?
+local function own_entry(of, key, record)
+  local meta = judge(of, call('HGET', of.meta, key))
+  return meta and meta.id == record.id and meta or nil
+end
+
 --- A record that a flush holds is not due before that hold ends, so two never overlap on purpose.
 ---@param of Table
 ---@param key string
@@ -68,7 +81,7 @@ end
 ---@param due integer
 ---@param columns string?
 local function add_record(of, key, record, version, id, payload, lane, due, columns)
-  record = record or { holder = '-', held_until = 0, is_suspect = false }
+  record = record or blank_record()
   local earlier = {}
   if columns and payload:find('^put') and (record.lane == 'due' or record.lane == 'retry') then
     for _, write in ipairs(record.earlier or {}) do

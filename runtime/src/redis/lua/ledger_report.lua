@@ -6,14 +6,6 @@ local of = open_table(argument(), argument())
 local check_after, count, now = tonumber(argument()), tonumber(argument()), now_ms()
 write_even_if_full()
 
---- An entry that is not the record's own was loaded from the origin, perhaps while that had an older write.
----@param key string
----@param record Record
-local function outdate_if_loaded(key, record)
-  local meta = judge(of, call('HGET', of.meta, key))
-  if not meta or meta.id ~= record.id then outdate(of, key) end
-end
-
 local function report_next()
   local key, holder, version, outcome, note = argument(), argument(), tonumber(argument()), argument(), argument()
   local record = read_record(of, key)
@@ -35,7 +27,8 @@ local function report_next()
   if record.version ~= version then
     place_record(of, key, record, 'due', now)
   elseif outcome == 'written' or outcome == 'checked' then
-    if outcome == 'written' and record.is_suspect then outdate_if_loaded(key, record) end
+    -- Any other entry was loaded from the origin, perhaps while that had an older write.
+    if outcome == 'written' and record.is_suspect and not own_entry(of, key, record) then outdate(of, key) end
     -- What was read back after a suspect flush may already be the older write, and so proves nothing.
     record.note = record.is_suspect and record.lane ~= 'settled' and '' or note
     record.failures, record.is_suspect = 0, record.is_suspect and outcome == 'written'

@@ -26,7 +26,7 @@ local function offer_next()
     return 'flushed'
   end
   -- A flush of an older write may be under way, and its hold was lost too.
-  record = record or { holder = '-', held_until = 0 }
+  record = record or blank_record()
   record.is_suspect = true
   add_record(of, key, record, version, id, payload, 'due', now_ms())
   outdate(of, key)

@@ -25,8 +25,8 @@ for _, key in ipairs(call('ZRANGEBYSCORE', ledger_key(of, lane), '-inf', now, 'L
     record.is_suspect = record.is_suspect or record.holder ~= '-'
     record.holder, record.held_until = holder, now + hold
     place_record(of, key, record, lane, now)
-    local meta = judge(of, call('HGET', of.meta, key))
-    local is_master = record.is_suspect or (meta and meta.id == record.id and meta.freshness == 'live')
+    local entry = own_entry(of, key, record)
+    local is_master = record.is_suspect or (entry and entry.freshness == 'live')
     local earlier = {}
     for index, write in ipairs(record.earlier or {}) do earlier[index] = write[2] end
     taken[#taken + 1] = { key, record.version, record.note, is_master and 1 or 0, payload, earlier }

@@ -103,7 +103,7 @@ enter_shard(1)
 ---@return table
 local function reply(answer) return { head, answer } end
 
---- Starting a script costs Redis more than a write does, so one serves all the shards on a server.
+--- Starting a script costs Redis about as much as a write, so one serves all the shards on a server.
 ---@param answer fun(): any
 ---@return table[]
 local function reply_in_each_shard(answer)
