@@ -116,23 +116,15 @@ async fn an_index_finds_rows_and_remembers_absence_until_a_row_takes_the_key(kin
 }
 
 async fn a_real_duplicate_clears_the_cache_and_fails_clearly(kind: Kind) {
-    let (world, _database) = shop(kind, "").await;
+    let (world, database) = shop(kind, "").await;
     world.list("users").await;
     world.set("users?id=2", r#"{"email": "1@x"}"#).await;
-    // A chain hears its own write again from upstream, and may just then hold only one of the two.
-    let mut refusal = world.get("users?email=1@x").await;
-    until("both rows are held", async || {
-        let was_noticed = refusal.status != 200 && !world.has("users?id=3").await;
-        if !was_noticed && kind == Kind::Larder {
-            world.list("users").await;
-            refusal = world.get("users?email=1@x").await;
-        }
-        was_noticed
-    })
-    .await;
-    if kind == Kind::Larder {
-        refusal.assert_problem(502, "409");
+    if let Database::Larder { upstream, .. } = &database {
+        // Its feed tells it of its own write, and it could just then hold only one of the two.
+        upstream.0.invalidate(json!({"cache": "users", "all": true})).await;
+        world.get("users?email=1@x").await.assert_problem(502, "409");
     } else {
+        let refusal = world.get("users?email=1@x").await;
         refusal.assert_problem(409, "several rows of `users` have this `email`");
     }
     assert!(!world.has("users?id=3").await);

@@ -61,6 +61,8 @@ async fn redis_returns_to_its_baseline_after_many_short_lived_tagged_entries() {
         "redis.history = '1s'\ncaches.price.expire_after_write = '2s'",
     )
     .await;
+    // Redis counts what it records of slow commands as data.
+    site.redis().ask::<()>("CONFIG SET latency-tracking no slowlog-max-len 0");
     let node = Process::on(&site).await;
     // These have no lifetime, and keep the keys that they share with the others alive.
     node.set("product-card?id=lasting", "1").await;
@@ -72,9 +74,9 @@ async fn redis_returns_to_its_baseline_after_many_short_lived_tagged_entries() {
     node.post("/v1/invalidate", (0..200).map(|tag| json!({"tag": format!("9-{tag}")})).collect())
         .await
         .json();
+    until("the keys are gone", async || site.redis().ask::<usize>("DBSIZE") == keys.len()).await;
     until("Redis is back at its baseline", async || {
-        site.redis().ask::<usize>("DBSIZE") == keys.len()
-            && site.redis().figure("used_memory_dataset:") < memory + (1 << 20)
+        site.redis().figure("used_memory_dataset:") < memory + (1 << 20)
     })
     .await;
     let cutoffs = |state: &String| {
