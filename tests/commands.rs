@@ -69,6 +69,8 @@ async fn status_tells_a_healthy_service_from_a_troubled_and_a_missing_one() {
         .assert_failure(1, "broken.wasm is not in force");
     let nobody = Client::new(([127, 0, 0, 1], free_port()).into());
     larder(&world.site, &nobody, "larder status").await.assert_failure(3, "no service answers");
+    let with_flag = format!("larder get song:7 --listen {}", world.address);
+    larder(&world.site, &nobody, &with_flag).await.success();
 }
 
 #[tokio::test]
@@ -83,6 +85,17 @@ async fn check_names_the_file_the_line_and_what_was_meant() {
         1,
         "larder.toml, line 3: unknown key `max_entrys`; did you mean `max_entries`?",
     );
+    for misplaced in [
+        "caches.kv.origin = 'postgres://app:hunter2@db/shop'",
+        "security.tokens = ['hunter2-0123456789']",
+        "redis.cluster = 'redis://:hunter2@cache'",
+        "redis = 'redis://:hunter2@cache'",
+    ] {
+        std::fs::write(site.path("larder.toml"), misplaced).unwrap();
+        let refusal = check().await;
+        assert!(!format!("{refusal:?}").contains("hunter2"), "{refusal:?}");
+        refusal.assert_failure(1, "larder.toml, line 1: expected");
+    }
 }
 
 #[tokio::test]

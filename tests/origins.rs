@@ -101,11 +101,37 @@ async fn a_write_goes_through_to_an_http_origin_first() {
     assert_eq!(world.delete("song?id=7").await.status, 204);
     assert_eq!(world.get("song?id=7").await.status, 404);
 
-    for (origin_status, status, is_kept) in [(422, 409, true), (500, 502, false)] {
+    for (origin_status, status, is_kept) in [(413, 409, true), (422, 409, true), (500, 502, false)]
+    {
         let key = format!("song?id={origin_status}");
         world.get(&key).await;
         world.origin.set_status(&key, origin_status);
         world.put(&key, "1").await.assert_problem(status, &origin_status.to_string());
         assert_eq!(world.has(&key).await, is_kept);
     }
+}
+
+#[tokio::test]
+async fn a_key_never_names_the_folder_above_its_place_in_a_path() {
+    let world = World::with_modules(&["kv"], "").await;
+    let url = format!("http://{}/files/{{key}}", world.origin.address);
+    world.reconfigure(&format!("caches.kv = {{ origin.http = '{url}', write = 'through' }}")).await;
+    for key in ["kv?key=", "kv?key=.", "kv?key=.."] {
+        assert_eq!(world.get(key).await.status, 404);
+        world.delete(key).await.assert_problem(400, "segment");
+    }
+    assert_eq!(world.origin.connections(), 0);
+}
+
+#[tokio::test]
+async fn a_batch_that_fails_waits_for_the_writes_that_are_under_way() {
+    let world = World::with_modules(&["music"], "caches.song.write = 'through'").await;
+    world.origin.set_status("song?id=1", 422);
+    let (client, items) =
+        (Client::clone(&world), [1, 2].map(|id| json!({"key": {"id": id}, "value": id})));
+    let send = async move { client.post("/v1/caches/song/set-many", items.into()).await };
+    let (mut batch, held) = world.origin.hold_one(|| tokio::spawn(send)).await;
+    assert!(tokio::time::timeout(millis(200), &mut batch).await.is_err());
+    drop(held);
+    batch.await.unwrap().assert_problem(502, "422");
 }

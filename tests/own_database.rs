@@ -18,6 +18,8 @@ on_every_backend!(
     transactions_that_reach_the_cache_out_of_order_leave_the_later_row_or_none,
     posted_serials_invalidate_their_keys_and_a_gap_everything,
     the_library_lists_searches_and_writes,
+    a_write_that_its_caller_abandons_invalidates_the_key,
+    a_commit_that_cannot_make_every_change_says_so,
 );
 
 async fn start(backend: Backend) -> World {
@@ -226,6 +228,54 @@ async fn the_library_lists_searches_and_writes(backend: Backend) {
     );
     transaction.commit().await.unwrap();
     assert_eq!(larder.peek(&user(3)).await.unwrap(), None);
+}
+
+async fn a_write_that_its_caller_abandons_invalidates_the_key(backend: Backend) {
+    let world = start(backend).await;
+    world.set("users?id=1", "1").await;
+    let (user, has_begun) = (User { id: "1".into() }, tokio::sync::Notify::new());
+    let never_returns = async || {
+        has_begun.notify_one();
+        std::future::pending::<io::Result<_>>().await
+    };
+    tokio::select! {
+        _ = world.larder.write_with(&user, never_returns) => unreachable!(),
+        () = has_begun.notified() => {}
+    }
+    until("the old row is gone", async || !world.has("users?id=1").await).await;
+}
+
+async fn a_commit_that_cannot_make_every_change_says_so(backend: Backend) {
+    let world = World::on(Site::new(backend, &["music", "kv"], "").await).await;
+    for (before, after) in [("through", "none"), ("none", "through")] {
+        world.reconfigure(&format!("caches.song.write = '{before}'")).await;
+        world.get("song?id=7").await;
+        world.with("larder-transaction", before).put("song?id=7", "2").await;
+        world.reconfigure(&format!("caches.song.write = '{after}'")).await;
+        let committed = end(&world, before, "commit").await;
+        assert_eq!(committed.status, if before == "through" { 409 } else { 204 });
+        assert!(!world.has("song?id=7").await && world.origin.value("song?id=7").is_empty());
+    }
+
+    world.with("larder-transaction", "gone").delete("kv?key=a").await;
+    std::fs::remove_file(world.site.path("policies/kv.wasm")).unwrap();
+    world.larder.reload().await;
+    end(&world, "gone", "commit").await.assert_problem(409, "`kv`");
+
+    world.larder.in_transaction("idle").commit().await.unwrap();
+    let lost = world.larder.in_transaction("lost");
+    lost.invalidate(music::SongKey::all()).await.unwrap();
+    end(&world, "lost", "rollback").await;
+    assert_contains(&lost.commit().await.unwrap_err().to_string(), "no open transaction");
+}
+
+#[tokio::test]
+async fn a_miss_that_is_filled_on_another_node_clears_the_dependents() {
+    let world = World::on(Site::new(Backend::Redis, &["staff"], "").await).await;
+    let (peer, key) = (world.peer().await, "staff?role=a&id=1");
+    peer.set("headcount", "0").await;
+    peer.holding(&world.lease(key).await).set(key, "{}").await;
+    assert!(!peer.has("headcount").await);
 }
 
 #[tokio::test]

@@ -210,3 +210,16 @@ async fn a_reload_drops_no_request_and_memory_levels_off() {
     // Keeping each module alive would cost several hundred KiB a reload.
     assert!(resident[4] < resident[1] + 20 * 1024, "{resident:?}");
 }
+
+#[tokio::test]
+async fn a_write_from_before_a_new_layout_outdates_what_that_has_loaded() {
+    let world = World::with_modules(&["music"], "").await;
+    let write = async || {
+        world.install("song_by_name", "music").await;
+        world.get("song?id=7").await;
+        assert!(world.has("song?id=7").await);
+        std::io::Result::Ok(Some(larder::sdk::json!("new")))
+    };
+    world.larder.write_with(&music::SongKey { id: 7 }, write).await.unwrap();
+    assert!(!world.has("song?id=7").await);
+}

@@ -218,3 +218,38 @@ async fn a_feed_sees_a_writer_in_another_time_zone_and_a_truncated_partition() {
     database.run("TRUNCATE all_days").await;
     until_emails(&world, &[]).await;
 }
+
+#[tokio::test]
+async fn a_write_follows_a_change_to_a_columns_type() {
+    let (world, database) = shop(Kind::Postgres, "").await;
+    database.run("ALTER TABLE users ADD seen date").await;
+    world.set("users?id=1", r#"{"seen": "2026-01-02"}"#).await;
+    for (kind, seen) in [("timestamp", "2026-01-02T10:30:00"), ("text", "yesterday")] {
+        database.run(&format!("ALTER TABLE users ALTER seen TYPE {kind}")).await;
+        world.set("users?id=1", json!({"seen": seen}).to_string()).await;
+        assert_eq!(world.get("users?id=1").await.json()["seen"], seen);
+    }
+}
+
+#[tokio::test]
+async fn the_databases_own_error_is_neither_an_absence_nor_hidden_in_a_batch() {
+    let (world, database) = shop(Kind::Postgres, "").await;
+    database.run("ALTER TABLE users ADD UNIQUE (email)").await;
+    let row = |id| json!({"key": {"id": id}, "value": {"email": format!("{}@x", id * 2)}});
+    let refusal = world.post("/v1/caches/users/set-many", (0..40).map(row).collect()).await;
+    refusal.assert_problem(409, "duplicate key");
+
+    database.run("CREATE VIEW shares AS SELECT id, email, 1 / (id - 1) AS share FROM users").await;
+    world.reconfigure("caches.users.origin.table = 'shares'").await;
+    world.get("users?id=1").await.assert_problem(502, "division by zero");
+}
+
+#[tokio::test]
+async fn a_list_has_no_stand_in_for_a_row() {
+    let (world, database) = shop(Kind::Postgres, "").await;
+    world.list("users").await.json();
+    world.invalidate(json!({"cache": "users", "entry": {"id": 1}, "soft": true})).await;
+    database.run("DROP TABLE users").await;
+    assert_contains(world.get("users?id=1").await.cache_status(), "stand-in");
+    assert_eq!(world.list("users").await.status, 502);
+}

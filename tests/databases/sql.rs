@@ -64,6 +64,9 @@ async fn a_write_clears_dependents_unless_its_caller_opts_out(kind: Kind) {
         world.set("headcount", "4").await;
         world.get("staff?role=member&id=2").await;
         assert_eq!(world.has("headcount").await, is_kept);
+        world.set("headcount", "4").await;
+        world.get("staff?role=member&email=3@x").await.json();
+        assert_eq!(world.has("headcount").await, is_kept);
     }
 }
 
@@ -148,5 +151,5 @@ async fn a_commit_says_if_a_reload_kept_its_writes_from_the_origin(kind: Kind) {
     world
         .send("POST", "/v1/transactions/late/commit", "")
         .await
-        .assert_problem(409, "did not reach the origin");
+        .assert_problem(409, "changes to it were not made");
 }

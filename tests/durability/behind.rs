@@ -127,6 +127,8 @@ async fn a_rejected_or_hung_row_holds_up_no_other_and_can_be_retried_or_dropped(
     let aside = node.look_at("/v1/caches/users/unflushed").await["writes_set_aside"][0].take();
     assert_contains(aside["error"].as_str().unwrap(), "polite");
     assert_eq!(node.get("users?id=3").await.json()["name"], "rude");
+    let mut status = shell(shop.site.folder(), &format!("larder status --url {}", node.address));
+    run(&mut status).await.assert_failure(1, "users: the origin refuses 2 writes");
 
     drop(locker);
     shop.until_rows(&["1=hung", "4=fine"]).await;

@@ -167,3 +167,13 @@ async fn an_entry_has_the_same_deadline_on_a_node_that_reads_it_later() {
         assert!(!peer.has(key).await);
     }
 }
+
+#[tokio::test]
+async fn a_dependent_is_not_computed_from_a_source_that_its_node_lags_on() {
+    let pair = Pair::start("").await;
+    pair.share("source", "1").await;
+    pair.to_b.set_one(1, Flow::Silent);
+    pair.a.set("source", "2").await;
+    assert_eq!(pair.b.lease("plain?group=1&id=1").await.status, 201);
+    assert_eq!(pair.b.get("source").await.text(), "2");
+}

@@ -197,3 +197,17 @@ async fn a_link_opens_again_under_steady_writes() {
     };
     futures_util::future::join_all((0..8).map(write)).await;
 }
+
+#[tokio::test]
+async fn a_commit_whose_reply_is_lost_still_invalidates_when_it_is_repeated() {
+    let pair = Pair::start(IMPATIENT).await;
+    pair.share("song?id=7", "1").await;
+    pair.a.with("larder-transaction", "t").put("song?id=7", "2").await;
+    // Redis learns the script first, so that only the reply to its run is lost.
+    pair.a.send("POST", "/v1/transactions/other/commit", "").await;
+    pair.to_a.set(Flow::RepliesHeld);
+    assert_eq!(pair.a.send("POST", "/v1/transactions/t/commit", "").await.status, 503);
+    let repeated = pair.b.send("POST", "/v1/transactions/t/commit", "").await;
+    repeated.assert_problem(409, "only invalidates");
+    assert!(!pair.b.has("song?id=7").await);
+}

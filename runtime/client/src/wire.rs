@@ -10,7 +10,7 @@ use crate::Error;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
-pub fn query(parts: &NamedParts) -> String {
+fn query(parts: &NamedParts) -> String {
     let encode = |text| utf8_percent_encode(text, RESERVED);
     let pairs = parts
         .iter()

@@ -1,11 +1,14 @@
 //! The library's lists, indexes, writes to the caller's own database, and transactions.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
 use larder_sdk::{Key, Selector, Target};
 
 use super::Larder;
 use super::library::{decode, decode_value, encode};
 use crate::engine::{Cache, ListTurn, Listing, Manner, given};
-use crate::model::{self, BoxError, Directives, Error, LoadError};
+use crate::model::{self, BoxError, Directives, Error, LoadError, no_such_transaction};
 
 impl Larder {
     /// What is cached, without loading.
@@ -65,9 +68,11 @@ impl Larder {
         let row = |(key, value): &(K, K::Value)| {
             Ok((cache.key(given(&key.named_parts()))?, encode::<K>(value)?))
         };
-        match async { duty.fulfil(loaded.iter().map(row).collect::<Result<_, Error>>()?).await }
-            .await
-        {
+        let fulfilled = match loaded.iter().map(row).collect() {
+            Ok(rows) => duty.fulfil(rows).await,
+            Err(error) => Err(error),
+        };
+        match fulfilled {
             Ok(listing) => values_of::<K>(listing),
             // The loader has answered, so its caller gets the rows even if the cache cannot hold them.
             Err(error) => {
@@ -80,14 +85,17 @@ impl Larder {
     /// Removes a key from the cache and, if the cache writes through, from its origin.
     pub async fn remove<K: Key>(&self, key: &K) -> Result<(), Error> {
         let (cache, key) = self.locate(key)?;
-        self.engine.change(&cache, vec![(key, None)], &self.manner).await.map(drop)
+        self.engine
+            .change(&cache, vec![(key, None)], &self.manner)
+            .await
+            .map(|_| self.note_change())
     }
 
     /// Runs a write to the caller's own database, and caches what it returns: the row as stored, or
     /// `None` once it is deleted. If two writes to a key overlap, the cache keeps neither.
     ///
-    /// The write must be committed when it returns. If it fails, the key is invalidated, as it may
-    /// have been committed all the same.
+    /// The write must be committed when it returns. If it fails or is cancelled, the key is
+    /// invalidated, as it may have been committed all the same.
     pub async fn write_with<K, F, E>(
         &self,
         key: &K,
@@ -105,23 +113,18 @@ impl Larder {
             ));
         }
         let (cache, key) = self.locate(key)?;
-        let fence = cache.fence(&key).await;
+        let own_write = cache.begin_own_write(key, self.manner.keeps_dependents).await;
         let written = write().await.map_err(LoadError::failed);
-        let bytes = written
-            .as_ref()
-            .ok()
-            .and_then(|value| value.as_ref().map(encode::<K>).transpose().ok());
-        cache.confirm(key, bytes.map(|bytes| (bytes, fence)), self.manner.keeps_dependents).await?;
+        let stored =
+            written.as_ref().ok().and_then(|row| row.as_ref().map(encode::<K>).transpose().ok());
+        own_write.end(stored).await?;
         Ok(written?)
     }
 
     /// A handle whose changes leave the dependent caches as they are.
     #[must_use]
     pub fn keeping_dependents(&self) -> Self {
-        Self {
-            engine: self.engine.clone(),
-            manner: Manner { keeps_dependents: true, ..self.manner.clone() },
-        }
+        Self { manner: Manner { keeps_dependents: true, ..self.manner.clone() }, ..self.clone() }
     }
 
     /// A handle whose changes wait for [`commit`](Self::commit), and which refuses to read them back.
@@ -130,12 +133,17 @@ impl Larder {
         Self {
             engine: self.engine.clone(),
             manner: Manner { transaction: Some(name.into()), ..self.manner.clone() },
+            has_changes: Arc::default(),
         }
     }
 
     /// Makes the changes of this handle's transaction. Call it once the database has committed.
     pub async fn commit(self) -> Result<(), Error> {
-        self.engine.commit(self.transaction()?).await.map(drop)
+        let name = self.transaction()?;
+        if self.engine.commit(name).await?.is_none() && self.has_changes.load(Relaxed) {
+            return Err(Error::Conflict(no_such_transaction(name)));
+        }
+        Ok(())
     }
 
     /// Forgets the changes of this handle's transaction.

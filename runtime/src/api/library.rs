@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use larder_sdk::Target;
@@ -20,6 +21,8 @@ use crate::model::{
 pub struct Larder {
     pub(crate) engine: Arc<Engine>,
     pub(super) manner: Manner,
+    /// Whether its transaction has changes, and so must be there at the commit.
+    pub(super) has_changes: Arc<AtomicBool>,
 }
 
 impl Larder {
@@ -105,11 +108,10 @@ impl Larder {
         value: &K::Value,
     ) -> Result<Result<(), NotStored>, Error> {
         let (cache, key) = self.locate(key)?;
-        Ok(self
-            .engine
-            .change(&cache, vec![(key, Some(encode::<K>(value)?))], &self.manner)
-            .await?
-            .outcome())
+        let changes = vec![(key, Some(encode::<K>(value)?))];
+        let committed = self.engine.change(&cache, changes, &self.manner).await?;
+        self.note_change();
+        Ok(committed.outcome())
     }
 
     /// Invalidates a key, a partition, a whole cache or a tag.
@@ -119,7 +121,13 @@ impl Larder {
 
     /// Invalidates several targets. If any is bad, none is invalidated.
     pub async fn invalidate_many(&self, targets: &[Target]) -> Result<(), Error> {
-        self.engine.invalidate(targets, &self.manner).await.map(drop)
+        self.engine.invalidate(targets, &self.manner).await.map(|_| self.note_change())
+    }
+
+    pub(super) fn note_change(&self) {
+        if self.manner.transaction.is_some() {
+            self.has_changes.store(true, Relaxed);
+        }
     }
 
     /// Returns once the policies folder and the config file, as they are now, have been acted on.

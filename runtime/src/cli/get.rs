@@ -53,7 +53,9 @@ impl Get {
         if self.json {
             output::json(&report(&response))?;
         } else if is_absent {
-            wire::success(response).err().inspect(|why| eprintln!("{why}"));
+            if let Err(why) = wire::success(response) {
+                eprintln!("{why}");
+            }
         } else {
             output::bytes(response.body())?;
             // A pipe gets the value byte for byte.

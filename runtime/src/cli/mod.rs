@@ -4,6 +4,7 @@ mod check;
 mod demo;
 mod get;
 mod invalidate;
+mod json;
 mod logging;
 mod naming;
 mod origin;

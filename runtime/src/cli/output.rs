@@ -36,7 +36,9 @@ pub fn table(rows: &[Vec<String>], text_columns: usize) -> anyhow::Result<()> {
         Vec::from_iter((0..rows.iter().map(Vec::len).max().unwrap_or_default()).map(width));
     rows.iter().try_for_each(|row| {
         let cells = row.iter().zip(&widths).enumerate().map(|(column, (cell, &width))| {
-            if column < text_columns { format!("{cell:width$}") } else { format!("{cell:>width$}") }
+            // A format's own width stops at 65,535.
+            let padding = " ".repeat(width - cell.chars().count());
+            if column < text_columns { format!("{cell}{padding}") } else { padding + cell }
         });
         line(Vec::from_iter(cells).join("  ").trim_end())
     })

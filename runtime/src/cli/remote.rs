@@ -12,6 +12,7 @@ use larder_sdk::NamedParts;
 use serde_json::Value;
 
 use super::Misuse;
+use super::json::{items, text};
 use super::naming::KeyWords;
 use super::sources::config_file;
 use crate::config::{Sources, parse_address};
@@ -20,11 +21,11 @@ use crate::model::{PartKind, PartSpec, Role};
 #[derive(clap::Args)]
 #[command(next_help_heading = "Which service")]
 pub struct Remote {
-    /// The service's URL [default: where `serve` would listen]
-    #[arg(long, env = "LARDER_URL")]
+    /// The service's URL [env: LARDER_URL] [default: where `serve` would listen]
+    #[arg(long)]
     url: Option<String>,
-    /// The service's address, in place of its URL
-    #[arg(long, env = "LARDER_LISTEN", value_name = "ADDR", value_parser = parse_address)]
+    /// The service's address, in place of its URL [env: LARDER_LISTEN]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     listen: Option<SocketAddr>,
     /// A token, if the service needs one
     #[arg(long, env = "LARDER_TOKEN", hide_env_values = true)]
@@ -38,10 +39,22 @@ pub struct Service(pub Transport);
 
 impl Remote {
     pub fn connect(self) -> anyhow::Result<Service> {
-        let url = match self.url {
+        // Either flag beats both variables.
+        let variable = |name| std::env::var(name).ok().filter(|text| !text.is_empty());
+        let (url, listen) = match (self.url, self.listen) {
+            (None, None) => {
+                let listen = variable("LARDER_LISTEN").map(|text| parse_address(&text)).transpose();
+                (
+                    variable("LARDER_URL"),
+                    listen.map_err(|why| Misuse(format!("LARDER_LISTEN: {why}")))?,
+                )
+            }
+            flags => flags,
+        };
+        let url = match url {
             Some(url) if url.contains("://") => url,
             Some(address) => format!("http://{address}"),
-            None => Sources { listen: self.listen, ..config_file(self.config) }
+            None => Sources { listen, ..config_file(self.config) }
                 .url()
                 .map_err(|error| Misuse(error.to_string()))?,
         };
@@ -81,12 +94,4 @@ impl Service {
         };
         key.named(&Vec::from_iter(items(&cache["parts"]).iter().map(sketch)))
     }
-}
-
-pub fn text(value: &Value) -> &str {
-    value.as_str().unwrap_or_default()
-}
-
-pub fn items(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
 }

@@ -3,8 +3,9 @@
 use http::Method;
 use larder_client::wire;
 
+use super::json::text;
 use super::naming::{self, KeyWords, parse_part};
-use super::remote::{Remote, text};
+use super::remote::Remote;
 use super::{Misuse, Outcome, output};
 
 #[derive(clap::Args)]

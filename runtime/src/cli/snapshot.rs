@@ -7,7 +7,8 @@ use bytes::Bytes;
 use http::Method;
 use serde_json::Value;
 
-use super::remote::{Remote, Service, items, text};
+use super::json::{items, text};
+use super::remote::{Remote, Service};
 use super::{Outcome, Verdict, output};
 use crate::config::parse_name;
 

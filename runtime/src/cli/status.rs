@@ -3,7 +3,8 @@
 use bytesize::ByteSize;
 use serde_json::{Value, json};
 
-use super::remote::{Remote, items, text};
+use super::json::{items, text};
+use super::remote::{Remote, Service};
 use super::{Outcome, output};
 
 #[derive(clap::Args)]
@@ -23,8 +24,11 @@ impl Status {
             service.look_at("/v1/policies"),
             service.look_at("/v1/caches")
         )?;
-        let (caches, problems) =
-            (items(&caches["caches"]), problems(&ready, &policies, items(&caches["caches"])));
+        let caches = items(&caches["caches"]);
+        let mut problems = problems(&ready, &policies, caches);
+        for cache in caches.iter().filter(|cache| cache["settings"]["write"] == "behind") {
+            problems.extend(writes_set_aside(&service, text(&cache["name"])).await);
+        }
         if self.json {
             let (url, modules) = (&service.0.url, &policies["modules"]);
             let healthy = problems.is_empty();
@@ -63,6 +67,13 @@ fn problems(ready: &Value, policies: &Value, caches: &[Value]) -> Vec<String> {
             .map(|kind| Some(format!("{}: {}", text(&cache["name"]), cache[kind].as_str()?)))
     });
     redis.into_iter().chain(files).chain(caches.flatten()).collect()
+}
+
+/// Says nothing if Redis is out of reach, which is reported already, or if the token may not ask.
+async fn writes_set_aside(service: &Service, cache: &str) -> Option<String> {
+    let path = format!("/v1/caches/{cache}/unflushed");
+    let count = service.look_at(&path).await.ok()?["set_aside"].as_u64()?;
+    (count > 0).then(|| format!("{cache}: the origin refuses {count} writes; see {path}"))
 }
 
 fn row(cache: &Value) -> Vec<String> {

@@ -10,7 +10,7 @@ use super::origin::OriginSetting;
 use super::snapshot::SnapshotTable;
 use super::typed::{Typed, get};
 use super::units::{Percent, Period, Share};
-use crate::model::{Eviction, Lifetime, OriginSpec, Overrides, SingleFlight, WriteMode};
+use crate::model::{Eviction, Lifetime, Overrides, SingleFlight, WriteMode};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(try_from = "CacheTable")]
@@ -82,12 +82,7 @@ impl From<CacheTable> for CacheConfig {
                 reconcile_batch: get(table.reconcile_batch),
                 audit: get(table.audit).map(|share| share.0),
                 snapshot: table.snapshot.map(SnapshotTable::into_spec),
-                // Left unfollowed, a chain of caches would be stale at every change.
-                follow: get(table.follow).or(matches!(
-                    table.origin,
-                    Some(OriginSetting(OriginSpec::Larder { .. }))
-                )
-                .then_some(true)),
+                follow: get(table.follow),
             },
             origin: table.origin.map(|origin| origin.0),
         }

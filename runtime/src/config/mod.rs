@@ -153,8 +153,13 @@ impl Sources {
     }
 }
 
-/// Adds a suggestion to serde's "unknown field `a`, expected one of `b`, `c`".
+/// Rewords serde's message. It gains a suggestion for an unknown key, and loses any misplaced text,
+/// which may be a secret.
 fn explain(message: &str) -> String {
+    let misplaced = message.strip_prefix("invalid type: string ");
+    if let Some((_, expected)) = misplaced.and_then(|rest| rest.rsplit_once("\", expected ")) {
+        return format!("expected {expected}, not text");
+    }
     let Some(rest) = message.strip_prefix("unknown field") else { return message.to_owned() };
     let mut names = rest.split('`').skip(1).step_by(2);
     match names.next().and_then(|typed| Some((typed, text::closest(typed, names)?))) {

@@ -60,9 +60,7 @@ impl Cache {
         } else {
             Some(Admission::UNJUDGED)
         };
-        let Some((Admission { store, lifetime, tags }, aliases)) =
-            admission.zip(self.aliases_of(key, &value))
-        else {
+        let Some((admission, aliases)) = admission.zip(self.aliases_of(key, &value)) else {
             return Admitted {
                 value: Some(value),
                 tags: Tags::Unknown,
@@ -70,10 +68,8 @@ impl Cache {
                 verdict: Err(NotStored::HookFailed),
             };
         };
-        let is_uncached_false =
-            self.spec.plan == Plan::Membership { cache_false: false } && value.bytes == "false";
-        let entry = (store && !is_uncached_false && lifetime != Some(Duration::ZERO)).then(|| {
-            let lifetime = lifetime.map_or(self.settings.expire_after_write, Lifetime::For);
+        let (lifetime, tags) = (self.lifetime_of(&admission, &value), admission.tags);
+        let entry = lifetime.map(|lifetime| {
             let mut entry = self.entry(Some(value.clone()), tags.clone(), lifetime, written);
             entry.aliases = aliases;
             entry
@@ -84,6 +80,15 @@ impl Cache {
             verdict: entry.as_ref().map(drop).ok_or(NotStored::Rejected),
             entry,
         }
+    }
+
+    /// None if the policy or its plan keeps the value out.
+    pub(super) fn lifetime_of(&self, admission: &Admission, value: &Value) -> Option<Lifetime> {
+        let is_uncached_false =
+            self.spec.plan == Plan::Membership { cache_false: false } && value.bytes == "false";
+        let is_kept =
+            admission.store && !is_uncached_false && admission.lifetime != Some(Duration::ZERO);
+        is_kept.then(|| admission.lifetime.map_or(self.settings.expire_after_write, Lifetime::For))
     }
 
     /// None if the policy's hook fails.

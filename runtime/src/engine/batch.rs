@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 use futures_util::{StreamExt, stream};
 use tokio::time::timeout;
 
-use super::flight::Seat;
+use super::flight::Boarding;
 use super::load::Load;
 use super::lookup::Found;
 use super::read::Verdict;
@@ -84,9 +84,9 @@ impl Cache {
         else {
             return (Vec::new(), loads);
         };
-        let prepare = async |load: Load| match self.seat_for(&load) {
-            Seat::Leader(lead) => (lead.prepare(Urgency::InBatch).await.ok(), load),
-            Seat::Waiter(_) => (None, load),
+        let prepare = async |load: Load| match self.board_or_lead(&load) {
+            Boarding::Leader(lead) => (lead.prepare(Urgency::InBatch).await.ok(), load),
+            Boarding::Waiter(_) => (None, load),
         };
         let (mut answered, mut duties, mut others) = (Vec::new(), Vec::new(), Vec::new());
         for (prepared, load) in stream::iter(loads)

@@ -4,12 +4,10 @@ use std::sync::Arc;
 
 use tokio_util::task::AbortOnDropHandle;
 
+use super::Cache;
 use super::node::Node;
 use crate::model::{ClaimId, Key};
 use crate::redis::Table;
-
-/// One late renewal does not lose the claim.
-const RENEWALS_PER_LIFETIME: u32 = 4;
 
 /// Renewed while it lives. Unless it has been settled, it is released when it is dropped, which
 /// lets a waiter on any node take over.
@@ -43,9 +41,19 @@ impl Claim {
     }
 }
 
+impl Cache {
+    /// A loader may read this cache's sources from this node's memory. Were that behind, its result
+    /// would stay stale on every node. So the claim is given up unless memory is known to be current.
+    pub(super) async fn catch_up_with_sources(&self, claim: Claim) -> Option<Claim> {
+        let is_current =
+            self.spec.depends_on.is_empty() || claim.table.redis.catch_up_to_now().await.is_ok();
+        is_current.then_some(claim)
+    }
+}
+
 async fn keep_renewing(table: Arc<Table>, key: Key, id: ClaimId) {
     loop {
-        tokio::time::sleep(table.redis.spec.claim_lifetime / RENEWALS_PER_LIFETIME).await;
+        tokio::time::sleep(table.redis.spec.renewal_interval()).await;
         if table.renew(&key, id, false).await == Ok(false) {
             return;
         }

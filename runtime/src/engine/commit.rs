@@ -40,6 +40,8 @@ pub enum Step {
         strength: Strength,
     },
     Raw(Vec<RawTarget>),
+    /// What lies behind this cache has changed, which outdates only its dependents.
+    Touch(Arc<Cache>),
 }
 
 impl Step {
@@ -73,7 +75,7 @@ pub enum Fence {
 }
 
 pub struct Committed {
-    /// For each step.
+    /// For each step or, from `Engine::change`, for each key.
     pub outcomes: Vec<Stored>,
     /// A node that has followed the log this far reflects every step.
     pub position: Position,
@@ -159,8 +161,10 @@ impl Node {
 }
 
 impl Commit {
-    async fn run(self, steps: Vec<Step>, keeps_dependents: bool) -> Result<Committed, Error> {
-        let (count, dependents) = (steps.len(), self.dependents_of(&steps));
+    async fn run(self, mut steps: Vec<Step>, keeps_dependents: bool) -> Result<Committed, Error> {
+        let count = steps.len();
+        steps.extend(self.successors_of(&steps));
+        let dependents = self.dependents_of(&steps);
         let reached =
             steps.iter().chain(dependents.iter().flatten()).flat_map(|step| self.caches_of(step));
         let done: HashSet<_> =
@@ -191,10 +195,22 @@ impl Commit {
 
     fn caches_of<'a>(&'a self, step: &'a Step) -> Vec<&'a Arc<Cache>> {
         match step {
-            Step::Write { cache, .. } | Step::Cut { cache, .. } => vec![cache],
+            Step::Write { cache, .. } | Step::Cut { cache, .. } | Step::Touch(cache) => vec![cache],
             Step::Tag { .. } => self.catalog.tagged().collect(),
             Step::Raw(_) => Vec::new(),
         }
+    }
+
+    /// A change that began before a reload must also reach what the new layout has loaded since.
+    fn successors_of(&self, steps: &[Step]) -> Vec<Step> {
+        let mut seen = HashSet::default();
+        let successor = |step: &Step| {
+            let (Step::Write { cache, .. } | Step::Cut { cache, .. }) = step else { return None };
+            let present = self.catalog.get(&cache.spec.name).ok()?;
+            let is_new = !Arc::ptr_eq(&present.state, &cache.state);
+            (is_new && seen.insert(&present.spec.name)).then(|| Step::clear(present))
+        };
+        steps.iter().filter_map(successor).collect()
     }
 
     /// Each comes after its sources, so that none is computed again from one that is still old.
@@ -203,7 +219,7 @@ impl Commit {
         for step in steps {
             let strength = match step {
                 Step::Cut { strength, .. } | Step::Tag { strength, .. } => *strength,
-                Step::Write { .. } | Step::Raw(_) => Strength::Hard,
+                Step::Write { .. } | Step::Touch(_) | Step::Raw(_) => Strength::Hard,
             };
             let dependents = self
                 .caches_of(step)
@@ -284,6 +300,7 @@ impl Commit {
                 }
                 Ok((Ok(()), Receipt::default()))
             }
+            Step::Touch(_) => Ok((Ok(()), Receipt::default())),
         }
     }
 }
@@ -296,9 +313,14 @@ impl Cache {
     }
 
     /// What Redis cannot do now is replayed once it is back.
-    pub(super) async fn clear_dependents(&self) {
-        let dependents =
-            self.node.catalog.load().dependents(&self.spec.name).iter().map(Step::clear).collect();
-        _ = self.node.commit(dependents, true).await;
+    pub(super) async fn clear_dependents(self: &Arc<Self>) {
+        _ = self.node.commit(vec![Step::Touch(self.clone())], false).await;
+    }
+
+    /// A miss has found a row, which may be one that nobody announced.
+    pub(super) async fn note_new_row(self: &Arc<Self>) {
+        if self.spec.miss_clears_dependents {
+            self.clear_dependents().await;
+        }
     }
 }

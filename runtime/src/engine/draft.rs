@@ -26,12 +26,13 @@ impl Draft {
         connections: &Connections,
     ) -> Result<Self, String> {
         let own = config.of(&spec.name);
-        let mut settings = Settings::resolve(
-            &own.settings,
-            &spec.settings,
-            &config.defaults,
-            connections.has_redis(),
-        );
+        let mut defaults = config.defaults.clone();
+        if matches!(own.origin, Some(OriginSpec::Larder { .. })) {
+            // Left unfollowed, a chain of caches would be stale at every change.
+            defaults.follow.get_or_insert(true);
+        }
+        let mut settings =
+            Settings::resolve(&own.settings, &spec.settings, &defaults, connections.has_redis());
         settings.enabled &= config.enabled;
         if settings.single_flight == SingleFlight::Redis && !connections.has_redis() {
             return Err(
@@ -47,15 +48,15 @@ impl Draft {
 
         // A setting from `[defaults]` is for the caches that it fits.
         let can = |ability: fn(&dyn Origin) -> bool| origin.as_deref().is_some_and(ability);
+        if settings.write != WriteMode::None && !can(|origin| origin.writer().is_some()) {
+            refuse_own(own.settings.write, "`write` needs an `http`, `larder` or `table` origin")?;
+            settings.write = WriteMode::None;
+        }
         if settings.write == WriteMode::Behind && !connections.has_redis() {
             return Err(
                 "`write = \"behind\"` needs Redis; give `--redis`, or set it to \"through\""
                     .to_owned(),
             );
-        }
-        if settings.write != WriteMode::None && !can(|origin| origin.writer().is_some()) {
-            refuse_own(own.settings.write, "`write` needs an `http`, `larder` or `table` origin")?;
-            settings.write = WriteMode::None;
         }
         if settings.follow && !can(|origin| origin.feed().is_some()) {
             refuse_own(

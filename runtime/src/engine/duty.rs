@@ -105,8 +105,8 @@ impl Duty {
             self.lead.load.why == Forwarded::Miss && admitted.value.is_some(),
         );
         let stored = self.land(admitted).await;
-        if was_missing && cache.spec.miss_clears_dependents {
-            cache.clear_dependents().await;
+        if was_missing {
+            cache.note_new_row().await;
         }
         stored
     }

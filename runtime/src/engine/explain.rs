@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::Cache;
 use crate::model::text::listed;
 use crate::model::{
-    Error, GivenPart, HookError, Key, LONGEST, Lifetime, LoadError, MissPolicy, Plan, Region, Value,
+    Error, GivenPart, HookError, Key, LONGEST, Lifetime, LoadError, MissPolicy, Region, Value,
 };
 use crate::policy::{Admission, Freshness};
 
@@ -100,21 +100,18 @@ impl Cache {
         decisions
     }
 
-    fn describe_admission(
-        &self,
-        Admission { store, lifetime, tags }: Admission,
-        value: &Value,
-    ) -> String {
-        if !store || lifetime == Some(Duration::ZERO) {
-            return "not stored".to_owned();
-        }
-        if self.spec.plan == (Plan::Membership { cache_false: false }) && value.bytes == "false" {
-            return "not stored, as the plan keeps only true".to_owned();
-        }
-        let stored = match lifetime
-            .map_or(self.settings.expire_after_write, Lifetime::For)
-            .min(self.settings.max_age)
-        {
+    fn describe_admission(&self, admission: Admission, value: &Value) -> String {
+        let Some(lifetime) = self.lifetime_of(&admission, value) else {
+            let is_wanted = admission.store && admission.lifetime != Some(Duration::ZERO);
+            return if is_wanted {
+                "not stored, as the plan keeps only true"
+            } else {
+                "not stored"
+            }
+            .to_owned();
+        };
+        let tags = admission.tags;
+        let stored = match lifetime.min(self.settings.max_age) {
             Lifetime::For(lifetime) => format!("stored for {}", time(lifetime)),
             Lifetime::Forever => "stored with no expiry".to_owned(),
         };

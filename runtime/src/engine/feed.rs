@@ -86,10 +86,10 @@ impl Feed {
                     let history = redis
                         .history(shard, self.position.0[shard], followed.0[shard], NOTICES_PER_READ)
                         .await;
-                    is_readable &= history.is_ok();
-                    history
-                        .ok()
-                        .map_or(Some(()), |records| self.read(shard, records, &mut notices))?;
+                    match history {
+                        Ok(records) => self.read(shard, records, &mut notices)?,
+                        Err(_) => is_readable = false,
+                    }
                 }
             }
             drop_repeats(&mut notices);

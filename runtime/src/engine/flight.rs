@@ -36,7 +36,7 @@ pub enum Landing {
     Abandoned,
 }
 
-pub enum Seat {
+pub enum Boarding {
     Leader(Lead),
     Waiter(Arc<Flight>),
 }
@@ -85,16 +85,16 @@ impl Flights {
 
 impl Cache {
     /// Joins the key's flight, unless it has none whose result could still be current.
-    pub(super) fn board(self: &Arc<Self>, load: &Load) -> Seat {
+    pub(super) fn board(self: &Arc<Self>, load: &Load) -> Boarding {
         let mut flights = self.state.flights.by_key.lock();
         match flights.get(&load.key) {
             Some(flight) if flight.ticket.lock().is_valid(&Tags::NONE) => {
-                Seat::Waiter(flight.clone())
+                Boarding::Waiter(flight.clone())
             }
             _ => {
                 let lead = self.lead_alone(load);
                 flights.insert(load.key.clone(), lead.flight.clone());
-                Seat::Leader(lead)
+                Boarding::Leader(lead)
             }
         }
     }

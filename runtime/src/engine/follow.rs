@@ -90,7 +90,7 @@ impl Listener for Follower {
     fn edited(&self, table: &str, key: &Key) {
         let Some(cache) = self.node.catalog.load().of_table(table).cloned() else { return };
         // A read that is under way may have the value from before the edit.
-        cache.state.shelf.retain(key, |_| true);
+        cache.state.shelf.remove_unless(key, |_| true);
         if cache.state.shelf.peek(key).is_some() {
             let key = key.clone();
             self.node.spawn(async move {
@@ -106,7 +106,7 @@ impl Cache {
     /// Another node has stored the entry `id`. It is fetched only if an older one was held.
     fn replace(self: &Arc<Self>, key: &Key, id: Option<EntryId>) {
         if !key.is_list()
-            && self.state.shelf.retain(key, |held| Some(held.id) == id)
+            && self.state.shelf.remove_unless(key, |held| Some(held.id) == id)
             && id.is_some()
         {
             let (cache, key) = (self.clone(), key.clone());

@@ -9,8 +9,11 @@ use super::commit::Step;
 use super::gather::Gathering;
 use super::load::may_store;
 use super::{Cache, Event, Urgency};
-use crate::model::{Answer, Directives, Error, Forwarded, GivenPart, Key, Source, Tier, Value};
+use crate::model::{
+    Answer, Directives, Error, Forwarded, GivenPart, Key, Source, Tier, Timestamp, Trust, Value,
+};
 use crate::origin::Filter;
+use crate::redis::Table;
 
 /// A duplicate that is really there must not keep the cache empty.
 const PAUSE_BETWEEN_EMERGENCIES: Duration = Duration::from_secs(60);
@@ -50,11 +53,7 @@ impl Cache {
         directives: Directives,
     ) -> Result<Match, Error> {
         let can_load = self.collection().is_some() && !directives.only_if_cached;
-        let why = match (self.settings.enabled, directives.no_cache && can_load) {
-            (false, _) => Forwarded::Bypass,
-            (true, true) => Forwarded::Request,
-            (true, false) => Forwarded::Miss,
-        };
+        let why = self.why_forward(directives.no_cache && can_load);
         let mut _seat = None;
         if why == Forwarded::Miss {
             let mut found = self.cached_by(alias, directives).await?;
@@ -106,23 +105,27 @@ impl Cache {
                     .then(|| (Some(key.clone()), answer)))
             }
             [] => {
-                let is_remembered = self
-                    .live_in_memory(&alias.key, now)
-                    .is_some_and(|absence| self.state.shelf.is_unchanged_since(&absence.held));
-                let is_absent = is_remembered || (is_whole && listed.is_empty());
-                Ok(is_absent.then(|| {
-                    (
-                        self.note(Event::MemoryHit),
-                        (None, Answer::new(None, Source::Hit(Tier::Memory))),
-                    )
-                        .1
-                }))
+                if !(is_whole && listed.is_empty() || self.remembers_absence(alias, now)) {
+                    return Ok(None);
+                }
+                self.note(Event::MemoryHit);
+                Ok(Some((None, Answer::new(None, Source::Hit(Tier::Memory)))))
             }
             _ => {
                 self.clear_in_emergency(alias).await;
                 if self.collection().is_some() { Ok(None) } else { Err(self.duplicate(alias)) }
             }
         }
+    }
+
+    /// The row that takes the alias may lie in any shard of its partition.
+    fn remembers_absence(&self, alias: &Alias, now: Timestamp) -> bool {
+        let Some(absence) = self.live_in_memory(&alias.key, now) else { return false };
+        let is_followed = |table: &Arc<Table>| {
+            let trust = |shard| Trust { shard: shard as u8, ..absence.trust() };
+            table.shards_beside(&alias.key).all(|shard| table.redis.vouches_for(trust(shard), now))
+        };
+        self.state.shelf.is_unchanged_since(&absence.held) && self.table.iter().all(is_followed)
     }
 
     async fn search(
@@ -148,10 +151,13 @@ impl Cache {
         let loaded = |stored| Source::Loaded { why, stored, collapsed: false };
         match matches[..] {
             [] => Ok((None, Answer::new(None, loaded(gathering.finish_absent())))),
-            [(ref key, ref value)] => Ok((
-                Some(key.clone()),
-                Answer::new(Some(value.clone()), loaded(gathering.verdict_on(key))),
-            )),
+            [(ref key, ref value)] => {
+                let answer = Answer::new(Some(value.clone()), loaded(gathering.verdict_on(key)));
+                if why == Forwarded::Miss {
+                    self.note_new_row().await;
+                }
+                Ok((Some(key.clone()), answer))
+            }
             _ => Err(self.duplicate(alias)),
         }
     }

@@ -54,7 +54,9 @@ impl Cache {
             let rank = xxh3_64(key.as_str().as_bytes()) >> (u64::BITS - CURSOR_BITS);
             if rank >= cursor && held.has_value() && self.is_live(&held, now) {
                 first.insert((rank, key));
-                (first.len() > limit + 1).then(|| first.pop_last());
+                if first.len() > limit + 1 {
+                    first.pop_last();
+                }
             }
         }
         let next = (first.len() > limit).then(|| first.pop_last()).flatten();

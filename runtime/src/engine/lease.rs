@@ -154,7 +154,14 @@ impl Cache {
         let stored = filled
             .unwrap_or(Some(Err(NotStored::RedisDown)))
             .unwrap_or(Err(NotStored::LeaseExpired));
-        Ok(stored.map(|()| _ = ticket.commit(entry)).and(verdict))
+        if stored.is_ok() {
+            _ = ticket.commit(entry);
+        }
+        // Only the node that granted the lease knows whether a miss led to it.
+        if admitted.value.is_some() {
+            self.note_new_row().await;
+        }
+        Ok(stored.and(verdict))
     }
 
     /// The holder's load failed. Returns a stand-in or fallback, if there is one.

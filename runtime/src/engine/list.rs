@@ -76,11 +76,7 @@ impl Cache {
         list: &Key,
         directives: Directives,
     ) -> Result<ListTurn, Error> {
-        let why = match (self.settings.enabled, directives.no_cache && !directives.only_if_cached) {
-            (false, _) => Forwarded::Bypass,
-            (true, true) => Forwarded::Request,
-            (true, false) => Forwarded::Miss,
-        };
+        let why = self.why_forward(directives.no_cache && !directives.only_if_cached);
         let mut seat = None;
         if why == Forwarded::Miss {
             if let Some(listing) = self.cached_list(list, directives).await? {
@@ -144,7 +140,9 @@ impl Cache {
         let mut source = Source::Hit(Tier::Memory);
         for (key, answer) in holes.iter().zip(self.read_many(&holes, directives).await?) {
             match answer? {
-                Answer { source: Source::Uncached | Source::Fallback, .. } => return Ok(None),
+                Answer {
+                    source: Source::Uncached | Source::Fallback | Source::StandIn, ..
+                } => return Ok(None),
                 Answer { value, source: own, .. } => {
                     source = if matches!(own, Source::Hit(_)) { source } else { Source::Patched };
                     rows.extend(value.map(|value| (key.clone(), value)));

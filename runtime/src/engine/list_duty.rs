@@ -18,7 +18,7 @@ use crate::model::{
     Value, encode_list,
 };
 use crate::origin::{Filter, Row};
-use crate::redis::{Claimed, Terms};
+use crate::redis::{ClaimTerms, Claimed};
 
 pub struct ListDuty {
     pub(super) cache: Arc<Cache>,
@@ -39,15 +39,12 @@ impl ListDuty {
     ) -> Result<Self, Error> {
         let (permit, may_store) = (cache.enter(urgency).await?, may_store(why, no_store));
         let gathering = Gathering::begin(cache, list, may_store);
-        let mut claim = cache
-            .table
-            .as_ref()
-            .filter(|_| may_store.is_ok())
-            .map(|table| Claim::new(&cache.node, table, list));
-        if let Some(Claim { table, id, .. }) = &claim
-            && !matches!(table.claim(list, *id, Terms::ALONGSIDE).await, Ok(Claimed::Granted))
-        {
-            claim = None;
+        let mut claim = None;
+        if let Some(table) = cache.table.as_ref().filter(|_| may_store.is_ok()) {
+            let asked = Claim::new(&cache.node, table, list);
+            if let Ok(Claimed::Granted) = table.claim(list, asked.id, ClaimTerms::ALONGSIDE).await {
+                claim = cache.catch_up_with_sources(asked).await;
+            }
         }
         let gathering = gathering.overlay_unflushed(|_, _| true).await?;
         cache.note(Event::Load);

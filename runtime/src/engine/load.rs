@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::flight::{Landing, Seat};
+use super::flight::{Boarding, Landing};
 use super::gate::Permit;
 use super::{Cache, Event, Prepared, Turn, Urgency};
 use crate::model::{EntryId, Forwarded, Key, LoadError, NotStored, SingleFlight, Source, Stored};
@@ -58,9 +58,9 @@ impl Cache {
                 .is_none_or(|table| table.redis.vouches_for(self.trust(&load.key, as_of), now))
         };
         loop {
-            let flight = match self.seat_for(load) {
-                Seat::Waiter(flight) => flight,
-                Seat::Leader(lead) => {
+            let flight = match self.board_or_lead(load) {
+                Boarding::Waiter(flight) => flight,
+                Boarding::Leader(lead) => {
                     return Ok(match lead.prepare(Urgency::Foreground).await? {
                         Prepared::Ready(duty) => Turn::Load(duty),
                         Prepared::Needless(answer) => Turn::Answered(answer),
@@ -87,11 +87,11 @@ impl Cache {
         }
     }
 
-    pub(super) fn seat_for(self: &Arc<Self>, load: &Load) -> Seat {
+    pub(super) fn board_or_lead(self: &Arc<Self>, load: &Load) -> Boarding {
         let shares = self.settings.single_flight != SingleFlight::None
             && load.is_shareable()
             && !load.no_store;
-        if shares { self.board(load) } else { Seat::Leader(self.lead_alone(load)) }
+        if shares { self.board(load) } else { Boarding::Leader(self.lead_alone(load)) }
     }
 
     /// Waits for a turn at the gate. A load in a batch shares the batch's.
@@ -110,6 +110,15 @@ impl Cache {
     /// How long a reader waits for others' loads.
     pub(super) fn patience(&self) -> Duration {
         self.settings.load_timeout * PATIENCE
+    }
+
+    /// Why a list or a search would go to the origin.
+    pub(super) fn why_forward(&self, refuses_cached: bool) -> Forwarded {
+        match (self.settings.enabled, refuses_cached) {
+            (false, _) => Forwarded::Bypass,
+            (true, true) => Forwarded::Request,
+            (true, false) => Forwarded::Miss,
+        }
     }
 
     pub(super) fn timed_out(&self) -> LoadError {

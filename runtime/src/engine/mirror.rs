@@ -16,7 +16,6 @@ use crate::origin::{ChangeFeed, Changes};
 use crate::redis::Chore;
 
 const PAUSE_BETWEEN_ATTEMPTS: Duration = Duration::from_millis(500);
-const RENEWALS_PER_LIFETIME: u32 = 4;
 
 /// How far the changes have been followed, where there is no Redis to say.
 #[derive(Default)]
@@ -57,9 +56,10 @@ impl Cache {
         let mut changes = feed.follow(cursor.strip_prefix(prefix).map(str::to_owned));
         let mut saved = Instant::now();
         while let Some(Changes { outdated, cursor }) = changes.try_next().await? {
-            let is_due = self.table.as_ref().is_none_or(|table| {
-                saved.elapsed() > table.redis.spec.claim_lifetime / RENEWALS_PER_LIFETIME
-            });
+            let is_due = self
+                .table
+                .as_ref()
+                .is_none_or(|table| saved.elapsed() > table.redis.spec.renewal_interval());
             let must_save = is_due || !outdated.is_empty();
             self.outdate(outdated).await?;
             if must_save {

@@ -37,7 +37,7 @@ mod lookup;
 mod mirror;
 mod naming;
 mod node;
-mod open_transactions;
+mod own_write;
 mod preload;
 mod prepare;
 mod read;

@@ -9,7 +9,7 @@ use super::claim::Claim;
 use super::lookup::Found;
 use super::{Duty, Lead, Urgency};
 use crate::model::{Answer, EntryId, LoadError, SingleFlight, Source, Tags};
-use crate::redis::{Claimed, Terms};
+use crate::redis::{ClaimTerms, Claimed};
 
 /// Waiters are woken by the log. This covers a loader that dies, which logs nothing.
 const LONGEST_WAIT_FOR_NEWS: Duration = Duration::from_millis(500);
@@ -20,7 +20,7 @@ pub enum Prepared {
     Needless(Answer),
 }
 
-enum Step {
+enum Claiming {
     Load(Option<Claim>),
     Consider(Option<Found>, EntryId),
     Wait,
@@ -42,7 +42,7 @@ impl Lead {
             let permit = cache.enter(urgency).await?;
             self.renew_ticket();
             match self.claim().await {
-                Step::Load(claim) => {
+                Claiming::Load(claim) => {
                     let unflushed = cache.unflushed(&self.load.key).await?;
                     let duty = Duty::new(self, permit, claim);
                     let Some(bytes) = unflushed else { return Ok(Prepared::Ready(duty)) };
@@ -53,17 +53,17 @@ impl Lead {
                         .map(Prepared::Needless)
                         .map_err(LoadError::failed);
                 }
-                Step::Consider(found, _)
+                Claiming::Consider(found, _)
                     if found.as_ref().is_some_and(|found| self.will_do(found)) =>
                 {
                     arrival = found
                 }
-                Step::Consider(_, useless) => self.load.seen = Some(useless),
-                Step::Wait if urgency != Urgency::Foreground => {
+                Claiming::Consider(_, useless) => self.load.seen = Some(useless),
+                Claiming::Wait if urgency != Urgency::Foreground => {
                     return Err(LoadError::failed("another node is loading it"));
                 }
-                Step::Wait if Instant::now() >= give_up => return Err(cache.timed_out()),
-                Step::Wait => {
+                Claiming::Wait if Instant::now() >= give_up => return Err(cache.timed_out()),
+                Claiming::Wait => {
                     drop(permit);
                     let _waiting = cache.state.flights.begin_waiting(cache.limits().max_waiters)?;
                     _ = timeout(
@@ -83,27 +83,27 @@ impl Lead {
     }
 
     /// With Redis out of reach or full, the load goes ahead unclaimed, for this node alone.
-    async fn claim(&self) -> Step {
+    async fn claim(&self) -> Claiming {
         let (cache, load) = (&self.cache, &self.load);
         let Some(table) = cache.table.as_ref().filter(|_| load.may_store().is_ok()) else {
-            return Step::Load(None);
+            return Claiming::Load(None);
         };
         let is_exclusive =
             cache.settings.single_flight == SingleFlight::Redis && load.is_shareable();
-        let terms = Terms { is_exclusive, takes_entry: load.is_shareable(), seen: load.seen };
+        let terms = ClaimTerms { is_exclusive, takes_entry: load.is_shareable(), seen: load.seen };
         let (claim, asked) = (Claim::new(&cache.node, table, &load.key), cache.node.clock.now());
         let claimed = table.claim(&load.key, claim.id, terms).await;
         if matches!(claimed, Ok(Claimed::Granted)) {
-            return Step::Load(Some(claim));
+            return Claiming::Load(cache.catch_up_with_sources(claim).await);
         }
         claim.settle();
         match claimed {
             Ok(Claimed::Found(record)) => {
                 let id = record.entry.id;
-                Step::Consider(cache.adopt(*record, &self.ticket(), asked).await, id)
+                Claiming::Consider(cache.adopt(*record, &self.ticket(), asked).await, id)
             }
-            Ok(Claimed::Busy) => Step::Wait,
-            Ok(Claimed::Granted | Claimed::Full) | Err(_) => Step::Load(None),
+            Ok(Claimed::Busy) => Claiming::Wait,
+            Ok(Claimed::Granted | Claimed::Full) | Err(_) => Claiming::Load(None),
         }
     }
 

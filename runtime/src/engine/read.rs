@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::flight::Seat;
+use super::flight::Boarding;
 use super::load::Load;
 use super::lookup::Found;
 use super::{Cache, Duty, Event, Lead, Traffic, Urgency};
@@ -79,12 +79,12 @@ impl Cache {
         match self.judge_read(key, found, Directives { only_if_cached, ..directives }).await {
             Verdict::Answered((answer, lead)) => {
                 if let Some(lead) = lead {
-                    found.inspect(|found| {
+                    if let Some(found) = found {
                         found.defer_refresh_check(
                             self.revision,
                             self.node.clock.now() + REFRESH_PAUSE,
-                        )
-                    });
+                        );
+                    }
                     lead.run_behind(Duty::ask_origin);
                 }
                 Verdict::Answered(answer)
@@ -173,8 +173,8 @@ impl Cache {
     /// Background loads are always shared: one for each hit would serve nobody.
     fn lead_behind(self: &Arc<Self>, load: &Load) -> Option<Lead> {
         match (!load.no_store).then(|| self.board(load))? {
-            Seat::Leader(lead) => Some(lead),
-            Seat::Waiter(_) => None,
+            Boarding::Leader(lead) => Some(lead),
+            Boarding::Waiter(_) => None,
         }
     }
 

@@ -4,20 +4,22 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use tokio::sync::{Mutex as Turn, OwnedMutexGuard};
+use tokio::sync::OwnedMutexGuard;
 use tokio::time::timeout;
 
 use super::Cache;
 use crate::model::{Key, LoadError};
 
+type Queue = tokio::sync::Mutex<()>;
+
 #[derive(Default)]
-pub struct Seats(Mutex<HashMap<Key, Arc<Turn<()>>>>);
+pub struct Seats(Mutex<HashMap<Key, Arc<Queue>>>);
 
 /// The right to load for one list or alias.
 pub struct Seat {
     cache: Arc<Cache>,
     key: Key,
-    turn: Option<Arc<Turn<()>>>,
+    turn: Option<Arc<Queue>>,
     guard: Option<OwnedMutexGuard<()>>,
 }
 
@@ -37,7 +39,7 @@ impl Cache {
         Some(self.reserve(key).0).filter(|seat| seat.guard.is_some())
     }
 
-    fn reserve(self: &Arc<Self>, key: &Key) -> (Seat, Arc<Turn<()>>) {
+    fn reserve(self: &Arc<Self>, key: &Key) -> (Seat, Arc<Queue>) {
         let turn = self.state.seats.0.lock().entry(key.clone()).or_default().clone();
         let guard = turn.clone().try_lock_owned().ok();
         (Seat { cache: self.clone(), key: key.clone(), turn: Some(turn.clone()), guard }, turn)

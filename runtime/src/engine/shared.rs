@@ -62,6 +62,6 @@ impl Cache {
         let is_same = record.is_some_and(|record| {
             record.entry.id == held.id && record.bytes.as_deref() == held.bytes()
         });
-        !is_same && self.state.shelf.retain(key, |entry| entry.id != held.id)
+        !is_same && self.state.shelf.remove_unless(key, |entry| entry.id != held.id)
     }
 }

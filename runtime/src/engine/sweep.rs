@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 use super::node::{Node, blocking};
 
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+/// For a sweep that only seemed long, as the process was paused.
+const LONGEST_PAUSE: Duration = Duration::from_secs(120);
 /// Keeps sweeping to about a hundredth of one core, however many entries there are.
 const PAUSE_PER_SWEEP: u32 = 100;
 
@@ -16,6 +18,6 @@ pub async fn keep_sweeping(node: Arc<Node>) {
         node.forget_abandoned_transactions();
         let (node, began) = (node.clone(), Instant::now());
         blocking(move || node.memory.sweep(node.clock.now())).await;
-        pause = SHORTEST_PAUSE.max(began.elapsed() * PAUSE_PER_SWEEP);
+        pause = (began.elapsed() * PAUSE_PER_SWEEP).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::commit::{Fence, Outcome, Terms};
 use super::{Cache, Event, Notice, Traffic};
 use crate::model::{
-    Change, Entry, EntryId, Key, LoadError, NotStored, Selection, Unavailable, random_u64,
+    Change, ClaimId, Entry, EntryId, Key, LoadError, NotStored, Selection, Unavailable, random_u64,
 };
 use crate::redis::{Debt, Owed, Proviso, Receipt, Table, Written};
 
@@ -59,7 +59,7 @@ impl Cache {
     ) -> Outcome {
         let ticket = self.state.shelf.ticket(key);
         let entry = entry.map(|entry| self.known_as_of(entry, key, self.node.clock.now()));
-        let proviso = terms.and_then(|terms| self.proviso(key, entry.as_ref(), terms));
+        let proviso = terms.map(|terms| self.proviso(key, entry.as_ref(), terms));
         let outcome = table
             .write(key, entry.as_ref().and_then(|entry| self.offer(entry)), proviso.as_ref())
             .await;
@@ -92,10 +92,11 @@ impl Cache {
         Ok((stored, receipt))
     }
 
-    fn proviso(&self, key: &Key, entry: Option<&Entry>, terms: Terms) -> Option<Proviso> {
-        Some(match terms {
+    fn proviso(&self, key: &Key, entry: Option<&Entry>, terms: Terms) -> Proviso {
+        match terms {
             Terms::Confirmed(Fence::Shared(intent)) => Proviso::Intended(intent),
-            Terms::Confirmed(Fence::Local(_)) => return None,
+            // An intent that Redis does not know counts as overtaken.
+            Terms::Confirmed(Fence::Local(_)) => Proviso::Intended(ClaimId::random()),
             Terms::If(test) => Proviso::If(test),
             Terms::Behind(bytes) => Proviso::Owed(Debt {
                 columns: self.columns_of(bytes.as_ref()),
@@ -103,6 +104,6 @@ impl Cache {
                 id: entry.map_or_else(|| EntryId(random_u64()), |entry| entry.id),
                 max_unflushed: self.limits().max_unflushed_writes,
             }),
-        })
+        }
     }
 }

@@ -219,7 +219,7 @@ impl Cache {
 
     /// Take one before a write to the origin. If another write overlaps it, the origin's order is
     /// not known, and the cache keeps neither.
-    pub async fn fence(&self, key: &Key) -> Fence {
+    pub(super) async fn fence(&self, key: &Key) -> Fence {
         match &self.table {
             Some(table) => {
                 Fence::Shared(table.intend(key, self.limits().transaction_timeout).await)
@@ -236,21 +236,7 @@ impl Cache {
             .await
     }
 
-    /// For a caller that has written to its own database. With no fence, the outcome is not known.
-    pub async fn confirm(
-        self: &Arc<Self>,
-        key: Key,
-        written: Option<(Option<Bytes>, Fence)>,
-        keeps_dependents: bool,
-    ) -> Result<Committed, Error> {
-        let step = match written {
-            Some((bytes, fence)) => self.confirmed_step(key, bytes, fence).await,
-            None => Step::drop_entry(self, key),
-        };
-        self.node.commit_confirmed(vec![step], keeps_dependents).await
-    }
-
-    async fn confirmed_step(
+    pub(super) async fn confirmed_step(
         self: &Arc<Self>,
         key: Key,
         bytes: Option<Bytes>,

@@ -25,8 +25,9 @@ impl Index {
     pub fn remove(&self, aliases: &Aliases, id: EntryId) {
         for alias in &aliases.keys {
             if let Occupied(mut holders) = self.0.write().entry(alias.clone()) {
-                let position = holders.get().iter().position(|holder| holder.1 == id);
-                position.map(|position| holders.get_mut().swap_remove(position));
+                if let Some(position) = holders.get().iter().position(|holder| holder.1 == id) {
+                    holders.get_mut().swap_remove(position);
+                }
                 if holders.get().is_empty() {
                     holders.remove();
                 }

@@ -162,8 +162,12 @@ impl Ledger {
         let grace = Duration::from_millis(self.grace_ms.load(Relaxed));
         let survives = self.still_holds(held) && now < held.deadline() + grace;
         if !survives {
-            self.cap.load().iter().for_each(|cap| cap.remove(&held.key()));
-            held.has_value().then(|| self.note_loss());
+            if let Some(cap) = &*self.cap.load() {
+                cap.remove(&held.key());
+            }
+            if held.has_value() {
+                self.note_loss();
+            }
         }
         survives
     }

@@ -79,8 +79,8 @@ impl Shelf {
         self.put(key, entry, as_of)
     }
 
-    /// Voids the tickets out for a key, and removes its entry unless `keep`. Returns whether it did.
-    pub fn retain(&self, key: &Key, keep: impl FnOnce(&Held) -> bool) -> bool {
+    /// Voids the tickets out for a key, and removes its entry unless `keep`. Returns whether one was removed.
+    pub fn remove_unless(&self, key: &Key, keep: impl FnOnce(&Held) -> bool) -> bool {
         self.change(key, |_| {
             let is_kept = self.peek(key).map(|held| keep(&held));
             if is_kept != Some(true) {

@@ -50,6 +50,6 @@ pub use snapshot::{Restore, Retention, SnapshotSpec, StoreSpec};
 pub use spec::{CacheSpec, Hooks, PartSpec};
 pub use spelling::{Spelling, name_in_order};
 pub use trace::{TRACE_VERSION, TraceLine, TraceOp};
-pub use transaction::Standing;
+pub use transaction::{Standing, no_such_transaction};
 pub use url::UrlTemplate;
 pub use value::{Value, present};

@@ -20,6 +20,13 @@ pub struct RedisSpec {
     pub check_interval: Duration,
 }
 
+impl RedisSpec {
+    /// One late renewal does not lose a claim.
+    pub fn renewal_interval(&self) -> Duration {
+        self.claim_lifetime / 4
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum RedisServers {
     Single(Secret),

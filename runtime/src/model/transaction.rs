@@ -20,9 +20,16 @@ impl Standing {
             Self::Full => "would pass `limits.max_batch_keys` or `limits.max_batch_size`; invalidate whole caches instead".to_owned(),
             Self::Expired => {
                 let timeout = humantime::format_duration(limits.transaction_timeout);
-                format!("was idle for over {timeout} (`limits.transaction_timeout`); a commit only invalidates what it had changed")
+                format!("was idle for over {timeout} (`limits.transaction_timeout`), or an earlier commit was cut short; a commit only invalidates what it had changed")
             }
         };
         Err(Error::Conflict(format!("the transaction `{}` {why}", excerpt(name))))
     }
+}
+
+pub fn no_such_transaction(name: &str) -> String {
+    format!(
+        "there is no open transaction `{}`; if it changed anything, invalidate that",
+        excerpt(name)
+    )
 }

@@ -1,5 +1,6 @@
 //! The URL of an HTTP origin.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
@@ -19,7 +20,8 @@ pub struct UrlTemplate {
     server: String,
     /// `user:password`, decoded.
     credentials: Option<Vec<u8>>,
-    path: Vec<Piece>,
+    /// The path, split at each `/`.
+    segments: Vec<Vec<Piece>>,
     parameters: Vec<Vec<Piece>>,
 }
 
@@ -39,39 +41,40 @@ impl UrlTemplate {
     }
 
     pub fn placeholders(&self) -> impl Iterator<Item = &str> {
-        self.path.iter().chain(self.parameters.iter().flatten()).filter_map(|piece| match piece {
+        self.segments.iter().chain(&self.parameters).flatten().filter_map(|piece| match piece {
             Piece::Part(name) => Some(name.as_str()),
             Piece::Literal(_) => None,
         })
     }
 
     /// The URL for one key. A query parameter with a null part is left out; in the path, null is empty.
-    pub fn render<'a>(&self, part: impl Fn(&str) -> Option<&'a str>) -> String {
-        let push = |url: &mut String, pieces: &[Piece]| {
-            for piece in pieces {
-                match piece {
-                    Piece::Literal(text) => url.push_str(text),
-                    Piece::Part(name) => push_text(url, part(name).unwrap_or_default()),
+    ///
+    /// None if the key makes a segment of the path empty, `.` or `..`. However that is escaped, a
+    /// server takes it for another resource.
+    pub fn render<'a>(&self, part: impl Fn(&str) -> Option<&'a str>) -> Option<String> {
+        let text_of = |pieces: &[Piece]| {
+            String::from_iter(pieces.iter().map(|piece| match piece {
+                Piece::Literal(text) => Cow::from(text.as_str()),
+                Piece::Part(name) => {
+                    utf8_percent_encode(part(name).unwrap_or_default(), NOT_TEXT).into()
                 }
-            }
+            }))
         };
+        let is_given = |piece: &Piece| matches!(piece, Piece::Part(name) if part(name).is_some());
         let is_null = |piece: &Piece| matches!(piece, Piece::Part(name) if part(name).is_none());
         let mut url = self.server.clone();
-        push(&mut url, &self.path);
+        for pieces in &self.segments {
+            let segment = text_of(pieces);
+            if matches!(&*segment, "" | "." | "..") && pieces.iter().any(is_given) {
+                return None;
+            }
+            url.extend(["/", &segment]);
+        }
         let parameters = self.parameters.iter().filter(|pieces| !pieces.iter().any(is_null));
         for (index, pieces) in parameters.enumerate() {
-            url.push(if index == 0 { '?' } else { '&' });
-            push(&mut url, pieces);
+            url.extend([if index == 0 { "?" } else { "&" }, &text_of(pieces)]);
         }
-        url
-    }
-}
-
-fn push_text(url: &mut String, text: &str) {
-    match text {
-        "." => url.push_str("%2E"),
-        ".." => url.push_str("%2E%2E"),
-        _ => url.extend(utf8_percent_encode(text, NOT_TEXT)),
+        Some(url)
     }
 }
 
@@ -107,11 +110,12 @@ impl FromStr for UrlTemplate {
             return Err("the origin's URL has no valid host and port".to_owned());
         }
         let (path, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let segments = path.strip_prefix('/').unwrap_or(path).split('/');
         let parameters = query.split('&').filter(|parameter| !parameter.is_empty());
         Ok(Self {
             server: format!("{scheme}://{host}"),
             credentials,
-            path: pieces(if path.is_empty() { "/" } else { path })?,
+            segments: segments.map(pieces).collect::<Result<_, _>>()?,
             parameters: parameters.map(pieces).collect::<Result<_, _>>()?,
         })
     }
@@ -142,7 +146,7 @@ mod tests {
     use super::*;
 
     fn render(template: &str, text: Option<&str>) -> String {
-        template.parse::<UrlTemplate>().unwrap().render(|_| text)
+        template.parse::<UrlTemplate>().unwrap().render(|_| text).unwrap_or_default()
     }
 
     #[test]
@@ -151,7 +155,8 @@ mod tests {
             render("http://h/a/{x}", Some("../b?c=d#e f")),
             "http://h/a/..%2Fb%3Fc%3Dd%23e%20f"
         );
-        assert_eq!(render("http://h/a/{x}/b", Some("..")), "http://h/a/%2E%2E/b");
+        assert_eq!(render("http://h/a/{x}/b", Some("..")), "");
+        assert_eq!(render("http://h/a/{x}.json", Some("")), "http://h/a/.json");
         assert_eq!(render("http://h?q={x}", Some("a&b=+")), "http://h/?q=a%26b%3D%2B");
     }
 

@@ -27,7 +27,7 @@ impl Value {
 }
 
 impl CacheSpec {
-    /// The value that these bytes stand for in this cache. JSON is kept byte for byte.
+    /// The value that these bytes stand for in this cache. JSON in plain UTF-8 is kept byte for byte.
     pub fn check_value(&self, bytes: &[u8], limits: &Limits) -> Result<Value, Error> {
         limits.check_value(bytes.len())?;
         let refuse = |why: String| Error::BadValue { cache: self.name.clone(), why };
@@ -36,6 +36,8 @@ impl CacheSpec {
             ValueKind::Bytes => Ok(Value::new(bytes)),
             ValueKind::Json => {
                 let text = text()?;
+                // UTF-16 may have grown.
+                limits.check_value(text.len())?;
                 check_json(&text, limits.max_json_depth).map_err(refuse)?;
                 Ok(Value::new(text.as_bytes()))
             }

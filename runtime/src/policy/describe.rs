@@ -19,19 +19,19 @@ const MAX_MATCHABLE_PARTS: usize = 4;
 const MAX_INDEXES: usize = 8;
 const MAX_CHOICES: usize = 256;
 
-pub fn specs(caches: Vec<wit::Cache>, digest: &str) -> Result<Vec<Arc<CacheSpec>>, String> {
+pub fn specs(caches: Vec<wit::Cache>, version: &str) -> Result<Vec<Arc<CacheSpec>>, String> {
     require(!caches.is_empty(), "it declares no cache; add one with `Policy::cache`")?;
     require(caches.len() <= MAX_CACHES, &format!("it declares more than {MAX_CACHES} caches"))?;
     check_names("cache", caches.iter().map(|cache| &cache.name))?;
     let convert = |(index, cache): (u32, wit::Cache)| {
         let name = cache.name.clone();
-        let spec = spec(index, cache, digest).and_then(|spec| check(&spec).map(|()| spec));
+        let spec = spec(index, cache, version).and_then(|spec| check(&spec).map(|()| spec));
         spec.map(Arc::new).map_err(|why| format!("its cache `{name}` is not valid: {why}"))
     };
     (0..).zip(caches).map(convert).collect()
 }
 
-fn spec(index: u32, cache: wit::Cache, digest: &str) -> Result<CacheSpec, String> {
+fn spec(index: u32, cache: wit::Cache, version: &str) -> Result<CacheSpec, String> {
     Ok(CacheSpec {
         name: cache.name,
         index,
@@ -65,7 +65,7 @@ fn spec(index: u32, cache: wit::Cache, digest: &str) -> Result<CacheSpec, String
         indexes: cache.indexes,
         key_hook_version: cache
             .key_version
-            .map_or_else(|| digest.to_owned(), |version| version.to_string()),
+            .map_or_else(|| version.to_owned(), |own| own.to_string()),
     })
 }
 

@@ -10,7 +10,7 @@ use super::{Offer, Table, scripts};
 use crate::model::{ClaimId, EntryId, Key, NotStored, Region, Stored, Unavailable};
 
 #[derive(Clone, Copy)]
-pub struct Terms {
+pub struct ClaimTerms {
     /// Whether to wait for another load instead of running beside it.
     pub is_exclusive: bool,
     /// Whether an entry that has arrived makes the load needless.
@@ -19,7 +19,7 @@ pub struct Terms {
     pub seen: Option<EntryId>,
 }
 
-impl Terms {
+impl ClaimTerms {
     /// For a load that goes ahead whatever else is there.
     pub const ALONGSIDE: Self = Self { is_exclusive: false, takes_entry: false, seen: None };
 }
@@ -38,7 +38,7 @@ impl Table {
         &self,
         key: &Key,
         claim: ClaimId,
-        terms: Terms,
+        terms: ClaimTerms,
     ) -> Result<Claimed, Unavailable> {
         let claiming = self.run_on(key, &scripts::CLAIM, |call, _| {
             call.arg(claim.to_string())
@@ -54,7 +54,9 @@ impl Table {
             ("busy", _) => Claimed::Busy,
             ("full", _) => Claimed::Full,
             // An entry that cannot be read. The load replaces it.
-            _ => Box::pin(self.claim(key, claim, Terms { takes_entry: false, ..terms })).await?,
+            _ => {
+                Box::pin(self.claim(key, claim, ClaimTerms { takes_entry: false, ..terms })).await?
+            }
         })
     }
 

@@ -7,22 +7,18 @@ use redis::{InfoDict, cmd};
 use super::Redis;
 
 impl Redis {
-    /// Says nothing of what this user may not ask.
-    pub async fn durability_risks(&self) -> Vec<&'static str> {
+    /// A warning for each.
+    pub async fn durability_risks(&self) -> Vec<String> {
         let Ok(session) = self.link(0).session(self.spec.timeout).await else { return Vec::new() };
-        let connection = &mut session.connection();
+        let (connection, mut config) = (&mut session.connection(), cmd("CONFIG"));
+        config.arg("GET").arg("appendfsync");
         let info = session.in_time(cmd("INFO").query_async::<InfoDict>(connection)).await.ok();
+        let config =
+            session.in_time(config.query_async::<HashMap<String, String>>(connection)).await.ok();
+
         let figure =
             |name| info.as_ref().and_then(|info| info.get::<String>(name)).unwrap_or_default();
-        let config = session
-            .in_time(
-                cmd("CONFIG")
-                    .arg("GET")
-                    .arg("appendfsync")
-                    .query_async::<HashMap<String, String>>(connection),
-            )
-            .await;
-        let syncs_late = config.is_ok_and(|config| config.values().any(|mode| mode != "always"));
+        let syncs_late = config.iter().flatten().any(|(_, mode)| mode != "always");
         let risks = [
             (figure("aof_enabled") == "0", "`appendonly` is off"),
             (figure("aof_enabled") == "1" && syncs_late, "`appendfsync` is not `always`"),
@@ -31,6 +27,15 @@ impl Redis {
                 "its `maxmemory-policy` evicts keys that have no expiry",
             ),
         ];
-        risks.into_iter().filter_map(|(holds, risk)| holds.then_some(risk)).collect()
+        let found = risks.into_iter().filter(|(holds, _)| *holds);
+        let mut warnings = Vec::from_iter(
+            found.map(|(_, risk)| format!("Redis can lose acknowledged writes, as {risk}")),
+        );
+        if info.is_none() || config.is_none() {
+            warnings.push(
+                "Redis's durability cannot be checked without `INFO` and `CONFIG GET`".into(),
+            );
+        }
+        warnings
     }
 }

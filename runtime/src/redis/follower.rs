@@ -19,6 +19,7 @@ use tokio::time::sleep;
 
 use super::call::Author;
 use super::link::{Link, Session, explain};
+use super::log::parse_head;
 use super::shard::Shard;
 use super::topology::within;
 use super::{Happening, Logged, Receipt, Redis, scripts};
@@ -160,7 +161,7 @@ impl Redis {
         let shards = &self.shards[link.shards.clone()];
         loop {
             let mut request = redis::pipe();
-            request.cmd("MGET").arg(Vec::from_iter(shards.iter().map(|shard| &shard.head)));
+            request.add_command(self.ask_for_heads(link));
             request
                 .cmd("XREAD")
                 .arg("COUNT")
@@ -178,10 +179,9 @@ impl Redis {
 
             let logs = logs.map(|reply| reply.keys).unwrap_or_default();
             for (shard, head) in shards.iter().zip(heads) {
-                let head = head.and_then(|head| str::from_utf8(&head).ok()?.parse().ok());
                 let records =
                     logs.iter().find(|log| log.key == shard.log).map_or(&[][..], |log| &log.ids);
-                if !self.apply(shard, head, records, asked_at, listener) {
+                if !self.apply(shard, parse_head(head), records, asked_at, listener) {
                     tracing::debug!(
                         shard = shard.index,
                         "the change log has a gap, so memory is emptied"

@@ -1,9 +1,9 @@
 //! The change log: one stream for each shard, in which each record names the serial before it.
 
-use redis::cmd;
 use redis::streams::{StreamId, StreamRangeReply};
+use redis::{Cmd, cmd};
 
-use super::link::explain;
+use super::link::{Link, explain};
 use super::{Redis, names};
 use crate::model::{Change, ClaimId, EntryId, Key, Region, Selection, Strength, Unavailable};
 
@@ -64,6 +64,22 @@ impl Redis {
         table.split(':').next().is_some_and(|scope| scope == subject || scope == names::GLOBAL)
     }
 
+    /// The newest serial of each of a link's shards, or zero where that is lost.
+    pub(super) async fn heads(&self, link: &Link) -> Result<Vec<u64>, Unavailable> {
+        let session = link.session(self.spec.timeout).await?;
+        let (request, mut connection) = (self.ask_for_heads(link), session.connection());
+        let heads = session.in_time(request.query_async::<Vec<_>>(&mut connection)).await;
+        let mut heads = heads.map_err(|failure| explain(&failure))?.into_iter().map(parse_head);
+        Ok(link.shards.clone().map(|_| heads.next().flatten().unwrap_or_default()).collect())
+    }
+
+    pub(super) fn ask_for_heads(&self, link: &Link) -> Cmd {
+        let mut request = cmd("MGET");
+        request
+            .arg(Vec::from_iter(self.shards[link.shards.clone()].iter().map(|shard| &shard.head)));
+        request
+    }
+
     /// Some of a shard's records after one serial, and up to another.
     pub async fn history(
         &self,
@@ -89,6 +105,10 @@ impl Redis {
             .map(|record| self.parse_logged(record))
             .collect())
     }
+}
+
+pub fn parse_head(head: Option<Vec<u8>>) -> Option<u64> {
+    str::from_utf8(&head?).ok()?.parse().ok()
 }
 
 fn parse_happening(record: &StreamId) -> Option<Happening> {

@@ -30,9 +30,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::future::{join_all, try_join_all};
 use tokio::sync::{Notify, watch};
 
-pub use claim::{Claimed, Terms};
+pub use claim::{ClaimTerms, Claimed};
 pub use follower::Listener;
 pub use invalidation::Receipt;
 pub use ledger::{Lane, Owed, Place, Report, Taken};
@@ -117,10 +118,7 @@ impl Redis {
     /// Waits for the first attempt to connect, or for one that is under way.
     pub async fn status(&self) -> Result<(), Unavailable> {
         let sessions = self.links.iter().map(|link| link.session(self.spec.timeout));
-        futures_util::future::join_all(sessions)
-            .await
-            .into_iter()
-            .try_for_each(|session| session.map(drop))
+        join_all(sessions).await.into_iter().try_for_each(|session| session.map(drop))
     }
 
     /// How far this node has followed the log.
@@ -142,6 +140,12 @@ impl Redis {
             return Ok(());
         }
         Err(Unavailable::new("this node has not yet seen the change that the token names"))
+    }
+
+    /// Likewise, for every change that any node has made by now.
+    pub async fn catch_up_to_now(&self) -> Result<(), Unavailable> {
+        let heads = try_join_all(self.links.iter().map(|link| self.heads(link))).await?.concat();
+        self.catch_up(&Position(std::array::from_fn(|shard| heads[shard]))).await
     }
 
     /// Returns once this node has followed the log past every reply that it has had. Unlike

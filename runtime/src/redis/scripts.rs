@@ -34,6 +34,7 @@ scripts! {
     TAKE_TURN = "take_turn";
     RAISE_SERIAL = "raise_serial";
     USE_TRANSACTION = "use_transaction";
-    END_TRANSACTION = "end_transaction";
+    CLOSE_TRANSACTION = "close_transaction";
+    FORGET_TRANSACTION = "forget_transaction";
     TIDY = "entries", "tidy";
 }

@@ -46,19 +46,27 @@ impl Redis {
         })
     }
 
-    /// Its deadline and its operations, if there is such a transaction.
-    pub async fn end_transaction(
+    /// Its deadline and its operations, if there is such a transaction. From now on it has expired.
+    pub async fn close_transaction(
         &self,
         name: &str,
     ) -> Result<Option<(Timestamp, Vec<String>)>, Unavailable> {
         let (shard, name) = self.place_of(name);
         let ending = self.run::<Option<(u64, _)>>(
             shard,
-            &scripts::END_TRANSACTION,
+            &scripts::CLOSE_TRANSACTION,
             Author::ThisNode,
             |call, _| _ = call.arg(&name),
         );
         Ok(ending.await?.1.map(|(deadline, operations)| (Timestamp(deadline), operations)))
+    }
+
+    pub async fn forget_transaction(&self, name: &str) -> Result<(), Unavailable> {
+        let (shard, name) = self.place_of(name);
+        let script = &scripts::FORGET_TRANSACTION;
+        self.run::<u64>(shard, script, Author::ThisNode, |call, _| _ = call.arg(&name))
+            .await
+            .map(drop)
     }
 
     fn place_of(&self, name: &str) -> (usize, String) {

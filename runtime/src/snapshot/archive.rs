@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
+use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 
@@ -153,7 +154,11 @@ impl Archive {
         for object in doomed {
             self.store.delete(&format!("{}/snapshots/{object}", self.folder)).await?;
         }
-        let Some(oldest) = kept.last().and_then(|name| time_of(name)) else { return Ok(()) };
+        // After a clock has gone back, a snapshot's name is later than its beginning.
+        let manifests = join_all(kept.iter().map(|name| self.manifest(name))).await;
+        let Some(oldest) = manifests.iter().flatten().map(Manifest::began).min() else {
+            return Ok(());
+        };
         for object in self
             .objects("changes")
             .await?

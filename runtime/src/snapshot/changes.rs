@@ -31,7 +31,8 @@ impl Outdated {
 
     pub fn add(&mut self, later: Self) {
         if self.is_empty() {
-            return *self = later;
+            *self = later;
+            return;
         }
         later
             .0

@@ -1,13 +1,18 @@
-//! `/v1/changes`: the change log as server-sent events.
+//! Changes: the log as server-sent events, and the serials that an application posts.
 
 use futures_util::{StreamExt, stream};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::items::each;
+use super::json::{self, Parts};
 use super::problem::Problem;
 use super::route::Call;
-use super::{Reply, Request, query, reply};
-use crate::engine::{Feed, Notice};
+use super::{Reply, Request, body, query, reply, token};
+use crate::engine::{Feed, Notice, given};
 use crate::model::{CacheSpec, Change, Grant, Position, Selection, Strength};
+
+const POSTED_EXAMPLE: &str = r#"[{"serial": 41, "key": {"id": 7}}]"#;
 
 pub async fn get(Call { service, engine, grant, request, .. }: Call<'_>) -> Reply {
     let feed = engine.feed(resume_from(&request)?);
@@ -17,6 +22,26 @@ pub async fn get(Call { service, engine, grant, request, .. }: Call<'_>) -> Repl
     };
     let events = stream::iter([ready]).chain(stream::unfold((feed, grant.clone()), next));
     Ok(reply::stream("text/event-stream", events, service))
+}
+
+/// With no key, it is a serial that changed nothing, such as a rolled-back transaction's.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with a `serial` and a `key`")]
+struct Posted {
+    serial: u64,
+    key: Option<Parts>,
+}
+
+pub async fn post(Call { engine, name, request, .. }: Call<'_>) -> Reply {
+    let body = body::batch(request, engine.limits()).await?;
+    let posted = json::list::<Posted>(body, POSTED_EXAMPLE, engine.limits()).await?;
+    let cache = engine.cache(name)?;
+    let changes = each(posted, |Posted { serial, key }| {
+        Ok((serial, key.map(|parts| cache.key(given(&parts.0))).transpose()?))
+    })
+    .await?;
+    let (was_cleared, position) = engine.post_changes(&cache, changes).await?;
+    Ok(token::attach(&position, reply::json(&json!({"cleared": was_cleared}))))
 }
 
 /// The header wins, as a browser adds it to the URL that it first used.

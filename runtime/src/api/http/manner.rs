@@ -1,14 +1,11 @@
-//! The headers that say how a change is to be made, and the transactions that one of them names.
+//! The headers that say how a change is to be made.
 
 use http::{HeaderName, StatusCode};
-use percent_encoding::percent_decode_str;
 
 use super::problem::Problem;
-use super::route::Call;
-use super::{Reply, Request, Response, reply, token};
+use super::{Request, Response, token};
 use crate::engine::{Cache, Committed, Engine, Manner};
 use crate::model::Key;
-use crate::model::text::excerpt;
 
 pub const TRANSACTION: HeaderName = HeaderName::from_static("larder-transaction");
 const KEEP_DEPENDENTS: HeaderName = HeaderName::from_static("larder-keep-dependents");
@@ -58,21 +55,4 @@ pub fn acknowledge(committed: &Committed, mut response: Response) -> Response {
         *response.status_mut() = StatusCode::ACCEPTED;
     }
     token::attach(&committed.position, response)
-}
-
-pub async fn commit(Call { engine, name, .. }: Call<'_>) -> Reply {
-    let name = percent_decode_str(name).decode_utf8_lossy();
-    let position = engine.commit(&name).await?.ok_or_else(|| {
-        let detail = format!(
-            "there is no open transaction `{}`; if it changed anything, invalidate that",
-            excerpt(&name)
-        );
-        Problem::new(StatusCode::NOT_FOUND, detail)
-    })?;
-    Ok(token::attach(&position, reply::empty(StatusCode::NO_CONTENT)))
-}
-
-pub async fn roll_back(Call { engine, name, .. }: Call<'_>) -> Reply {
-    engine.roll_back(&percent_decode_str(name).decode_utf8_lossy()).await?;
-    Ok(reply::empty(StatusCode::NO_CONTENT))
 }

@@ -27,6 +27,7 @@ mod routes;
 mod server;
 mod token;
 mod trace;
+mod transaction;
 
 use std::convert::Infallible;
 

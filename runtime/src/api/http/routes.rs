@@ -5,8 +5,8 @@ use http::Method;
 use super::route::Needs::{Nothing, OnAll, OnAny, OnCache};
 use super::route::Route;
 use super::{
-    batch, changes, console, durability, entry, inspect, invalidate, lease, list, manner, metrics,
-    openapi, query, trace,
+    batch, changes, console, durability, entry, inspect, invalidate, lease, list, metrics, openapi,
+    query, trace, transaction,
 };
 use crate::model::Rights::{Admin, Read, Write};
 
@@ -185,7 +185,7 @@ pub static ROUTES: [Route; 37] = [
         parameters: &[],
         body: Some("changes"),
         replies: &[(200, "object")],
-        handler: |call| Box::pin(batch::post_changes(call)),
+        handler: |call| Box::pin(changes::post(call)),
     },
     Route {
         method: Method::POST,
@@ -207,7 +207,7 @@ pub static ROUTES: [Route; 37] = [
         parameters: &[],
         body: None,
         replies: &[(204, "empty")],
-        handler: |call| Box::pin(manner::commit(call)),
+        handler: |call| Box::pin(transaction::commit(call)),
     },
     Route {
         method: Method::POST,
@@ -218,7 +218,7 @@ pub static ROUTES: [Route; 37] = [
         parameters: &[],
         body: None,
         replies: &[(204, "empty")],
-        handler: |call| Box::pin(manner::roll_back(call)),
+        handler: |call| Box::pin(transaction::roll_back(call)),
     },
     Route {
         method: Method::GET,

@@ -99,7 +99,7 @@ impl Writer {
             (Some(cache), Traffic::Peeked(key)) => self.push(&line(ms, TraceOp::Peek, cache, &key)),
             (Some(cache), Traffic::Hit(key, value)) => {
                 self.push(&line(ms, TraceOp::Read, cache, &key));
-                if self.is_new(cache, &key) {
+                if self.remember(cache, &key) {
                     self.tell(line(ms, TraceOp::Load, cache, &key), cache, &key, value);
                 }
             }
@@ -113,7 +113,8 @@ impl Writer {
         }
     }
 
-    fn is_new(&mut self, cache: &CacheSpec, key: &Key) -> bool {
+    /// Returns whether the key is new.
+    fn remember(&mut self, cache: &CacheSpec, key: &Key) -> bool {
         if self.known.len() == MAX_KEYS_REMEMBERED {
             self.known.clear();
         }
@@ -121,7 +122,7 @@ impl Writer {
     }
 
     fn tell(&mut self, mut line: TraceLine, cache: &CacheSpec, key: &Key, value: Option<Value>) {
-        self.is_new(cache, key);
+        self.remember(cache, key);
         if let Some(Value { bytes, digest }) = value {
             let is_shown =
                 self.has_values && bytes.len() <= MAX_VALUE && cache.value_kind != ValueKind::Bytes;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::arguments::{Arguments, Call, unknown_option};
 use super::handshake::{self, Multi, Session};
-use super::{Outcome, Refusal, Reply, done, expiry, invalidate, leases, read, scan, write};
+use super::{Outcome, Refusal, Reply, done, expiry, invalidate, leases, read, scan, server, write};
 use crate::engine::Engine;
 use crate::model::Rights;
 use crate::model::text::excerpt;
@@ -74,7 +74,7 @@ const fn session(
     Command { name, arity, turn: Turn::Alone, keys: NO_KEY, handler: Handler::Session(run) }
 }
 
-static COMMANDS: [Command; 34] = [
+static COMMANDS: [Command; 31] = [
     reading("GET", 1..=1, ONE_KEY, read::get),
     writing("SET", 2..=MANY, ONE_KEY, write::set),
     reading("MGET", 1..=MANY, ALL_KEYS, read::get_many),
@@ -101,31 +101,32 @@ static COMMANDS: [Command; 34] = [
     session("AUTH", 1..=2, handshake::auth),
     session("CLIENT", 1..=MANY, handshake::client),
     session("QUIT", 0..=MANY, handshake::quit),
-    reading("PING", 0..=1, NO_KEY, handshake::ping),
-    reading("ECHO", 1..=1, NO_KEY, handshake::ping),
-    reading("SELECT", 1..=1, NO_KEY, handshake::select),
-    reading("INFO", 0..=MANY, NO_KEY, handshake::info),
+    reading("PING", 0..=1, NO_KEY, server::ping),
+    reading("ECHO", 1..=1, NO_KEY, server::ping),
+    reading("SELECT", 1..=1, NO_KEY, server::select),
+    reading("INFO", 0..=MANY, NO_KEY, server::info),
     reading("COMMAND", 0..=MANY, NO_KEY, describe),
-    // Known only so that nothing between them is run.
-    session("MULTI", 0..=0, |session, _| handshake::refuse_transaction(session, Multi::Announced)),
-    session("EXEC", 0..=0, |session, _| handshake::refuse_transaction(session, Multi::None)),
-    session("DISCARD", 0..=0, |session, _| handshake::refuse_transaction(session, Multi::None)),
 ];
 
-fn supported() -> impl Iterator<Item = &'static Command> {
-    COMMANDS.iter().take_while(|command| command.name != "MULTI")
-}
+/// Known only so that nothing between them is run.
+static REFUSED: [Command; 3] = [
+    session("MULTI", 0..=0, |session, _| handshake::refuse_transaction(session, Multi::Announced)),
+    session("EXEC", 0..=0, handshake::end_transaction),
+    session("DISCARD", 0..=0, handshake::end_transaction),
+];
 
 pub fn find(name: &[u8]) -> Result<&'static Command, Refusal> {
-    COMMANDS.iter().find(|command| command.name.as_bytes().eq_ignore_ascii_case(name)).ok_or_else(
-        || {
-            let names = Vec::from_iter(supported().map(|command| command.name)).join(", ");
+    COMMANDS
+        .iter()
+        .chain(&REFUSED)
+        .find(|command| command.name.as_bytes().eq_ignore_ascii_case(name))
+        .ok_or_else(|| {
+            let names = Vec::from_iter(COMMANDS.iter().map(|command| command.name)).join(", ");
             Refusal::new(format!(
                 "unknown command '{}'; Larder supports {names}",
                 excerpt(&String::from_utf8_lossy(name))
             ))
-        },
-    )
+        })
 }
 
 impl Command {
@@ -181,11 +182,11 @@ fn describe(Call { mut arguments, .. }: Call) -> Outcome {
             let named = std::iter::from_fn(|| arguments.bytes().ok()).take(COMMANDS.len());
             Reply::Array(named.map(|name| find(name).ok().map(Command::describe).into()).collect())
         }
-        None | Some("INFO") => Reply::Array(supported().map(Command::describe).collect()),
-        Some("LIST") => {
-            Reply::Array(supported().map(|command| command.name.to_lowercase().into()).collect())
-        }
-        Some("COUNT") => Reply::Integer(supported().count() as i64),
+        None | Some("INFO") => Reply::Array(COMMANDS.iter().map(Command::describe).collect()),
+        Some("LIST") => Reply::Array(
+            COMMANDS.iter().map(|command| command.name.to_lowercase().into()).collect(),
+        ),
+        Some("COUNT") => Reply::Integer(COMMANDS.len() as i64),
         Some("DOCS") => Reply::Map(Vec::new()),
         Some(other) => return Err(unknown_option(other, "COUNT, DOCS, INFO, LIST")),
     })

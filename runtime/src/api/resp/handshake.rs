@@ -4,15 +4,14 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-use super::arguments::{Arguments, Call, unknown_option};
+use super::arguments::{Arguments, unknown_option};
 use super::frame::BadFrame;
 use super::reply::{OK, Version};
 use super::{Outcome, Refusal, Reply, done};
-use crate::engine::Event;
 use crate::model::{Grant, Security};
 
 /// Clients choose what to send by this.
-const REDIS_VERSION: &str = "7.0.0";
+pub const REDIS_VERSION: &str = "7.0.0";
 const MAX_NAME: usize = 256;
 
 pub struct Session<'a> {
@@ -151,41 +150,9 @@ pub fn refuse_transaction(session: &mut Session, multi: Multi) -> Outcome {
     ))
 }
 
-pub fn ping(Call { mut arguments, .. }: Call) -> Outcome {
-    done(arguments.value().map_or(Reply::Status("PONG"), Reply::Bulk))
-}
-
-pub fn select(Call { mut arguments, .. }: Call) -> Outcome {
-    match arguments.number::<i64>()? {
-        0 => done(OK),
-        _ => Err(Refusal::new(
-            "DB index is out of range; there is only 0, as a key begins with its cache's name",
-        )),
+pub fn end_transaction(session: &mut Session, _: Arguments) -> Outcome {
+    if session.multi == Multi::None {
+        return Err(Refusal::new("there is no MULTI to end; each command was run as it came"));
     }
-}
-
-/// Every section, whichever is asked for.
-pub fn info(Call { engine, catalog, grant, .. }: Call) -> Outcome {
-    let caches = || catalog.caches().filter(|cache| grant.covers(&cache.spec.name));
-    let count = |event| caches().map(|cache| cache.counters().get(event)).sum::<u64>();
-    let (entries, bytes) = caches()
-        .map(|cache| cache.usage())
-        .fold((0, 0), |sum, usage| (sum.0 + usage.0, sum.1 + usage.1));
-    let sections = [
-        format!(
-            "# Server\nredis_version:{REDIS_VERSION}\nredis_mode:standalone\nlarder_version:{}",
-            env!("CARGO_PKG_VERSION")
-        ),
-        format!("# Memory\nused_memory:{bytes}\nmaxmemory:{}", engine.config().max_memory),
-        "# Persistence\nloading:0".to_owned(),
-        format!(
-            "# Stats\nkeyspace_hits:{}\nkeyspace_misses:{}",
-            count(Event::MemoryHit) + count(Event::RedisHit),
-            count(Event::Miss)
-        ),
-        "# Replication\nrole:master".to_owned(),
-        "# Cluster\ncluster_enabled:0".to_owned(),
-        format!("# Keyspace\ndb0:keys={entries},expires=0,avg_ttl=0\n"),
-    ];
-    done(sections.join("\n\n").replace('\n', "\r\n"))
+    refuse_transaction(session, Multi::None)
 }

@@ -4,7 +4,7 @@ mod arguments;
 mod commands;
 mod connection;
 mod expiry;
-pub mod frame;
+mod frame;
 mod glob;
 mod handshake;
 mod invalidate;
@@ -13,6 +13,7 @@ mod read;
 mod refusal;
 mod reply;
 mod scan;
+mod server;
 mod wire;
 mod write;
 

@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 
 use super::check;
 use super::trial::Settings;
-use crate::cli::remote::{items, text};
+use crate::cli::json::{items, text};
 use crate::cli::{Outcome, Verdict, output};
 
 const FIND_COMPILER: &str = include_str!("../../../assets/wasm-rustc");

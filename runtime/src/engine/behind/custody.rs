@@ -34,7 +34,9 @@ impl Custody {
 
     /// The operator has dropped the write.
     pub fn discard(&self, cache: &str, place: &Place) {
-        self.copies.lock().get_mut(cache).map(|copies| copies.remove(place));
+        if let Some(copies) = self.copies.lock().get_mut(cache) {
+            copies.remove(place);
+        }
     }
 
     /// A later write may have replaced the version that was offered.

@@ -19,7 +19,7 @@ const RETRIES_AT_ONCE: usize = 16;
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Records that this node holds, and the time by which it must have begun to write them.
-pub(super) struct Held {
+pub(super) struct Hold {
     pub records: Vec<Taken>,
     pub start_by: Instant,
     /// In the whole lane of the shard.
@@ -62,7 +62,7 @@ impl Cache {
         }
     }
 
-    /// Flushes what is due now. Returns how many records that were not due are left in the lane.
+    /// Flushes what is due now. Returns how many records it left or failed to write: zero needs no retry.
     pub(super) async fn flush_lane(self: &Arc<Self>, lane: Lane) -> Result<u64, Unavailable> {
         let Some(table) = &self.table else { return Ok(0) };
         let flush_shard = async |shard| {
@@ -92,7 +92,7 @@ impl Cache {
         let (cache, table) = (self.clone(), table.clone());
         let flushing = async move {
             let most = if lane == Lane::Due { BATCH } else { RETRIES_AT_ONCE };
-            let Held { records, start_by, total } = cache.hold(&table, shard, lane, most).await?;
+            let Hold { records, start_by, total } = cache.hold(&table, shard, lane, most).await?;
             let writes = records.chunks(if lane == Lane::Due { BATCH } else { 1 });
             let reports = join_all(writes.map(|some| cache.write_out(some, start_by))).await;
             let reports = Vec::from_iter(reports.into_iter().flatten());
@@ -112,11 +112,11 @@ impl Cache {
         shard: usize,
         lane: Lane,
         count: usize,
-    ) -> Result<Held, Unavailable> {
+    ) -> Result<Hold, Unavailable> {
         let (patience, asked) = (self.settings.load_timeout, Instant::now());
         let slack = table.redis.spec.claim_lifetime;
         let (records, total) = table.take(shard, lane, count, patience * 2 + slack).await?;
-        Ok(Held { records, start_by: asked + patience + slack / 2, total })
+        Ok(Hold { records, start_by: asked + patience + slack / 2, total })
     }
 
     pub(super) async fn report(

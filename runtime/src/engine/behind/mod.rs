@@ -53,7 +53,7 @@ impl Cache {
     async fn warn_of_risks(&self) {
         let Some(table) = self.ledger().filter(|_| self.state.warns_of_risks()) else { return };
         for risk in table.redis.durability_risks().await {
-            tracing::warn!(cache = self.spec.name, "Redis can lose acknowledged writes, as {risk}");
+            tracing::warn!(cache = self.spec.name, "{risk}");
         }
     }
 

@@ -56,7 +56,7 @@ impl Cache {
                     if !is_retry {
                         self.note_for_snapshots(&Selection::Entry(place.key.clone()), None);
                         self.node.custody.discard(&self.spec.name, place);
-                        self.state.shelf.retain(&place.key, |_| false);
+                        self.state.shelf.remove_unless(&place.key, |_| false);
                     }
                 }
             }

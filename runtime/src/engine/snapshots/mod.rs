@@ -39,12 +39,13 @@ impl Cache {
     /// Call it before the change is made. `wrote` is the entry that a write stores.
     pub(super) fn note_for_snapshots(&self, selection: &Selection, wrote: Option<EntryId>) {
         if self.archive.is_some() {
-            self.note_for_restore(selection);
             self.state.snapshots.unrecorded.lock().note(
                 selection.clone(),
                 self.node.clock.now(),
                 wrote,
             );
+            // In this order, a restore that begins meanwhile learns of the change one way or the other.
+            self.note_for_restore(selection);
         }
     }
 
@@ -160,7 +161,7 @@ impl Cache {
                 .await
                 .is_ok_and(|turn| turn.is_ours)
             {
-                sleep(table.redis.spec.claim_lifetime / 4).await;
+                sleep(table.redis.spec.renewal_interval()).await;
             }
         };
         let outcome = tokio::select! {

@@ -12,7 +12,7 @@ use crate::engine::Cache;
 use crate::engine::commit::Step;
 use crate::engine::node::blocking;
 use crate::model::{BoxError, ClaimId, Entry, Error, Key, Restore, Selection, Tags, Timestamp};
-use crate::redis::{Claimed, Table, Terms};
+use crate::redis::{ClaimTerms, Claimed, Table};
 use crate::snapshot::{Archive, Manifest, Outdated, Saved};
 
 const CLAIMS_AT_ONCE: usize = 256;
@@ -216,7 +216,7 @@ impl Cache {
         restoring: &Restoring,
         began: Timestamp,
     ) -> Result<usize, BoxError> {
-        let terms = Terms { is_exclusive: true, takes_entry: true, seen: None };
+        let terms = ClaimTerms { is_exclusive: true, takes_entry: true, seen: None };
         let claim = ClaimId::random();
         let claims =
             try_join_all(entries.iter().map(|(_, key)| table.claim(key, claim, terms))).await?;

@@ -112,7 +112,7 @@ impl Server {
         // Read whatever the status, so that the connection can be used again.
         let body = Limited::new(response.into_body(), limit).collect().await;
         let fault = match status.as_u16() {
-            400 | 409 | 412 | 422 => Fault::Rejected,
+            400 | 409 | 412..=415 | 422 => Fault::Rejected,
             401 | 403 => Fault::Misconfigured,
             300..500 => Fault::Failed,
             _ => Fault::Uncertain,

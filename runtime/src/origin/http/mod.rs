@@ -2,11 +2,13 @@
 
 mod client;
 
+use std::future::ready;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, stream};
 use http::Method;
 
 pub use client::{HttpClient, Server};
@@ -47,7 +49,7 @@ impl HttpOrigin {
         })
     }
 
-    fn url_of(&self, key: &Key) -> String {
+    fn url_of(&self, key: &Key) -> Option<String> {
         let parts = key.decode(self.cache.parts.len());
         self.url.render(|name| {
             parts.get(self.cache.parts.iter().position(|part| part.name == name)?)?.as_deref()
@@ -62,7 +64,8 @@ impl Origin for HttpOrigin {
     }
 
     async fn read(&self, key: &Key) -> Outcome<Option<Bytes>> {
-        let response = self.server.send(Method::GET, &self.url_of(key), None).await?;
+        let Some(url) = self.url_of(key) else { return Ok(None) };
+        let response = self.server.send(Method::GET, &url, None).await?;
         self.server.body_of(response, self.limits.max_value_size).await
     }
 
@@ -74,8 +77,11 @@ impl Origin for HttpOrigin {
 #[async_trait]
 impl Writer for HttpOrigin {
     async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>> {
-        write_each(self, &self.server, changes, |key| self.url_of(key), self.limits.max_value_size)
-            .await
+        let urls = changes.iter().map(|(key, _)| self.url_of(key)).collect::<Option<_>>();
+        let urls = urls.ok_or_else(|| {
+            Fault::Invalid.because("its key would make a segment of the origin's path empty, `.` or `..`; use another key")
+        })?;
+        write_each(self, &self.server, changes, urls, self.limits.max_value_size).await
     }
 }
 
@@ -84,20 +90,25 @@ pub async fn write_each(
     origin: &dyn Origin,
     server: &Server,
     changes: &[(Key, Option<Bytes>)],
-    url_of: impl Fn(&Key) -> String + Sync,
+    urls: Vec<String>,
     limit: usize,
 ) -> Outcome<Vec<Option<Bytes>>> {
     let uncertain = |error: OriginError| Fault::Uncertain.because(error.to_string());
-    let write = async |(key, bytes): (Key, Option<Bytes>)| {
+    let write = async |key, bytes: Option<Bytes>, url: String| {
         let is_put = bytes.is_some();
-        server.change(&url_of(&key), bytes, limit).await?;
+        server.change(&url, bytes, limit).await?;
         if is_put { origin.read(&key).await.map_err(uncertain) } else { Ok(None) }
     };
-    let written = stream::iter(changes.to_vec())
-        .map(write)
+    // A failure starts no more writes. It waits for those under way, which must not land after its invalidation.
+    let has_failed = AtomicBool::new(false);
+    let outcomes: Vec<_> = stream::iter(changes.to_vec().into_iter().zip(urls))
+        .take_while(|_| ready(!has_failed.load(Relaxed)))
+        .map(|((key, bytes), url)| write(key, bytes, url))
         .buffered(MAX_CONCURRENT_WRITES)
-        .try_collect()
+        .inspect(|outcome| _ = has_failed.fetch_or(outcome.is_err(), Relaxed))
+        .collect()
         .await;
+    let written: Outcome<_> = outcomes.into_iter().collect();
     // Some of a batch may have been written.
     written.map_err(|error| if changes.len() > 1 { uncertain(error) } else { error })
 }

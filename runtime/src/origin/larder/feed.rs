@@ -41,7 +41,7 @@ impl ChangeFeed for LarderOrigin {
         let connect = async move {
             let cursor = cursor.filter(|cursor| cursor.parse::<Position>().is_ok());
             let after = cursor.as_ref().map(|cursor| format!("after={cursor}")).unwrap_or_default();
-            let url = format!("{}/changes?{after}", self.base);
+            let url = format!("{}/v1/changes?{after}", self.base);
             let response = self.in_time(self.server.send(Method::GET, &url, None)).await??;
             if !response.status().is_success() {
                 return Err(

@@ -8,8 +8,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
-use http::Method;
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use http::{Method, Response};
+use larder_client::wire;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
@@ -23,7 +23,7 @@ use crate::model::{CacheSpec, Key, Limits, UrlTemplate, given_json};
 
 pub struct LarderOrigin {
     server: Server,
-    /// Up to and with `/v1`.
+    /// What precedes `/v1`.
     base: String,
     /// The cache's name there.
     name: String,
@@ -51,7 +51,7 @@ impl LarderOrigin {
         cache: &Arc<CacheSpec>,
         limits: Arc<Limits>,
     ) -> Result<Self, String> {
-        let base = format!("{}/v1", url.render(|_| None).trim_end_matches('/'));
+        let base = url.render(|_| None).unwrap_or_default().trim_end_matches('/').to_owned();
         let name = name.unwrap_or(&cache.name).to_owned();
         Ok(Self { server: client.server(url, cache)?, base, name, cache: cache.clone(), limits })
     }
@@ -61,11 +61,7 @@ impl LarderOrigin {
         action: &str,
         parameters: impl IntoIterator<Item = (String, Option<String>)>,
     ) -> String {
-        let pair = |(name, text): (String, Option<String>)| {
-            Some(format!("{name}={}", utf8_percent_encode(&text?, NON_ALPHANUMERIC)))
-        };
-        let query: Vec<_> = parameters.into_iter().filter_map(pair).collect();
-        format!("{}/caches/{}/{action}?{}", self.base, self.name, query.join("&"))
+        self.base.clone() + &wire::path(&self.name, action, &parameters.into_iter().collect())
     }
 
     fn entry_url(&self, key: &Key) -> String {
@@ -81,6 +77,7 @@ impl LarderOrigin {
     ) -> Outcome<Option<T>> {
         let response =
             self.server.send(method, url, body.map(|body| body.to_string().into())).await?;
+        self.check_is_value(cache_status(&response).unwrap_or_default())?;
         let body =
             self.server.body_of(response, self.limits.max_batch_size.saturating_mul(2)).await?;
         let parsed = body.map(|body| serde_json::from_slice(&body)).transpose();
@@ -126,6 +123,10 @@ impl LarderOrigin {
     }
 }
 
+fn cache_status<B>(response: &Response<B>) -> Option<&str> {
+    response.headers().get("cache-status")?.to_str().ok()
+}
+
 #[async_trait]
 impl Origin for LarderOrigin {
     fn describe(&self) -> String {
@@ -155,11 +156,7 @@ impl Origin for LarderOrigin {
 
     async fn read(&self, key: &Key) -> Outcome<Option<Bytes>> {
         let response = self.server.send(Method::GET, &self.entry_url(key), None).await?;
-        let status = response
-            .headers()
-            .get("cache-status")
-            .and_then(|status| status.to_str().ok())
-            .map(str::to_owned);
+        let status = cache_status(&response).map(str::to_owned);
         let body = self.server.body_of(response, self.limits.max_value_size).await?;
         self.check_is_value(&status.ok_or_else(|| self.failure("has no such cache"))?)?;
         Ok(body)
@@ -196,14 +193,8 @@ impl Collection for LarderOrigin {
 #[async_trait]
 impl Writer for LarderOrigin {
     async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>> {
-        write_each(
-            self,
-            &self.server,
-            changes,
-            |key| self.entry_url(key),
-            self.limits.max_value_size,
-        )
-        .await
+        let urls = changes.iter().map(|(key, _)| self.entry_url(key)).collect();
+        write_each(self, &self.server, changes, urls, self.limits.max_value_size).await
     }
 
     async fn remove_partition(&self, partition: &Key) -> Outcome<()> {

@@ -23,6 +23,11 @@ use crate::origin::{Fault, OriginError};
 /// For each database URL, over all the caches that name it.
 const MAX_CONNECTIONS: usize = 16;
 const TIME_TO_CONNECT: Duration = Duration::from_secs(5);
+/// The SQLSTATEs for a text that a type cannot hold, as against those of a computation that fails.
+const UNFIT_TEXT: [&str; 11] = [
+    "22001", "22003", "22007", "22008", "22009", "22015", "22021", "22023", "22P02", "22P05",
+    "22P06",
+];
 
 #[derive(Default)]
 pub struct Pools(Mutex<HashMap<String, Weak<Pool>>>);
@@ -104,9 +109,10 @@ impl Pool {
                 with_causes(error)
             ));
         };
-        let fault = match refusal.code().code().get(..2).unwrap_or_default() {
-            "22" => Fault::Invalid,
-            "23" | "44" | "54" | "P0" => Fault::Rejected,
+        let code = refusal.code().code();
+        let fault = match code.get(..2).unwrap_or_default() {
+            "22" if UNFIT_TEXT.contains(&code) => Fault::Invalid,
+            "22" | "23" | "44" | "54" | "P0" => Fault::Rejected,
             "28" | "3D" | "3F" | "42" => Fault::Misconfigured,
             // The server is going away, perhaps in the middle of a commit.
             "08" | "57" => Fault::Uncertain,
@@ -116,7 +122,7 @@ impl Pool {
     }
 }
 
-/// `sslmode` means what it does to `psql`: only `verify-ca` and `verify-full`, or an `sslrootcert`, check the server.
+/// As with `psql`, only `verify-ca` and `verify-full`, or an `sslrootcert`, check the server. Here each checks its name too.
 fn parse(url: &str) -> Result<(Config, MakeRustlsConnect), String> {
     let (address, query) = url.split_once('?').unwrap_or((url, ""));
     let (mut verifies, mut roots, mut others) = (false, None, Vec::new());

@@ -65,7 +65,9 @@ impl Table {
 
     /// None for a row whose key columns are no key of this cache.
     pub(super) fn row(&self, row: &tokio_postgres::Row) -> Option<Row> {
-        let key = self.mapping.key_of((1..row.len()).map(|column| row.get(column)))?;
+        let key = self
+            .mapping
+            .key_of((1..=self.mapping.cache.parts.len()).map(|column| row.get(column)))?;
         Some(Row { key, bytes: row.get::<_, String>(0).into() })
     }
 

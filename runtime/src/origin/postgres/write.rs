@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 
 use super::pool::Connection;
 use super::table::{Table, equal, output};
@@ -16,28 +16,15 @@ use crate::origin::{Fault, Filter, Writer};
 #[async_trait]
 impl Writer for Table {
     async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>> {
-        let mut shape = self.shape().await?;
-        let fits = |shape: &Shape| {
-            changes.iter().all(|(key, row)| {
-                row.iter().all(|row| self.mapping.assignments(key, row, shape).is_ok())
-            })
-        };
-        if !fits(&shape) {
-            // A column may have been added.
-            shape = self.look_up_shape().await?;
+        let known = self.shape().await?;
+        match self.write_as(&known, changes).await {
+            // A column may have been added, or given another type.
+            Err(error) if matches!(error.fault, Fault::Invalid | Fault::Misconfigured) => {
+                let shape = self.look_up_shape().await?;
+                if shape == known { Err(error) } else { self.write_as(&shape, changes).await }
+            }
+            written => written,
         }
-        let connection = self.pool.connect().await?;
-        connection.run("BEGIN").await?;
-        // The statements are pipelined on the one connection.
-        let written = try_join_all(
-            changes.iter().map(|(key, row)| self.change(&connection, &shape, key, row.as_ref())),
-        )
-        .await;
-        let ended = connection.run(if written.is_ok() { "COMMIT" } else { "ROLLBACK" }).await;
-        if ended.is_ok() {
-            connection.release();
-        }
-        written.and_then(|rows| ended.map(|()| rows))
     }
 
     fn keeps_other_columns(&self) -> bool {
@@ -63,6 +50,31 @@ impl Writer for Table {
 }
 
 impl Table {
+    async fn write_as(
+        &self,
+        shape: &Shape,
+        changes: &[(Key, Option<Bytes>)],
+    ) -> Outcome<Vec<Option<Bytes>>> {
+        let connection = self.pool.connect().await?;
+        connection.run("BEGIN").await?;
+        // The statements are pipelined on the one connection.
+        let changing =
+            changes.iter().map(|(key, row)| self.change(&connection, shape, key, row.as_ref()));
+        let (rows, errors): (Vec<_>, Vec<_>) =
+            join_all(changing).await.into_iter().partition(Result::is_ok);
+        // Those that follow the one at fault fail only because the transaction has.
+        let cause = errors
+            .into_iter()
+            .filter_map(Result::err)
+            .min_by_key(|error| error.fault == Fault::Failed);
+        let ended = connection.run(if cause.is_none() { "COMMIT" } else { "ROLLBACK" }).await;
+        if ended.is_ok() {
+            connection.release();
+        }
+        cause.map_or(ended, Err)?;
+        rows.into_iter().collect()
+    }
+
     async fn change(
         &self,
         connection: &Connection<'_>,
@@ -72,24 +84,16 @@ impl Table {
     ) -> Outcome<Option<Bytes>> {
         let mut texts = self.mapping.texts_of(key);
         let statements = match row {
-            None => vec![format!(
-                "DELETE FROM {} t WHERE {} RETURNING {}",
-                shape.table,
-                equal(&shape.key),
-                output(shape)
-            )],
+            None => {
+                let (table, is_key, output) =
+                    (&shape.table, equal(&shape.key), checked_output(shape, &[]));
+                vec![format!("DELETE FROM {table} t WHERE {is_key} RETURNING {output}")]
+            }
             Some(row) => {
                 texts.push(String::from_utf8_lossy(row).into_owned());
-                upsert(
-                    shape,
-                    &Vec::from_iter(
-                        self.mapping
-                            .assignments(key, row, shape)?
-                            .into_iter()
-                            .map(|(column, _)| column),
-                    ),
-                    self.defers_uniqueness.load(Relaxed),
-                )
+                let assignments = self.mapping.assignments(key, row, shape)?;
+                let columns = Vec::from_iter(assignments.into_iter().map(|(column, _)| column));
+                upsert(shape, &columns, self.defers_uniqueness.load(Relaxed))
             }
         };
         for sql in statements {
@@ -97,7 +101,12 @@ impl Table {
             if rows.len() > 1 {
                 return Err(key_is_not_unique());
             }
-            if let Some(changed) = rows.first().map(|changed| self.row(changed)) {
+            if let Some(changed) = rows.first() {
+                if !changed.get::<_, bool>(changed.len() - 1) {
+                    return Err(Fault::Misconfigured
+                        .because("a column's type has just changed; write again"));
+                }
+                let changed = self.row(changed);
                 self.mapping.check_spelling(key, changed.as_ref().map(|changed| &changed.key))?;
                 return Ok(changed.filter(|_| row.is_some()).map(|changed| changed.bytes));
             }
@@ -110,10 +119,18 @@ impl Table {
     }
 }
 
+/// The usual output, then whether these columns still have the types that their values were read as.
+fn checked_output(shape: &Shape, columns: &[&Column]) -> String {
+    let checks = joined(columns, "", |Column { name, kind, .. }| {
+        format!(" AND pg_typeof(t.{}) = '{}'::regtype", quote(name), kind.replace('\'', "''"))
+    });
+    format!("{}, true{checks}", output(shape))
+}
+
 /// Statements to try until one returns the row. `ON CONFLICT DO UPDATE` would need every required
 /// column in each update, and a unique index on exactly the key.
 fn upsert(shape: &Shape, columns: &[&Column], defers_uniqueness: bool) -> Vec<String> {
-    let (table, output, is_key) = (&shape.table, output(shape), equal(&shape.key));
+    let (table, output, is_key) = (&shape.table, checked_output(shape, columns), equal(&shape.key));
     let each = |format: fn(String, &str) -> String| {
         joined(columns, "", |column| format(quote(&column.name), &column.kind))
     };

@@ -7,11 +7,14 @@ use serde_json::value::RawValue;
 
 use super::{joined, quote};
 use crate::model::text::{excerpt, listed};
-use crate::model::{CacheSpec, Key, PartList, Region, Selection, TableSpec, ValueKind};
+use crate::model::{CacheSpec, Key, PartList, Selection, TableSpec, ValueKind};
 use crate::origin::contract::{MAX_CHANGES, Outcome};
 use crate::origin::{Changes, Fault, Filter};
 
 const UNPREPARED: &str = "unprepared:";
+
+/// The texts of a changed row's key columns. None stands for the whole table.
+type FeedRecord = Option<Vec<Option<String>>>;
 
 pub struct Mapping {
     pub table: String,
@@ -20,7 +23,7 @@ pub struct Mapping {
     renamed: BTreeMap<String, String>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Column {
     pub name: String,
     /// As the database writes it.
@@ -30,6 +33,7 @@ pub struct Column {
 }
 
 /// A table as the database describes it.
+#[derive(PartialEq)]
 pub struct Shape {
     /// Quoted.
     pub table: String,
@@ -127,19 +131,14 @@ impl Mapping {
         Some(Key::encode(&parts.collect::<Option<PartList>>()?))
     }
 
-    /// What a feed's records outdate. One with no key stands for the whole table.
-    pub fn outdated(&self, records: Option<Vec<Option<Vec<Option<String>>>>>) -> Vec<Selection> {
-        match records
-            .filter(|records| records.len() < MAX_CHANGES)
-            .and_then(|records| records.into_iter().collect::<Option<Vec<_>>>())
-        {
-            Some(keys) => keys
-                .into_iter()
-                .filter_map(|texts| self.key_of(texts))
-                .map(Selection::Entry)
-                .collect(),
-            None => vec![Selection::Region(Region::all())],
-        }
+    /// What a feed's records outdate. With none, some may be missing.
+    pub fn outdated(&self, records: Option<Vec<FeedRecord>>) -> Vec<Selection> {
+        let is_precise = |records: &Vec<FeedRecord>| {
+            records.len() < MAX_CHANGES && records.iter().all(Option::is_some)
+        };
+        let Some(records) = records.filter(is_precise) else { return vec![Selection::all()] };
+        let keys = records.into_iter().flatten().filter_map(|texts| self.key_of(texts));
+        keys.map(Selection::Entry).collect()
     }
 
     /// For a table with no feed, of which only a `version` is known that changes when it does.
@@ -151,7 +150,8 @@ impl Mapping {
             );
         }
         let next = format!("{UNPREPARED}{version}");
-        Changes { outdated: self.outdated((next == cursor).then(Vec::new)), cursor: next }
+        let outdated = if next == cursor { Vec::new() } else { vec![Selection::all()] };
+        Changes { outdated, cursor: next }
     }
 
     /// The columns that a value sets, other than its key's.

@@ -124,7 +124,10 @@ impl Access<'_> {
     pub fn rows_with(&self, key: &Key) -> Outcome<Vec<Row>> {
         let (from, mut rows) =
             (format!("{} t WHERE {}", self.shape.table, equal(&self.shape.key)), Vec::new());
-        self.select(&from, self.key_values(key), |row| (rows.push(row), true).1)?;
+        self.select(&from, self.key_values(key), |row| {
+            rows.push(row);
+            true
+        })?;
         Ok(rows)
     }
 }
@@ -176,7 +179,10 @@ impl Collection for Table {
                 format!("json_each(?1) wanted CROSS JOIN {} t ON {matches}", table.shape.table),
                 Vec::new(),
             );
-            table.select(&from, vec![Value::Text(keys)], |row| (rows.push(row), true).1)?;
+            table.select(&from, vec![Value::Text(keys)], |row| {
+                rows.push(row);
+                true
+            })?;
             Ok(rows)
         };
         self.access(reading).await

@@ -3,7 +3,7 @@
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
-use super::node::Node;
+use crate::engine::node::Node;
 use crate::memory::Ticket;
 use crate::model::{Error, LoadError, Standing, Timestamp};
 use crate::redis::TransactionUse;
@@ -82,12 +82,13 @@ impl Node {
         standing.check(name, limits)
     }
 
-    pub(super) async fn end_transaction(
+    /// Takes a transaction's operations. It accepts no more.
+    pub(super) async fn close_transaction(
         &self,
         name: &str,
     ) -> Result<Option<(Standing, Vec<Postponed>)>, Error> {
         let ended = match &self.redis {
-            Some(redis) => redis.end_transaction(name).await?.map(|(deadline, texts)| {
+            Some(redis) => redis.close_transaction(name).await?.map(|(deadline, texts)| {
                 (deadline, texts.into_iter().map(|text| Postponed { text, ticket: None }).collect())
             }),
             None => {
@@ -102,7 +103,15 @@ impl Node {
         }))
     }
 
-    pub(super) fn forget_abandoned_transactions(&self) {
+    pub(super) async fn forget_transaction(&self, name: &str) -> Result<(), Error> {
+        match &self.redis {
+            Some(redis) => redis.forget_transaction(name).await?,
+            None => drop(self.transactions.0.lock().remove(name)),
+        }
+        Ok(())
+    }
+
+    pub fn forget_abandoned_transactions(&self) {
         let horizon =
             self.clock.now().minus(self.config.limits.transaction_timeout * TIMEOUTS_KEPT);
         self.transactions.0.lock().retain(|_, open| open.deadline > horizon);

@@ -1,0 +1,45 @@
+//! One change, as it is kept until the commit. With Redis, another release may be the one to read it.
+
+use serde::{Deserialize, Serialize};
+
+use super::open::Postponed;
+use crate::engine::Cache;
+use crate::memory::Ticket;
+
+#[derive(Serialize, Deserialize)]
+pub struct Operation {
+    /// With its layout. None for a tag.
+    pub cache: Option<(String, String)>,
+    pub action: Action,
+    pub keeps_dependents: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Action {
+    Update {
+        key: String,
+        value_base64: Option<String>,
+        intent: Option<String>,
+        is_for_origin: bool,
+    },
+    Entry {
+        key: String,
+        soft: bool,
+    },
+    Region {
+        region: String,
+        soft: bool,
+    },
+}
+
+impl Operation {
+    pub fn new(cache: Option<&Cache>, action: Action, keeps_dependents: bool) -> Self {
+        let cache = cache.map(|cache| (cache.spec.name.clone(), cache.spec.layout().to_string()));
+        Self { cache, action, keeps_dependents }
+    }
+
+    pub fn postponed(self, ticket: Option<Ticket>) -> Postponed {
+        Postponed { text: serde_json::json!(self).to_string(), ticket }
+    }
+}

@@ -1,0 +1,2 @@
+-- Removes a transaction.
+return reply(redis.call('UNLINK', named('transaction', argument())))
