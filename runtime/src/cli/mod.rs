@@ -1,5 +1,6 @@
 //! The `larder` program: one file a command.
 
+mod allocator;
 mod check;
 mod demo;
 mod get;

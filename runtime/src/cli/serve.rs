@@ -13,7 +13,7 @@ use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::sources::Files;
-use super::{Outcome, Verdict, check, demo, logging};
+use super::{Outcome, Verdict, allocator, check, demo, logging};
 use crate::api::port::Port;
 use crate::api::{Larder, http, resp};
 use crate::config::{Sources, parse_address, parse_name, parse_token, redis_url};
@@ -73,6 +73,7 @@ impl Serve {
             std::thread::available_parallelism().is_ok_and(|cores| cores == NonZeroUsize::MIN);
         let mut builder =
             if is_one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+        builder.on_thread_park(allocator::trim_if_due);
         let runtime = builder.enable_all().build().context("cannot start the runtime")?;
         let (is_check, sources) = (self.check, self.into_sources()?);
         let node = sources.load()?.node;

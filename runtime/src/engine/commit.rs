@@ -240,7 +240,11 @@ impl Commit {
         generations.into_values().collect()
     }
 
-    async fn take_all(&self, steps: Vec<Step>) -> Vec<Outcome> {
+    async fn take_all(&self, mut steps: Vec<Step>) -> Vec<Outcome> {
+        // Most commits are of one step, which needs no scheduling.
+        if steps.len() == 1 {
+            return vec![self.take(steps.remove(0)).await];
+        }
         stream::iter(steps)
             .map(|step| self.take(step))
             .buffered(MAX_CONCURRENT_STEPS)

@@ -13,8 +13,10 @@ use super::{Offer, Owed, Receipt, Table, scripts};
 use crate::model::{ClaimId, Condition, EntryId, Key, Selection, Strength, Test, Unavailable};
 
 const MAX_BYTES_PER_SCRIPT: usize = 1 << 20;
-/// Enough to keep Redis busy, and few enough that writes gather while it is.
+/// Enough to keep Redis busy.
 const MAX_SCRIPTS_IN_FLIGHT: usize = 3;
+/// While a script runs, fewer writes than this wait for it, and gather.
+const WORTH_ANOTHER_SCRIPT: usize = 12;
 
 /// What a write leaves the origin owed.
 pub struct Debt {
@@ -70,13 +72,17 @@ impl WriteQueue {
     /// Returns whether the caller is to start another sender.
     fn push(&mut self, write: Waiting) -> bool {
         self.waiting.push_back(write);
-        let needs_sender = self.senders < MAX_SCRIPTS_IN_FLIGHT;
+        let needs_sender = self.senders < MAX_SCRIPTS_IN_FLIGHT && self.is_worth_sending(self.senders);
         self.senders += usize::from(needs_sender);
         needs_sender
     }
 
     /// None ends the sender that asks.
     fn next_batch(&mut self) -> Option<Vec<Waiting>> {
+        if !self.is_worth_sending(self.senders - 1) {
+            self.senders -= 1;
+            return None;
+        }
         let mut size = 0;
         let fitting = self.waiting.iter().take(KEYS_PER_SCRIPT).take_while(|write| {
             let has_room = size < MAX_BYTES_PER_SCRIPT;
@@ -84,8 +90,11 @@ impl WriteQueue {
             has_room
         });
         let count = fitting.count();
-        self.senders -= usize::from(count == 0);
-        (count > 0).then(|| self.waiting.drain(..count).collect())
+        Some(self.waiting.drain(..count).collect())
+    }
+
+    fn is_worth_sending(&self, other_senders: usize) -> bool {
+        self.waiting.len() >= if other_senders == 0 { 1 } else { WORTH_ANOTHER_SCRIPT }
     }
 }
 
@@ -143,13 +152,15 @@ impl Table {
     }
 
     async fn send_all(self: Arc<Self>, link: usize) {
-        while let Some(batch) = { self.write_queues[link].lock().next_batch() } {
-            self.send(batch).await;
+        while let Some(mut batch) = { self.write_queues[link].lock().next_batch() } {
+            batch.sort_by_key(|write| write.shard);
+            let replies = self.send(&batch).await;
+            // Later, so that Redis gets the next script before all these callers take their turns.
+            tokio::spawn(async { answer(batch, replies) });
         }
     }
 
-    async fn send(&self, mut batch: Vec<Waiting>) {
-        batch.sort_by_key(|write| write.shard);
+    async fn send(&self, batch: &[Waiting]) -> Result<Replies, Unavailable> {
         let by_shard = Vec::from_iter(batch.chunk_by(|one, next| one.shard == next.shard));
         let shards = Vec::from_iter(by_shard.iter().map(|writes| writes[0].shard));
         let running =
@@ -160,18 +171,20 @@ impl Table {
                     writes.iter().for_each(|write| write.push(call));
                 }
             });
-        let replies: Replies = match running.await {
-            Ok(replies) => replies,
-            Err(why) => {
-                return batch.into_iter().for_each(|write| _ = write.done.send(Err(why.clone())));
-            }
-        };
-        let mut writes = batch.into_iter();
-        for (_, (outcomes, outdated)) in replies {
-            for ((outcome, serial), write) in outcomes.into_iter().zip(&mut writes) {
-                let receipt = Receipt::new(write.shard, serial, outdated.clone());
-                _ = write.done.send(read_outcome(&outcome, serial, receipt));
-            }
+        running.await
+    }
+}
+
+fn answer(batch: Vec<Waiting>, replies: Result<Replies, Unavailable>) {
+    let mut writes = batch.into_iter();
+    let replies = match replies {
+        Ok(replies) => replies,
+        Err(why) => return writes.for_each(|write| _ = write.done.send(Err(why.clone()))),
+    };
+    for (_, (outcomes, outdated)) in replies {
+        for ((outcome, serial), write) in outcomes.into_iter().zip(&mut writes) {
+            let receipt = Receipt::new(write.shard, serial, outdated.clone());
+            _ = write.done.send(read_outcome(&outcome, serial, receipt));
         }
     }
 }

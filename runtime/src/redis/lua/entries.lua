@@ -30,13 +30,21 @@ local function words(text)
   return list
 end
 
+--- Points a table at the shard that the script is in.
+---@param of Table
+---@return Table
+local function move_table(of)
+  of.meta, of.expiry = named('meta', of.name), named('expiry', of.name)
+  return of
+end
+
 ---@param name string
 ---@param plan string
 ---@return Table
 local function open_table(name, plan)
   local form, parts, sets = plan:match('^(%l*) ?(%d*)(.*)$')
-  return { name = name, plan = plan, cache = name:match('^(.*):'), form = form, partition_parts = tonumber(parts) or 0,
-    sets = words(sets), meta = named('meta', name), expiry = named('expiry', name) }
+  return move_table({ name = name, plan = plan, cache = name:match('^(.*):'), form = form,
+    partition_parts = tonumber(parts) or 0, sets = words(sets) })
 end
 
 ---@param line string|false
@@ -51,8 +59,8 @@ end
 ---@param meta Meta
 ---@return string
 local function format_meta(meta)
-  return table.concat(
-    { digits(meta.stamp), meta.freshness, meta.kind, meta.id, meta.lifetime, meta.deadline, meta.regions }, ' ')
+  return digits(meta.stamp) .. ' ' .. meta.freshness .. ' ' .. meta.kind .. ' ' .. meta.id .. ' '
+    .. meta.lifetime .. ' ' .. meta.deadline .. ' ' .. meta.regions
 end
 
 --- Tags are cut off for a whole scope, and other regions for one table.
@@ -223,7 +231,7 @@ local function store_entry(of, key, meta, value, keep)
   is_listed[of.meta] = true
   local was_lasting = time_left[of.meta] == -1
   write_shared(keep, 'HSET', of.meta, key, format_meta(meta))
-  if keep >= 0 then write_shared(keep, 'ZADD', of.expiry, now_ms() + keep, key) end
+  if keep >= 0 then write_shared(keep, 'ZADD', of.expiry, digits(now_ms() + keep), key) end
   -- While `meta` lasts for ever, only `expiry` knows which of its lines do not.
   if time_left[of.meta] == -1 and (keep >= 0 or not was_lasting) then redis.call('PERSIST', of.expiry) end
   if meta.kind == 'absent' then return end
@@ -233,7 +241,7 @@ local function store_entry(of, key, meta, value, keep)
   elseif plan == 'sets' then
     write_shared(keep, 'SADD', place .. value, member)
   elseif keep >= 0 then
-    redis.call('SET', place, value, 'PX', keep)
+    redis.call('SET', place, value, 'PX', digits(keep))
   else
     redis.call('SET', place, value)
   end

@@ -59,14 +59,15 @@ end
 ---@param payload string? of a new write, which keeps the place in the lane of one that it replaces
 local function place_record(of, key, record, lane, due, payload)
   if record.lane and record.lane ~= lane then call('ZREM', ledger_key(of, record.lane), key) end
-  local version, score = record.version, digits(math.max(due, record.holder ~= '-' and record.held_until or 0))
+  if not payload or record.lane ~= lane then
+    call('ZADD', ledger_key(of, lane), digits(math.max(due, record.holder ~= '-' and record.held_until or 0)), key)
+  end
+  local version = record.version
   record.lane, record.version = lane, digits(version)
   if payload then
     call('HSET', ledger_key(of), 'record:' .. key, cjson.encode(record), 'payload:' .. key, payload)
-    call('ZADD', ledger_key(of, lane), 'NX', score, key)
   else
     call('HSET', ledger_key(of), 'record:' .. key, cjson.encode(record))
-    call('ZADD', ledger_key(of, lane), score, key)
   end
   record.version = version
 end
@@ -111,6 +112,14 @@ end
 ---@return integer
 local function count_unflushed(of)
   return call('ZCARD', ledger_key(of, 'due')) + call('ZCARD', ledger_key(of, 'retry')) + call('ZCARD', ledger_key(of, 'aside'))
+end
+
+--- The size of the hash, which has the settled records too, mostly saves the counting.
+---@param of Table
+---@param count integer
+---@return boolean
+local function owes_at_least(of, count)
+  return call('HLEN', ledger_key(of)) >= 2 * count and count_unflushed(of) >= count
 end
 
 --- Drops the cached entry, for every node.

@@ -6,9 +6,13 @@
 local REGISTRATION_SECONDS = 30
 
 ---@param source string a scope and a cache's name
+---@return string
+local function read_listing(source) return redis.call('HGET', state, 'listeners:' .. source) or '{}' end
+
+---@param listing string
 ---@return table<string, integer>
-local function read_listeners(source)
-  local is_json, listeners = pcall(cjson.decode, redis.call('HGET', state, 'listeners:' .. source) or '{}')
+local function parse_listeners(listing)
+  local is_json, listeners = pcall(cjson.decode, listing)
   return is_json and type(listeners) == 'table' and listeners or {}
 end
 
@@ -18,12 +22,18 @@ local function write_listeners(source, listeners)
   redis.call('HSET', state, 'listeners:' .. source, cjson.encode(listeners))
 end
 
+--- The last listing that needed no change, and the answer to it. A script's shards mostly have the same.
+---@type string?, string[]
+local settled_listing, settled_others
+
 --- The other tables that a change in this one outdates. One that no node renews is named a last time.
 ---@param name string
 ---@return string[]
 local function others_outdated_by(name)
-  local source, now = name:match('^(.*):'), math.floor(now_ms() / 1000)
-  local listeners, others = read_listeners(source), {}
+  local source = name:match('^(.*):')
+  local listing = read_listing(source)
+  if listing == settled_listing then return settled_others end
+  local listeners, others, now = parse_listeners(listing), {}, math.floor(now_ms() / 1000)
   local has_changed = not listeners[name]
   listeners[name] = listeners[name] or -now
   for other, seen in pairs(listeners) do
@@ -34,6 +44,10 @@ local function others_outdated_by(name)
       end
     end
   end
-  if has_changed then write_listeners(source, listeners) end
+  if has_changed then
+    write_listeners(source, listeners)
+  else
+    settled_listing, settled_others = listing, others
+  end
   return others
 end

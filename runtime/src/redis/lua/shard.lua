@@ -41,18 +41,24 @@ local function call(command, key, ...)
   return redis.call(command, key, ...)
 end
 
+--- The first is much faster, but a 32-bit Redis cuts it short.
+local INTEGER = string.format('%d', 2 ^ 40) == '1099511627776' and '%d' or '%.0f'
+
 --- Lua's own conversion keeps only 14 digits.
 ---@param number integer
 ---@return string
-local function digits(number) return string.format('%.0f', number) end
+local function digits(number) return string.format(INTEGER, number) end
 
----@type string[]?
+---@type integer?
 local time
 --- The same throughout a script.
 ---@return integer
 local function now_us()
-  time = time or redis.call('TIME')
-  return time[1] * 1000000 + time[2]
+  if not time then
+    local parts = redis.call('TIME')
+    time = parts[1] * 1000000 + parts[2]
+  end
+  return time
 end
 
 ---@return integer

@@ -2,9 +2,7 @@
 -- is also recorded as one that the origin is owed.
 local name, plan, gives_up_at = argument(), argument(), tonumber(argument())
 
---- In the shard that the script is in: the table, and how many writes it owes.
----@type Table, integer?
-local of, unflushed
+local of = open_table(name, plan)
 
 -- A write that its sender has given up on must not replace a later one. It only invalidates.
 local fitness = now_us() > gives_up_at and 'late' or has_room() and 'done' or 'full'
@@ -37,17 +35,14 @@ end
 ---@return string outcome
 local function write_next()
   local key, intent, test = argument(), argument(), argument()
-  local payload, id, columns, max_unflushed = argument(), argument(), argument(), tonumber(argument())
+  local payload, id, columns, max_unflushed = argument(), argument(), argument(), argument()
   local meta, keep, value = parse_meta(argument()), tonumber(argument()), argument()
 
   if test ~= '' and not is_met(key, test) then return 'unmet' end
 
   local record = (payload ~= '' or intent ~= '') and read_record(of, key) or nil
-  if payload ~= '' and (not record or record.lane == 'settled') then
-    unflushed = unflushed or count_unflushed(of)
-    if unflushed >= max_unflushed then return 'backlog' end
-    unflushed = unflushed + 1
-  end
+  local adds_debt = payload ~= '' and (not record or record.lane == 'settled')
+  if adds_debt and owes_at_least(of, tonumber(max_unflushed)) then return 'backlog' end
 
   local outcome = fitness == 'done' and intent ~= '' and is_overtaken(key, intent, meta) and 'superseded' or fitness
   if outcome ~= 'done' then meta = nil end
@@ -73,7 +68,7 @@ local function write_next()
 end
 
 return reply_in_each_shard(function()
-  of, unflushed = open_table(name, plan), nil
+  move_table(of)
   local outcomes = {}
   for index = 1, tonumber(argument()) do outcomes[index] = { write_next(), head } end
   return { outcomes, others_outdated_by(name) }
