@@ -11,7 +11,7 @@ from redis_server import redis
 from servers import Larder, larder, scratch, verdict
 from wrk import Contender
 
-ROUNDS = 5
+ROUNDS = 11
 ROW = json.dumps({"name": "A user", "role": "member"})
 
 

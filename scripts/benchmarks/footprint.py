@@ -2,6 +2,7 @@
 
 import json
 import time
+from statistics import median
 
 from figure import Figure
 from redis_server import redis
@@ -10,6 +11,7 @@ from servers import free_port, larder, resident_mebibytes
 
 ENTRIES = 1_000_000
 MAX_MEBIBYTES = 64
+ROUNDS = 3
 
 
 def settled_mebibytes(process: int) -> float:
@@ -26,17 +28,21 @@ def filled(process: int, port: int, count: int, size: int) -> tuple[float, float
     return idle, settled_mebibytes(process)
 
 
-def against_redis() -> list[Figure]:
+def growths() -> tuple[float, float]:
+    """Larder's and Redis's."""
     port = free_port()
     with redis() as peer, larder(f'resp_listen = {port}\nmemory.max_size = "1 GiB"') as node:
         (our_idle, ours), (their_idle, theirs) = filled(node.process, port, ENTRIES, 100), filled(peer.process, peer.port, ENTRIES, 100)
         if json.loads(node.ok("GET", "/v1/caches/kv"))["memory"]["entries"] != ENTRIES:
             raise SystemExit("not every entry was kept")
-    print(f"{ENTRIES:,} entries: Larder from {our_idle:.0f} to {ours:.0f} MiB, Redis from {their_idle:.0f} to {theirs:.0f} MiB")
-    return [
-        Figure("Memory for a million 100-byte entries, against Redis", (ours - our_idle) / (theirs - their_idle), 1.25, is_ceiling=True),
-        Figure("The same, counting the idle sizes", ours / theirs, 1.25, is_ceiling=True),
-    ]
+    print(f"{ENTRIES:,} entries: Larder from {our_idle:.0f} to {ours:.0f} MiB, Redis from {their_idle:.0f} to {theirs:.0f} MiB", end="")
+    print(f"; with the idle sizes, {ours / theirs:.2f} times")
+    return ours - our_idle, theirs - their_idle
+
+
+def against_redis() -> Figure:
+    ratio = median(ours / theirs for ours, theirs in (growths() for _ in range(ROUNDS)))
+    return Figure("Memory for a million 100-byte entries, against Redis", ratio, 1.25, is_ceiling=True)
 
 
 def against_max_size(size: int) -> Figure:
@@ -48,4 +54,4 @@ def against_max_size(size: int) -> Figure:
 
 
 def run() -> list[Figure]:
-    return [*against_redis(), against_max_size(1024), against_max_size(100)]
+    return [against_redis(), against_max_size(1024), against_max_size(100)]

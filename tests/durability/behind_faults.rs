@@ -91,6 +91,15 @@ async fn what_redis_evicts_is_restored_from_memory_and_a_deleted_key_is_not() {
 }
 
 #[tokio::test]
+async fn a_list_has_the_unflushed_writes_of_a_lane_that_redis_evicted() {
+    let shop = Shop::new("").await;
+    let node = shop.node().await;
+    name(&node, 1, "unflushed").await.json();
+    shop.site.redis().ask::<()>(&format!("DEL {}", shop.site.redis().key("*:due:*")));
+    assert_eq!(node.list("users").await.emails(), ["1@x"]);
+}
+
+#[tokio::test]
 async fn after_a_restart_from_an_old_dump_the_newest_version_wins_everywhere() {
     let mut shop = Shop::new("caches.users.sync_interval = '50ms'").await;
     let (a, b) = (shop.node().await, shop.node().await);

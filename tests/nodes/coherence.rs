@@ -82,22 +82,21 @@ async fn bounded_lag_every_kind_of_change_reaches_a_peers_memory() {
 #[tokio::test]
 async fn no_stale_fill_across_nodes() {
     let Pair { a, b, to_b, origin, .. } = &Pair::start("redis.max_lag = '1m'").await;
-    to_b.set_one(1, Flow::Silent);
     for (change, key) in Change::each("plain") {
         origin.set(&key, OLD);
         let (first, held) = origin.hold_one(|| b.start_get(&key)).await;
+        to_b.set_one(1, Flow::Silent);
         change.make(origin, a, &key).await;
         let second = b.start_get(&key);
-        until("the second read waits or has its answer", async || {
-            second.is_finished() || b.figure("plain", "/backlog/waiters").await == 1
-        })
-        .await;
+        b.until_figure("plain", "/backlog/waiters", 1).await;
         drop(held);
         assert_eq!(
             first.await.unwrap().cache_status(),
             "larder; fwd=miss; detail=superseded",
             "{change:?}"
         );
+        // The load of a dependent waits for the log.
+        to_b.set_one(1, Flow::Open);
         assert_eq!(second.await.unwrap().text(), NEW, "{change:?}");
         assert_eq!(a.get(&key).await.text(), NEW, "{change:?}");
     }

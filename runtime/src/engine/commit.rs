@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
+use std::iter::once;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -161,18 +162,18 @@ impl Node {
 }
 
 impl Commit {
-    async fn run(self, mut steps: Vec<Step>, keeps_dependents: bool) -> Result<Committed, Error> {
-        let count = steps.len();
-        steps.extend(self.successors_of(&steps));
+    async fn run(self, steps: Vec<Step>, keeps_dependents: bool) -> Result<Committed, Error> {
+        let (count, successors) = (steps.len(), self.successors_of(&steps));
         let dependents = self.dependents_of(&steps);
-        let reached =
-            steps.iter().chain(dependents.iter().flatten()).flat_map(|step| self.caches_of(step));
+        let all = steps.iter().chain(&successors).chain(dependents.iter().flatten());
+        let reached = all.flat_map(|step| self.caches_of(step));
         let done: HashSet<_> =
             reached.filter_map(|cache| Some(&cache.table.as_ref()?.name)).collect();
         let done = done.into_iter().map(|name| name.to_string()).collect();
 
         let mut outcomes = self.take_all(steps).await;
-        for generation in dependents.into_iter().filter(|_| !keeps_dependents) {
+        let dependents = dependents.into_iter().filter(|_| !keeps_dependents);
+        for generation in once(successors).chain(dependents).filter(|steps| !steps.is_empty()) {
             outcomes.extend(self.take_all(generation).await);
         }
         let (mut total, mut verdicts, mut failure) = (Receipt::default(), Vec::new(), Ok(()));

@@ -50,6 +50,15 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the same request may well succeed in a moment.
+    pub(crate) fn is_passing(&self) -> bool {
+        matches!(
+            self,
+            Self::Unavailable(_)
+                | Self::Load(LoadError::Overloaded(_) | LoadError::MasterUnavailable(_))
+        )
+    }
+
     /// Says which item of a list was bad, counting from zero.
     pub(crate) fn in_item(mut self, index: usize) -> Self {
         if let Self::BadKey { why, .. } | Self::BadValue { why, .. } = &mut self {

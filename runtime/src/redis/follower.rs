@@ -10,16 +10,15 @@ use std::time::{Duration, Instant};
 use foldhash::HashSet;
 use futures_util::future::{join_all, try_join_all};
 use redis::aio::MultiplexedConnection;
-use redis::streams::{StreamId, StreamReadReply};
 use redis::{
-    ConnectionInfo, ErrorKind, PushInfo, PushKind, RedisError, RedisResult, ScriptInvocation,
+    ConnectionInfo, ErrorKind, PushInfo, PushKind, RedisError, RedisResult, ScriptInvocation, Value,
 };
 use tokio::sync::SetOnce;
 use tokio::time::sleep;
 
 use super::call::Author;
 use super::link::{Link, Session, explain};
-use super::log::parse_head;
+use super::log::{parse_head, text};
 use super::shard::Shard;
 use super::topology::within;
 use super::{Happening, Logged, Receipt, Redis, scripts};
@@ -31,7 +30,7 @@ const HEARTBEATS_PER_LAG: u32 = 5;
 const PAUSE_BETWEEN_ATTEMPTS: Duration = Duration::from_millis(200);
 
 /// The shards' heads, their new records, and Redis's time after the wait for those.
-type LogRead = (Vec<Option<Vec<u8>>>, Option<StreamReadReply>, (u64, u64));
+type LogRead = (Vec<Option<Vec<u8>>>, Value, (u64, u64));
 
 /// Applies what happens in Redis to this node's memory.
 pub trait Listener: Send + Sync + 'static {
@@ -177,10 +176,10 @@ impl Redis {
                     .await?;
             session.clock.note(seconds * 1_000_000 + micros, Instant::now());
 
-            let logs = logs.map(|reply| reply.keys).unwrap_or_default();
             for (shard, head) in shards.iter().zip(heads) {
-                let records =
-                    logs.iter().find(|log| log.key == shard.log).map_or(&[][..], |log| &log.ids);
+                let mut logs = logs.as_map_iter().into_iter().flatten();
+                let log = logs.find(|(name, _)| text(name) == Some(&shard.log));
+                let records = &log.map_or_else(Vec::new, |(_, records)| self.parse_log(records));
                 if !self.apply(shard, parse_head(head), records, asked_at, listener) {
                     tracing::debug!(
                         shard = shard.index,
@@ -201,16 +200,16 @@ impl Redis {
         &self,
         shard: &Shard,
         head: Option<u64>,
-        records: &[StreamId],
+        records: &[Logged],
         asked_at: Timestamp,
         listener: &dyn Listener,
     ) -> bool {
         let Some(head) = head.filter(|&head| head >= shard.cursor()) else { return false };
-        for logged in records.iter().map(|record| self.parse_logged(record)) {
+        for logged in records {
             if logged.previous != shard.cursor() || matches!(logged.happening, Happening::Lost) {
                 return false;
             }
-            listener.logged(&logged);
+            listener.logged(logged);
             shard.move_cursor(logged.serial);
         }
         let is_current = shard.cursor() >= head;

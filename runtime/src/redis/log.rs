@@ -1,7 +1,6 @@
 //! The change log: one stream for each shard, in which each record names the serial before it.
 
-use redis::streams::{StreamId, StreamRangeReply};
-use redis::{Cmd, cmd};
+use redis::{Cmd, Value, cmd};
 
 use super::link::{Link, explain};
 use super::{Redis, names};
@@ -16,6 +15,16 @@ pub struct Logged {
     pub happening: Happening,
     /// Whether this node made it, and has already applied it to its memory.
     pub is_own: bool,
+}
+
+impl Logged {
+    const UNREADABLE: Self = Self {
+        serial: 0,
+        previous: 0,
+        subject: String::new(),
+        happening: Happening::Lost,
+        is_own: false,
+    };
 }
 
 pub enum Happening {
@@ -44,19 +53,25 @@ pub enum Happening {
 }
 
 impl Redis {
-    pub(super) fn parse_logged(&self, record: &StreamId) -> Logged {
-        Logged {
-            serial: record
-                .id
-                .split('-')
-                .next()
-                .and_then(|serial| serial.parse().ok())
-                .unwrap_or_default(),
-            previous: record.get("previous").unwrap_or_default(),
-            subject: record.get("subject").unwrap_or_default(),
-            happening: parse_happening(record).unwrap_or(Happening::Lost),
-            is_own: record.get("writer") == Some(self.writer()),
-        }
+    /// The reply to `XRANGE`, or one stream's part of that to `XREAD`.
+    pub(super) fn parse_log(&self, records: &Value) -> Vec<Logged> {
+        let records = records.as_sequence().unwrap_or_default().iter();
+        records.map(|record| self.parse_logged(record).unwrap_or(Logged::UNREADABLE)).collect()
+    }
+
+    fn parse_logged(&self, record: &Value) -> Option<Logged> {
+        let [serial, field] = record.as_sequence()? else { return None };
+        let [kind, line, ..] = field.as_sequence()? else { return None };
+        let mut words = text(line)?.splitn(6, ' ');
+        let [previous, writer, id, claim, subject, target] =
+            std::array::from_fn(|_| words.next().unwrap_or_default());
+        Some(Logged {
+            serial: text(serial)?.split_once('-')?.0.parse().ok()?,
+            previous: previous.parse().ok()?,
+            subject: subject.to_owned(),
+            happening: parse_happening(text(kind)?, target, id, claim).unwrap_or(Happening::Lost),
+            is_own: writer.parse() == Ok(self.writer()),
+        })
     }
 
     /// Whether a tag that was logged with this subject is invalidated in this table.
@@ -96,14 +111,8 @@ impl Redis {
             .arg(through)
             .arg("COUNT")
             .arg(count);
-        let records =
-            session.in_time(range.query_async::<StreamRangeReply>(&mut session.connection())).await;
-        Ok(records
-            .map_err(|failure| explain(&failure))?
-            .ids
-            .iter()
-            .map(|record| self.parse_logged(record))
-            .collect())
+        let records = session.in_time(range.query_async(&mut session.connection())).await;
+        Ok(self.parse_log(&records.map_err(|failure| explain(&failure))?))
     }
 }
 
@@ -111,12 +120,16 @@ pub fn parse_head(head: Option<Vec<u8>>) -> Option<u64> {
     str::from_utf8(&head?).ok()?.parse().ok()
 }
 
-fn parse_happening(record: &StreamId) -> Option<Happening> {
-    let text = |field| record.get::<String>(field);
-    let key = || text("entry").map(|key| Key::from_encoded(&key));
-    let claim = || text("claim")?.parse().ok();
-    let id = text("id").and_then(|id| u64::from_str_radix(&id, 16).ok()).map(EntryId);
-    let change = match text("kind")?.as_str() {
+pub fn text(value: &Value) -> Option<&str> {
+    let Value::BulkString(bytes) = value else { return None };
+    str::from_utf8(bytes).ok()
+}
+
+fn parse_happening(kind: &str, target: &str, id: &str, claim: &str) -> Option<Happening> {
+    let key = || target.strip_prefix("entry ").map(Key::from_encoded);
+    let claim = || claim.parse().ok();
+    let id = u64::from_str_radix(id, 16).ok().map(EntryId);
+    let change = match kind {
         "fill" => return Some(Happening::Filled { key: key()?, claim: claim()?, id }),
         "release" => return Some(Happening::Released { key: key()?, claim: claim()? }),
         "renew" => return Some(Happening::Renewed { claim: claim()? }),
@@ -126,6 +139,6 @@ fn parse_happening(record: &StreamId) -> Option<Happening> {
         "soft" => Change::Invalidation(Strength::Soft),
         _ => return None,
     };
-    let region = || text("region").map(|region| Selection::Region(Region::from_encoded(&region)));
+    let region = || target.strip_prefix("region ").map(Region::from_encoded).map(Selection::Region);
     Some(Happening::Changed { selection: key().map(Selection::Entry).or_else(region)?, change, id })
 }

@@ -72,7 +72,8 @@ impl WriteQueue {
     /// Returns whether the caller is to start another sender.
     fn push(&mut self, write: Waiting) -> bool {
         self.waiting.push_back(write);
-        let needs_sender = self.senders < MAX_SCRIPTS_IN_FLIGHT && self.is_worth_sending(self.senders);
+        let needs_sender =
+            self.senders < MAX_SCRIPTS_IN_FLIGHT && self.is_worth_sending(self.senders);
         self.senders += usize::from(needs_sender);
         needs_sender
     }

@@ -33,8 +33,10 @@ impl Node {
             outcomes.push(cache.update(updates, &Manner::plain(keeps_dependents)).await);
         }
         outcomes.push(self.commit(changes.cuts, !changes.cuts_clear_dependents).await);
-        // Left in Redis, it only expires.
-        _ = self.forget_transaction(name).await;
+        // A commit that is told to try again must find it.
+        if !outcomes.iter().any(|outcome| outcome.as_ref().is_err_and(Error::is_passing)) {
+            _ = self.forget_transaction(name).await;
+        }
 
         let mut position = Position::default();
         for committed in outcomes {

@@ -101,7 +101,8 @@ pub async fn write_each(
     };
     // A failure starts no more writes. It waits for those under way, which must not land after its invalidation.
     let has_failed = AtomicBool::new(false);
-    let outcomes: Vec<_> = stream::iter(changes.to_vec().into_iter().zip(urls))
+    let writes = Vec::from_iter(changes.iter().cloned().zip(urls));
+    let outcomes: Vec<_> = stream::iter(writes)
         .take_while(|_| ready(!has_failed.load(Relaxed)))
         .map(|((key, bytes), url)| write(key, bytes, url))
         .buffered(MAX_CONCURRENT_WRITES)

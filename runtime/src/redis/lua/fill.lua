@@ -14,7 +14,7 @@ is_announced = redis.call('HDEL', claims, 'waiting') == 1 or is_announced
 
 local forgotten = tonumber(redis.call('HGET', state, 'forgotten')) or 0
 if stamp < forgotten or cut_since(of.name, regions, stamp) then
-  if is_announced then log('release', 'subject', of.name, 'entry', key, 'claim', claim) end
+  if is_announced then log('release', of.name, 'entry ' .. key, nil, claim) end
   return reply('superseded')
 end
 
@@ -27,9 +27,7 @@ end
 -- With no entry to replace and nobody waiting, no other node needs to hear of it.
 local replaces = remove_entry(of, key)
 if replaces and key:sub(-#LIST) ~= LIST then forget_list(of, key) end
-if replaces or is_announced then
-  log('fill', 'subject', of.name, 'entry', key, 'claim', claim, 'id', meta and meta.id or '')
-end
+if replaces or is_announced then log('fill', of.name, 'entry ' .. key, meta and meta.id, claim) end
 if meta and fits then
   meta.stamp = stamp
   store_entry(of, key, meta, value, keep)

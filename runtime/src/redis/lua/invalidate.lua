@@ -1,7 +1,7 @@
 -- Invalidates one entry or, in constant time, a region. Answers with the other tables to clear.
 local name, plan = argument(), argument()
 local selects, target, strength = argument(), argument(), argument()
-local is_change = argument() == '1'
+local is_change, source = argument() == '1', name:match('^(.*):')
 
 ---@param subject string
 ---@param region string
@@ -38,7 +38,7 @@ end
 
 write_even_if_full()
 return reply_in_each_shard(function()
-  log(strength, 'subject', name, selects, target)
+  log(strength, name, selects .. ' ' .. target)
   if selects == 'region' then invalidate_region() else invalidate_entry() end
-  return is_change and others_outdated_by(name) or {}
+  return is_change and others_outdated_by(name, source, read_listing(source)) or {}
 end)

@@ -20,6 +20,9 @@
 ---@field earlier string[][]? the columns and payloads of the unflushed writes that this one does not wholly replace
 ---@field note string the last error or, once settled, the digest of what the origin stored if that is known
 
+--- What a record has where its JSON says nothing. Each field that is left out makes a write cheaper.
+local DEFAULTS = { __index = { holder = '-', held_until = 0, failures = 0, is_suspect = false, note = '' } }
+
 ---@param of Table
 ---@param lane string?
 ---@return string
@@ -34,11 +37,11 @@ local function read_record(of, key)
   local is_json, record = pcall(cjson.decode, text)
   if not is_json then return nil end
   record.version = tonumber(record.version)
-  return record
+  return setmetatable(record, DEFAULTS)
 end
 
 ---@return Record
-local function blank_record() return { holder = '-', held_until = 0, is_suspect = false } end
+local function blank_record() return setmetatable({}, DEFAULTS) end
 
 --- The cached entry, if it is the one that the record's write made.
 ---@param of Table
@@ -93,7 +96,7 @@ local function add_record(of, key, record, version, id, payload, lane, due, colu
     end
   end
   record.columns, record.earlier = columns, earlier[1] and earlier or nil
-  record.version, record.id, record.failures, record.note = version, id, 0, ''
+  record.version, record.id, record.failures, record.note = version, id, nil, nil
   place_record(of, key, record, lane, due, payload)
 end
 
@@ -114,6 +117,19 @@ local function count_unflushed(of)
   return call('ZCARD', ledger_key(of, 'due')) + call('ZCARD', ledger_key(of, 'retry')) + call('ZCARD', ledger_key(of, 'aside'))
 end
 
+--- Redis may have evicted a lane, which is only an index of the records.
+---@param of Table
+local function repair_lanes(of)
+  local placed = count_unflushed(of) + call('ZCARD', ledger_key(of, 'settled'))
+  if math.floor(call('HLEN', ledger_key(of)) / 2) <= placed then return end
+  write_even_if_full()
+  for _, field in ipairs(redis.call('HKEYS', ledger_key(of))) do
+    local key = field:match('^record:(.*)$')
+    local record = key and read_record(of, key)
+    if record then redis.call('ZADD', ledger_key(of, record.lane), 'NX', now_ms(), key) end
+  end
+end
+
 --- The size of the hash, which has the settled records too, mostly saves the counting.
 ---@param of Table
 ---@param count integer
@@ -128,5 +144,5 @@ end
 local function outdate(of, key)
   fence(of, key)
   remove_entry(of, key)
-  log('hard', 'subject', of.name, 'entry', key)
+  log('hard', of.name, 'entry ' .. key)
 end

@@ -21,8 +21,8 @@ local function report_next()
     return
   end
 
-  record.holder = '-'
-  record.is_suspect = record.is_suspect or outcome == 'uncertain'
+  record.holder, record.held_until = nil, nil
+  if outcome == 'uncertain' then record.is_suspect = true end
   if outcome == 'written' then record.flushed = digits(version) end
   if record.version ~= version then
     place_record(of, key, record, 'due', now)
@@ -31,7 +31,7 @@ local function report_next()
     if outcome == 'written' and record.is_suspect and not own_entry(of, key, record) then outdate(of, key) end
     -- What was read back after a suspect flush may already be the older write, and so proves nothing.
     record.note = record.is_suspect and record.lane ~= 'settled' and '' or note
-    record.failures, record.is_suspect = 0, record.is_suspect and outcome == 'written'
+    record.failures, record.is_suspect = nil, record.is_suspect and outcome == 'written' or nil
     record.earlier = nil
     place_record(of, key, record, 'settled', now + check_after)
   elseif outcome == 'unneeded' then

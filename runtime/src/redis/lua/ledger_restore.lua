@@ -31,7 +31,7 @@ local function offer_next()
   add_record(of, key, record, version, id, payload, 'due', now_ms())
   outdate(of, key)
   -- Redis may have lost a newer write too, whose node has seen it flushed and offers it only when told.
-  log('restore', 'subject', of.name)
+  log('restore', of.name)
   return 'restored'
 end
 

@@ -5,15 +5,7 @@ local holder, hold, count, max_size = argument(), tonumber(argument()), argument
 
 local now, writes = now_ms(), ledger_key(of)
 write_even_if_full()
-
--- Redis may have evicted a lane, which is only an index of the records.
-if math.floor(call('HLEN', writes) / 2) > count_unflushed(of) + call('ZCARD', ledger_key(of, 'settled')) then
-  for _, field in ipairs(redis.call('HKEYS', writes)) do
-    local key = field:match('^record:(.*)$')
-    local record = key and read_record(of, key)
-    if record then redis.call('ZADD', ledger_key(of, record.lane), 'NX', now, key) end
-  end
-end
+repair_lanes(of)
 
 local taken, size = {}, 0
 for _, key in ipairs(call('ZRANGEBYSCORE', ledger_key(of, lane), '-inf', now, 'LIMIT', 0, count)) do
@@ -22,7 +14,7 @@ for _, key in ipairs(call('ZRANGEBYSCORE', ledger_key(of, lane), '-inf', now, 'L
     redis.call('ZREM', ledger_key(of, lane), key)
   elseif size < max_size then
     -- The flush that held it may only have stalled.
-    record.is_suspect = record.is_suspect or record.holder ~= '-'
+    if record.holder ~= '-' then record.is_suspect = true end
     record.holder, record.held_until = holder, now + hold
     place_record(of, key, record, lane, now)
     local entry = own_entry(of, key, record)

@@ -6,13 +6,13 @@
 local REGISTRATION_SECONDS = 30
 
 ---@param source string a scope and a cache's name
----@return string
-local function read_listing(source) return redis.call('HGET', state, 'listeners:' .. source) or '{}' end
+---@return string|false
+local function read_listing(source) return redis.call('HGET', state, 'listeners:' .. source) end
 
----@param listing string
+---@param listing string|false
 ---@return table<string, integer>
 local function parse_listeners(listing)
-  local is_json, listeners = pcall(cjson.decode, listing)
+  local is_json, listeners = pcall(cjson.decode, listing or '{}')
   return is_json and type(listeners) == 'table' and listeners or {}
 end
 
@@ -23,15 +23,15 @@ local function write_listeners(source, listeners)
 end
 
 --- The last listing that needed no change, and the answer to it. A script's shards mostly have the same.
----@type string?, string[]
+---@type string|false|nil, string[]
 local settled_listing, settled_others
 
 --- The other tables that a change in this one outdates. One that no node renews is named a last time.
 ---@param name string
+---@param source string its name without the layout
+---@param listing string|false
 ---@return string[]
-local function others_outdated_by(name)
-  local source = name:match('^(.*):')
-  local listing = read_listing(source)
+local function others_outdated_by(name, source, listing)
   if listing == settled_listing then return settled_others end
   local listeners, others, now = parse_listeners(listing), {}, math.floor(now_ms() / 1000)
   local has_changed = not listeners[name]

@@ -72,16 +72,28 @@ local function has_room() return type(redis.pcall('SETNX', head_key, 0)) ~= 'tab
 --- Lets the script go on writing in a full Redis, as an invalidation must.
 local function write_even_if_full() redis.call('UNLINK', root .. 'nothing' .. tag) end
 
---- Logs a change. Serials come from the clock, so none is used again after a loss.
+--- The serial of the last change that the script has logged in this shard, until `head_key` has it.
+---@type string?
+local unsaved_head
+
+local function save_head()
+  if unsaved_head then redis.call('SET', head_key, unsaved_head) end
+  unsaved_head = nil
+end
+
+--- Logs a change, as one field. Serials come from the clock, so none is used again after a loss.
 ---@param kind string
+---@param subject string? a table or a scope
+---@param target string? "entry KEY" or "region REGION"
+---@param id string? of the new entry
+---@param claim string?
 ---@return integer serial
-local function log(kind, ...)
-  local previous = head
+local function log(kind, subject, target, id, claim)
+  local line = (unsaved_head or digits(head)) .. ' ' .. writer .. ' ' .. (id or '-') .. ' ' .. (claim or '-')
+    .. ' ' .. (subject or '-') .. ' ' .. (target or '-')
   head = math.max(now_us(), head + 1, known + 1)
-  local serial = digits(head)
-  redis.call('SET', head_key, serial)
-  call('XADD', log_key, 'MAXLEN', '~', MAX_LOG_LENGTH, serial .. '-0',
-    'previous', digits(previous), 'writer', writer, 'kind', kind, ...)
+  unsaved_head = digits(head)
+  call('XADD', log_key, 'MAXLEN', '~', MAX_LOG_LENGTH, unsaved_head .. '-0', kind, line)
   return head
 end
 
@@ -90,6 +102,7 @@ local function reset()
   redis.call('UNLINK', state, log_key)
   head = head or 0
   floor = log('reset')
+  save_head()
   redis.call('HSET', state, 'floor', floor)
 end
 
@@ -107,7 +120,10 @@ enter_shard(1)
 
 ---@param answer any
 ---@return table
-local function reply(answer) return { head, answer } end
+local function reply(answer)
+  save_head()
+  return { head, answer }
+end
 
 --- Starting a script costs Redis about as much as a write, so one serves all the shards on a server.
 ---@param answer fun(): any

@@ -51,7 +51,7 @@ local function write_next()
   if not (meta and test:find('^%x+ ')) then fence(of, key) end
   -- Its serial is its version, which must pass the record's even if the clock has gone back.
   known = math.max(known, record and record.version or 0)
-  log('write', 'subject', of.name, 'entry', key, 'id', meta and meta.id or '')
+  log('write', of.name, 'entry ' .. key, meta and meta.id)
   if meta then
     meta.stamp = head
     replace_entry(of, key, meta, value, keep)
@@ -68,8 +68,9 @@ local function write_next()
 end
 
 return reply_in_each_shard(function()
-  move_table(of)
+  local fields = redis.call('HMGET', state, 'plan:' .. name, 'listeners:' .. of.cache)
+  is_listed[move_table(of).meta] = fields[1] ~= false
   local outcomes = {}
   for index = 1, tonumber(argument()) do outcomes[index] = { write_next(), head } end
-  return { outcomes, others_outdated_by(name) }
+  return { outcomes, others_outdated_by(name, of.cache, fields[2]) }
 end)
