@@ -88,7 +88,11 @@ async fn no_stale_fill_across_nodes() {
         to_b.set_one(1, Flow::Silent);
         change.make(origin, a, &key).await;
         let second = b.start_get(&key);
-        b.until_figure("plain", "/backlog/waiters", 1).await;
+        until("the second read waits, loads or has its answer", async || {
+            let backlog = b.look_at("/v1/caches/plain").await["backlog"].take();
+            second.is_finished() || backlog["waiters"] == 1 || backlog["running_loads"] == 2
+        })
+        .await;
         drop(held);
         assert_eq!(
             first.await.unwrap().cache_status(),
