@@ -100,6 +100,60 @@ async fn a_list_has_the_unflushed_writes_of_a_lane_that_redis_evicted() {
 }
 
 #[tokio::test]
+async fn a_flushed_write_keeps_its_time_of_reconciliation_if_redis_evicts_that() {
+    let shop = Shop::new("").await;
+    let (node, redis) = (shop.node().await, shop.site.redis());
+    name(&node, 1, "flushed").await.json();
+    flush(&node, "users").await;
+    let lane = redis.key("*:settled:*");
+    let time = redis.ask::<String>(&format!("ZSCORE {lane} 1"));
+    redis.ask::<()>(&format!("DEL {lane}"));
+    flush(&node, "users").await;
+    assert_eq!(redis.ask::<String>(&format!("ZSCORE {lane} 1")), time);
+}
+
+#[tokio::test]
+async fn a_write_that_redis_is_done_with_still_beats_an_older_copy_after_a_loss() {
+    let config = "caches.users = { sync_interval = '50ms', reconcile_interval = '100ms' }";
+    let shop = Shop::new(config).await;
+    let ((mut a, to_a), b) = (Process::relayed(&shop.site).await, shop.node().await);
+    name(&a, 1, "old").await.json();
+    to_a.set(Flow::Cut);
+    // A whole row stays cached after its flush, and so Redis keeps its record.
+    b.set("users?id=1", r#"{"id": 1, "email": null, "role": "member", "name": "new"}"#).await;
+    flush(&b, "users").await;
+
+    let (redis, writes) = (shop.site.redis(), shop.site.redis().key("*:writes:*"));
+    // B restores another write, and so has compared its copies with Redis. That counts as a loss, too.
+    let let_b_compare = async || {
+        let restores = || b.log().matches("restored from memory").count();
+        let before = restores();
+        name(&b, 2, "other").await.json();
+        redis.ask::<()>(&format!("HDEL {writes} record:2 payload:2"));
+        until("B has restored it", async || restores() > before).await;
+    };
+    let_b_compare().await;
+    b.invalidate(json!({"cache": "users", "entry": {"id": 1}})).await;
+    until("Redis is done with it", async || {
+        !redis.ask::<bool>(&format!("HEXISTS {writes} record:1"))
+    })
+    .await;
+    let_b_compare().await;
+    let_b_compare().await;
+
+    redis.ask::<()>("FLUSHALL");
+    to_a.set(Flow::Open);
+    a.until_redis_is("ok").await;
+    a.signal("TERM");
+    a.exit_status().await;
+    until("the newer write stands", async || {
+        b.send("POST", "/v1/caches/users/flush", "").await;
+        shop.rows().await == ["1=new", "2=other"]
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn after_a_restart_from_an_old_dump_the_newest_version_wins_everywhere() {
     let mut shop = Shop::new("caches.users.sync_interval = '50ms'").await;
     let (a, b) = (shop.node().await, shop.node().await);

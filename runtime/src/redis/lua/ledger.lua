@@ -14,6 +14,7 @@
 ---@field id string of the entry that it wrote
 ---@field holder string the flush under way, or "-"
 ---@field held_until integer
+---@field check_at integer? when a settled one is due
 ---@field failures integer
 ---@field is_suspect boolean whether an older write may yet land at the origin
 ---@field columns string? tells which columns its payload sets, where the origin keeps the others
@@ -54,6 +55,11 @@ local function own_entry(of, key, record)
 end
 
 --- A record that a flush holds is not due before that hold ends, so two never overlap on purpose.
+---@param record Record
+---@param due integer
+---@return string
+local function score_of(record, due) return digits(math.max(due, record.holder ~= '-' and record.held_until or 0)) end
+
 ---@param of Table
 ---@param key string
 ---@param record Record
@@ -62,11 +68,9 @@ end
 ---@param payload string? of a new write, which keeps the place in the lane of one that it replaces
 local function place_record(of, key, record, lane, due, payload)
   if record.lane and record.lane ~= lane then call('ZREM', ledger_key(of, record.lane), key) end
-  if not payload or record.lane ~= lane then
-    call('ZADD', ledger_key(of, lane), digits(math.max(due, record.holder ~= '-' and record.held_until or 0)), key)
-  end
+  if not payload or record.lane ~= lane then call('ZADD', ledger_key(of, lane), score_of(record, due), key) end
   local version = record.version
-  record.lane, record.version = lane, digits(version)
+  record.lane, record.version, record.check_at = lane, digits(version), lane == 'settled' and due or nil
   if payload then
     call('HSET', ledger_key(of), 'record:' .. key, cjson.encode(record), 'payload:' .. key, payload)
   else
@@ -126,7 +130,9 @@ local function repair_lanes(of)
   for _, field in ipairs(redis.call('HKEYS', ledger_key(of))) do
     local key = field:match('^record:(.*)$')
     local record = key and read_record(of, key)
-    if record then redis.call('ZADD', ledger_key(of, record.lane), 'NX', now_ms(), key) end
+    if record then
+      redis.call('ZADD', ledger_key(of, record.lane), 'NX', score_of(record, record.check_at or now_ms()), key)
+    end
   end
 end
 

@@ -16,7 +16,10 @@ local function offer_next()
     local flushed = record.lane == 'settled' and record.version or tonumber(record.flushed) or 0
     return flushed < version and 'kept' or 'superseded'
   end
-  if not record and version <= (tonumber(call('HGET', ledger_key(of), 'horizon')) or 0) then return 'superseded' end
+  if not record and version <= (tonumber(call('HGET', ledger_key(of), 'horizon')) or 0) then
+    -- It may be the key's newest write, whose copy is needed if the horizon is lost too.
+    return was_flushed and 'flushed' or 'superseded'
+  end
   if payload == '' then return 'lost' end
 
   write_even_if_full()
