@@ -108,6 +108,27 @@ async fn when_it_lands_before_the_newer_one_is_read_back() {
 }
 
 #[tokio::test]
+async fn when_a_list_has_loaded_it_beside_the_newer_entry() {
+    let config = "caches.new-videos = { write = 'behind', flush_interval = '1h', reconcile_interval = '1h' }";
+    let (world, key) = (World::start(Backend::Redis, config).await, "new-videos?page=1");
+    // After a loss, an older flush may still be under way.
+    world.set(key, "0").await;
+    world.site.redis().ask::<()>("FLUSHALL");
+    until("the write is restored", async || !world.site.redis().keys("*:due:*").is_empty()).await;
+    world.put(key, "2").await.json();
+    flush(&world, "new-videos").await;
+
+    let lease = world.send("POST", "/v1/caches/new-videos/all/lease", "").await;
+    let older = json!([{"key": {"page": 1}, "value": 1}]).to_string();
+    world.holding(&lease).send("PUT", "/v1/caches/new-videos/all", older).await.json();
+    world.site.redis().ask::<()>(&format!("ZADD {} 0 1", world.site.redis().key("*:settled:*")));
+    world
+        .reconfigure(&config.replace("reconcile_interval = '1h'", "reconcile_interval = '1s'"))
+        .await;
+    until("the older write is gone", async || world.get(key).await.text() == "2").await;
+}
+
+#[tokio::test]
 async fn while_reloads_come_more_often_than_reconciliations() {
     let world = with_a_write().await;
     flush(&world, "song").await;

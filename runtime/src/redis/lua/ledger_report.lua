@@ -6,6 +6,16 @@ local of = open_table(argument(), argument())
 local check_after, count, now = tonumber(argument()), tonumber(argument()), now_ms()
 write_even_if_full()
 
+--- Any other copy was loaded from the origin, perhaps while that had an older write. A list's may be
+--- in a node's memory alone.
+---@param key string
+---@param record Record
+local function outdate_all_but_own(key, record)
+  if not own_entry(of, key, record) then return outdate(of, key) end
+  fence(of, key)
+  log('write', of.name, 'entry ' .. key, record.id)
+end
+
 local function report_next()
   local key, holder, version, outcome, note = argument(), argument(), tonumber(argument()), argument(), argument()
   local record = read_record(of, key)
@@ -27,8 +37,7 @@ local function report_next()
   if record.version ~= version then
     place_record(of, key, record, 'due', now)
   elseif outcome == 'written' or outcome == 'checked' then
-    -- Any other entry was loaded from the origin, perhaps while that had an older write.
-    if outcome == 'written' and record.is_suspect and not own_entry(of, key, record) then outdate(of, key) end
+    if outcome == 'written' and record.is_suspect then outdate_all_but_own(key, record) end
     -- What was read back after a suspect flush may already be the older write, and so proves nothing.
     record.note = record.is_suspect and record.lane ~= 'settled' and '' or note
     record.failures, record.is_suspect = nil, record.is_suspect and outcome == 'written' or nil
