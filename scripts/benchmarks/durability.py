@@ -12,6 +12,7 @@ from servers import Larder, larder, scratch, verdict
 from wrk import Contender
 
 ROUNDS = 11
+SNAPSHOT_ROUNDS = 7
 ROW = json.dumps({"name": "A user", "role": "member"})
 
 
@@ -69,5 +70,5 @@ def snapshot(entries: int) -> float:
 def run() -> None:
     writes("song", "a plain cache")
     writes("users", "one with an index and a dependent")
-    ratio = median(snapshot(1_000_000) / snapshot(100_000) for _ in range(3))
+    ratio = median(snapshot(1_000_000) / snapshot(100_000) for _ in range(SNAPSHOT_ROUNDS))
     print(f"ten times the entries: {ratio:.1f} times the time  target 12: {verdict(ratio <= 12)}")

@@ -40,9 +40,8 @@ impl Deref for Found {
 
 impl Cache {
     /// The entry that answers a read and its age, if memory has it and nothing more is to be decided.
-    pub fn hit(self: &Arc<Self>, key: &Key) -> Option<(Held, Duration)> {
+    pub fn hit(self: &Arc<Self>, key: &Key, now: Timestamp) -> Option<(Held, Duration)> {
         let sample = self.counters().next_sample_weight().map(|weight| (Instant::now(), weight));
-        let now = self.node.clock.now();
         let found =
             self.live_in_memory(key, now).filter(|found| !self.is_refresh_check_due(found, now))?;
         let age = self.note_hit(key, &found, now);

@@ -87,7 +87,7 @@ use reload::{Reloader, ReloaderHandle};
 pub use write::Manner;
 
 use crate::config::{NodeConfig, Sources};
-use crate::model::{Clock, Error, Limits, StartError, Unavailable};
+use crate::model::{Clock, Error, Limits, StartError, Timestamp, Unavailable};
 
 const TIME_TO_DRAIN: Duration = Duration::from_secs(20);
 
@@ -95,6 +95,12 @@ pub struct Engine {
     node: Arc<Node>,
     reloader: ReloaderHandle,
     _running: Running,
+}
+
+/// What a hit is judged by. It must not be held across an await.
+pub struct Present {
+    pub catalog: arc_swap::Guard<Arc<Catalog>>,
+    pub now: Timestamp,
 }
 
 impl Engine {
@@ -178,9 +184,9 @@ impl Engine {
         self.node.catalog.load_full()
     }
 
-    /// Cheaper than [`catalog`](Self::catalog), and not to be held across an await.
-    pub fn current(&self) -> arc_swap::Guard<Arc<Catalog>> {
-        self.node.catalog.load()
+    /// Cheaper than [`catalog`](Self::catalog).
+    pub fn present(&self) -> Present {
+        Present { catalog: self.node.catalog.load(), now: self.node.clock.now() }
     }
 
     /// The cache as it is now. A request keeps this one version from start to end.

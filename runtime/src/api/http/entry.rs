@@ -5,7 +5,7 @@ use http::{Method, StatusCode};
 use super::problem::Problem;
 use super::route::Call;
 use super::{Reply, Request, Response, access, body, headers, lease, manner, query, reply, token};
-use crate::engine::{Engine, Subject};
+use crate::engine::{Engine, Present, Subject};
 use crate::model::{Answer, Source, Tier};
 
 /// The response to a plain read that memory can answer. Any other request takes its route.
@@ -20,7 +20,7 @@ pub fn hit(engine: &Engine, request: &mut Request) -> Option<Response> {
     {
         return None;
     }
-    let catalog = engine.current();
+    let Present { catalog, now } = engine.present();
     let cache = catalog.get(name).ok()?;
     let key = match cache.subject(query::spelling(request.uri())) {
         Ok(Subject::Key(key)) => key,
@@ -28,7 +28,7 @@ pub fn hit(engine: &Engine, request: &mut Request) -> Option<Response> {
         // Not left to the route, which would call a failing key hook again.
         Err(error) => return Some(Problem::from(error).into_response()),
     };
-    let (held, age) = cache.hit(&key)?;
+    let (held, age) = cache.hit(&key, now)?;
     Some(reply::answer(
         cache,
         Answer { value: held.value(), source: Source::Hit(Tier::Memory), age },

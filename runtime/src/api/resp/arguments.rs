@@ -9,12 +9,13 @@ use bytes::Bytes;
 use super::Refusal;
 use crate::engine::{Cache, Catalog, Engine};
 use crate::model::text::excerpt;
-use crate::model::{Grant, Key, Rights, Spelling};
+use crate::model::{Grant, Key, Rights, Spelling, Timestamp};
 
 /// A command that is about to begin, once the client is known to be allowed in.
 pub struct Call<'a> {
     pub engine: &'a Arc<Engine>,
     pub catalog: &'a Catalog,
+    pub now: Timestamp,
     pub grant: &'a Grant,
     /// What the command needs on each cache that it names.
     pub rights: Rights,

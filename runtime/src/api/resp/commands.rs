@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::arguments::{Arguments, Call, unknown_option};
 use super::handshake::{self, Multi, Session};
 use super::{Outcome, Refusal, Reply, done, expiry, invalidate, leases, read, scan, server, write};
-use crate::engine::Engine;
+use crate::engine::{Engine, Present};
 use crate::model::Rights;
 use crate::model::text::excerpt;
 
@@ -133,6 +133,7 @@ impl Command {
     pub fn begin(
         &self,
         engine: &Arc<Engine>,
+        present: &Present,
         session: &mut Session,
         arguments: Arguments,
     ) -> Outcome {
@@ -149,7 +150,8 @@ impl Command {
             }
             Handler::Engine(rights, run) => run(Call {
                 engine,
-                catalog: &engine.current(),
+                catalog: &present.catalog,
+                now: present.now,
                 grant: session.admitted()?,
                 rights,
                 arguments,

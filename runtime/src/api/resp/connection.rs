@@ -14,7 +14,7 @@ use super::frame::{self, Parser};
 use super::handshake::{Multi, Session};
 use super::{Begun, Refusal, Reply, Wire};
 use crate::api::port::{Activity, Link, Phase};
-use crate::engine::Engine;
+use crate::engine::{Engine, Present};
 use crate::model::Limits;
 
 /// The keys that one connection's unanswered commands may name.
@@ -28,6 +28,8 @@ pub struct Connection<'a> {
     session: Session<'a>,
     limits_before_auth: Limits,
     owed: Owed,
+    /// Shared by a run of hits that have all arrived, and are answered with no wait between them.
+    present: Option<Present>,
 }
 
 /// The replies that wait for the first of them, each with its share of the window.
@@ -53,6 +55,7 @@ impl<'a> Connection<'a> {
             session: Session::new(&engine.config().security),
             limits_before_auth: frame::limits_before_auth(),
             owed: Owed::default(),
+            present: None,
         }
     }
 
@@ -116,9 +119,11 @@ impl<'a> Connection<'a> {
             self.wire.consume(self.parser.end);
             self.parser.reset();
             if self.wire.is_output_full() {
+                self.present = None;
                 self.wire.flush().await?;
             }
         }
+        self.present = None;
         if has_begun_any && self.owed.replies.is_empty() {
             self.activity.enter(Phase::Receiving);
         }
@@ -136,13 +141,15 @@ impl<'a> Connection<'a> {
             self.pay_down_to(limit - weight).await?;
         }
         let arguments = Arguments::new(&self.wire.input, &self.parser.arguments[1..]);
-        let begun =
-            command.and_then(|command| command.begin(self.engine, &mut self.session, arguments));
+        let present = self.present.take().unwrap_or_else(|| self.engine.present());
+        let begun = command
+            .and_then(|command| command.begin(self.engine, &present, &mut self.session, arguments));
         (self.wire.output.version, self.wire.may_read_ahead) =
             (self.session.version, self.session.grant.is_some());
         let coming = match begun {
             Ok(Begun::Hit(held)) if self.owed.replies.is_empty() => {
                 self.wire.output.push_value(held.bytes());
+                self.present = Some(present);
                 return Ok(());
             }
             Ok(Begun::Hit(held)) => {

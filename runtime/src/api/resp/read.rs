@@ -11,7 +11,7 @@ pub fn get(mut call: Call) -> Outcome {
     let (cache, spelling) = call.spelling()?;
     let subject = cache.subject(spelling)?;
     if let Subject::Key(key) = &subject
-        && let Some((held, _)) = cache.hit(key)
+        && let Some((held, _)) = cache.hit(key, call.now)
     {
         return Ok(Begun::Hit(held));
     }

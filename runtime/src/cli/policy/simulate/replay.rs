@@ -107,7 +107,7 @@ impl<'a> Replay<'a> {
 
     /// None for another module's cache.
     fn locate(&self, name: &Name) -> anyhow::Result<Located> {
-        let catalog = self.engine.current();
+        let catalog = self.engine.present().catalog;
         Ok(match name {
             Name::Recorded { cache, parts } => {
                 catalog.get(cache).ok().map(|cache| Ok((cache.clone(), cache.key(given(parts))?)))
