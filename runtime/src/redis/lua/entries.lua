@@ -211,8 +211,9 @@ local function write_shared(keep, command, key, ...)
     if left >= 0 then redis.call('PERSIST', key) end
     left = -1
   elseif left ~= -1 and left < keep then
-    -- A little longer, so that the next writes need not extend it again.
-    left = keep + math.min(math.floor(keep / 8), 1000)
+    -- A little longer, so that the next writes need not extend it again. A key that is given only a
+    -- moment may be deleted on the spot, and the next write would then make it anew with no expiry.
+    left = keep + math.max(200, math.min(math.floor(keep / 8), 1000))
     redis.call('PEXPIRE', key, left)
   end
   time_left[key] = left

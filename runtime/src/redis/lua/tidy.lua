@@ -67,7 +67,7 @@ local function sweep_entries(name)
       redis.call('HSET', of.meta, key, format_meta(meta))
     end
   end
-  if redis.call('EXISTS', of.meta) == 0 then unlist(name) end
+  if redis.call('EXISTS', of.meta, of.expiry) == 0 then unlist(name) end
   return step[1]
 end
 
