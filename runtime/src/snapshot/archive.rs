@@ -155,8 +155,12 @@ impl Archive {
             self.store.delete(&format!("{}/snapshots/{object}", self.folder)).await?;
         }
         // After a clock has gone back, a snapshot's name is later than its beginning.
-        let manifests = join_all(kept.iter().map(|name| self.manifest(name))).await;
-        let Some(oldest) = manifests.iter().flatten().map(Manifest::began).min() else {
+        let began = async |name: &String| match self.manifest(name).await {
+            Ok(manifest) => Some(manifest.began()),
+            Err(_) => time_of(name),
+        };
+        let Some(oldest) = join_all(kept.iter().map(began)).await.into_iter().flatten().min()
+        else {
             return Ok(());
         };
         for object in self
