@@ -204,6 +204,32 @@ async fn rows_swap_a_deferred_unique_key_in_one_batch() {
 }
 
 #[tokio::test]
+async fn a_large_batch_prepares_its_statements_and_leaves_none_for_a_pooler_to_hand_on() {
+    let (world, database) = shop(Kind::Postgres, "").await;
+    let watch = "CREATE TABLE seen (at text, prepared bigint);
+        CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            INSERT INTO seen SELECT TG_NAME, count(*) FROM pg_prepared_statements WHERE name <> '';
+            RETURN NULL;
+        END $$;
+        CREATE TRIGGER at_row AFTER INSERT ON users FOR EACH ROW EXECUTE FUNCTION note();
+        CREATE CONSTRAINT TRIGGER at_commit AFTER INSERT ON users INITIALLY DEFERRED
+            FOR EACH ROW EXECUTE FUNCTION note()";
+    database.run(watch).await;
+    let row = |id| {
+        let column = if id % 2 == 0 { "name" } else { "email" };
+        json!({"key": {"id": id}, "value": {column: "new"}})
+    };
+    world.post("/v1/caches/users/set-many", (1..=60).map(row).collect()).await.json();
+
+    let client = database.postgres().connect().await;
+    let figures = "SELECT (SELECT max(prepared) FROM seen WHERE at = 'at_row'),
+        (SELECT max(prepared) FROM seen WHERE at = 'at_commit'),
+        (SELECT count(*) FROM users WHERE CASE id % 2 WHEN 0 THEN name ELSE email END = 'new')";
+    let found = client.query_one(figures, &[]).await.unwrap();
+    assert_eq!([0, 1, 2].map(|column| found.get::<_, i64>(column)), [2, 0, 60]);
+}
+
+#[tokio::test]
 async fn a_feed_sees_a_writer_in_another_time_zone_and_a_truncated_partition() {
     let (world, database) = shop(Kind::Postgres, "").await;
     let table = "CREATE TABLE days (id timestamptz PRIMARY KEY, email text) PARTITION BY RANGE (id);

@@ -1,12 +1,13 @@
 //! Pooled connections to one database.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ops::Deref;
 use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use deadpool_postgres::{Manager, Object, PoolError, Runtime};
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use tokio_postgres::config::{Host, SslMode};
@@ -23,6 +24,8 @@ use crate::origin::{Fault, OriginError};
 /// For each database URL, over all the caches that name it.
 const MAX_CONNECTIONS: usize = 16;
 const TIME_TO_CONNECT: Duration = Duration::from_secs(5);
+/// Preparing costs a round trip, and PostgreSQL still plans a statement's first five uses.
+const WORTH_PREPARING: usize = 10;
 /// The SQLSTATEs for a text that a type cannot hold, as against those of a computation that fails.
 const UNFIT_TEXT: [&str; 11] = [
     "22001", "22003", "22007", "22008", "22009", "22015", "22021", "22023", "22P02", "22P05",
@@ -166,6 +169,31 @@ pub fn as_texts(texts: &[String]) -> Vec<(&(dyn ToSql + Sync), Type)> {
 impl Connection<'_> {
     pub async fn query(&self, sql: &str, texts: &[String]) -> Outcome<Vec<Row>> {
         self.query_typed(sql, &as_texts(texts)).await.map_err(|error| self.pool.explain(&error))
+    }
+
+    /// Pipelines the statements, and fails as the first one that does.
+    ///
+    /// One that comes often is prepared, and closed once its rows are dropped. Call this in a transaction and
+    /// drop them before it ends, as a pooler may then hand the session on.
+    pub async fn query_each(&self, statements: &[(&str, &[String])]) -> Outcome<Vec<Vec<Row>>> {
+        let mut uses = BTreeMap::<_, usize>::new();
+        statements
+            .iter()
+            .for_each(|&(sql, texts)| *uses.entry((sql, texts.len())).or_default() += 1);
+        let mut prepared = HashMap::new();
+        for ((sql, count), _) in uses.into_iter().filter(|&(_, uses)| uses >= WORTH_PREPARING) {
+            let statement = self.prepare_typed(sql, &vec![Type::TEXT; count]).await;
+            prepared.insert(sql, statement.map_err(|error| self.pool.explain(&error))?);
+        }
+        let run = async |&(sql, texts): &(&str, &[String])| match prepared.get(sql) {
+            Some(statement) => {
+                let texts = Vec::from_iter(texts.iter().map(|text| text as &(dyn ToSql + Sync)));
+                Client::query(self, statement, &texts).await
+            }
+            None => self.query_typed(sql, &as_texts(texts)).await,
+        };
+        let results = join_all(Vec::from_iter(statements.iter().map(run))).await;
+        results.into_iter().collect::<Result<_, _>>().map_err(|error| self.pool.explain(&error))
     }
 
     pub async fn run(&self, statements: &str) -> Outcome<()> {

@@ -1,10 +1,11 @@
 //! Writing to a table. A batch is one transaction.
 
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::future::join_all;
 
 use super::pool::Connection;
 use super::table::{Table, equal, output};
@@ -49,73 +50,95 @@ impl Writer for Table {
     }
 }
 
+/// A change that no statement has made yet.
+struct Pending {
+    /// Among the batch's changes.
+    index: usize,
+    texts: Vec<String>,
+    statements: Arc<[String]>,
+}
+
 impl Table {
     async fn write_as(
         &self,
         shape: &Shape,
         changes: &[(Key, Option<Bytes>)],
     ) -> Outcome<Vec<Option<Bytes>>> {
+        let pending = self.plan(shape, changes)?;
         let connection = self.pool.connect().await?;
         connection.run("BEGIN").await?;
-        // The statements are pipelined on the one connection.
-        let changing =
-            changes.iter().map(|(key, row)| self.change(&connection, shape, key, row.as_ref()));
-        let (rows, errors): (Vec<_>, Vec<_>) =
-            join_all(changing).await.into_iter().partition(Result::is_ok);
-        // Those that follow the one at fault fail only because the transaction has.
-        let cause = errors
-            .into_iter()
-            .filter_map(Result::err)
-            .min_by_key(|error| error.fault == Fault::Failed);
-        let ended = connection.run(if cause.is_none() { "COMMIT" } else { "ROLLBACK" }).await;
+        let rows = self.carry_out(&connection, changes, pending).await;
+        let ended = connection.run(if rows.is_ok() { "COMMIT" } else { "ROLLBACK" }).await;
         if ended.is_ok() {
             connection.release();
         }
-        cause.map_or(ended, Err)?;
-        rows.into_iter().collect()
+        rows.and_then(|rows| ended.map(|()| rows))
     }
 
-    async fn change(
+    fn plan(&self, shape: &Shape, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Pending>> {
+        // By the columns that a change sets. None deletes.
+        let mut known = HashMap::<Option<Vec<&Column>>, Arc<[String]>>::new();
+        let mut pending = Vec::new();
+        for (index, (key, row)) in changes.iter().enumerate() {
+            let mut texts = self.mapping.texts_of(key);
+            texts.extend(row.iter().map(|row| String::from_utf8_lossy(row).into_owned()));
+            let assignments = row.as_ref().map(|row| self.mapping.assignments(key, row, shape));
+            let columns = assignments
+                .transpose()?
+                .map(|all| all.into_iter().map(|(column, _)| column).collect());
+            let statements = known.entry(columns).or_insert_with_key(|columns| match columns {
+                Some(columns) => {
+                    upsert(shape, columns, self.defers_uniqueness.load(Relaxed)).into()
+                }
+                None => [delete(shape)].into(),
+            });
+            pending.push(Pending { index, texts, statements: statements.clone() });
+        }
+        Ok(pending)
+    }
+
+    /// In rounds: each change's first statement, then the second of those that found no row, and so on.
+    async fn carry_out(
         &self,
         connection: &Connection<'_>,
-        shape: &Shape,
-        key: &Key,
-        row: Option<&Bytes>,
-    ) -> Outcome<Option<Bytes>> {
-        let mut texts = self.mapping.texts_of(key);
-        let statements = match row {
-            None => {
-                let (table, is_key, output) =
-                    (&shape.table, equal(&shape.key), checked_output(shape, &[]));
-                vec![format!("DELETE FROM {table} t WHERE {is_key} RETURNING {output}")]
-            }
-            Some(row) => {
-                texts.push(String::from_utf8_lossy(row).into_owned());
-                let assignments = self.mapping.assignments(key, row, shape)?;
-                let columns = Vec::from_iter(assignments.into_iter().map(|(column, _)| column));
-                upsert(shape, &columns, self.defers_uniqueness.load(Relaxed))
-            }
-        };
-        for sql in statements {
-            let rows = connection.query(&sql, &texts).await?;
-            if rows.len() > 1 {
-                return Err(key_is_not_unique());
-            }
-            if let Some(changed) = rows.first() {
-                if !changed.get::<_, bool>(changed.len() - 1) {
-                    return Err(Fault::Misconfigured
-                        .because("a column's type has just changed; write again"));
+        changes: &[(Key, Option<Bytes>)],
+        mut pending: Vec<Pending>,
+    ) -> Outcome<Vec<Option<Bytes>>> {
+        let (mut stored, mut round) = (vec![None; changes.len()], 0);
+        while !pending.is_empty() {
+            let statements = pending.iter().map(|one| (&*one.statements[round], &*one.texts));
+            let results = connection.query_each(&Vec::from_iter(statements)).await?;
+            round += 1;
+            for (one, rows) in std::mem::take(&mut pending).into_iter().zip(results) {
+                let (key, row) = &changes[one.index];
+                match &rows[..] {
+                    [changed] => {
+                        let bytes = self.check_changed(key, changed)?;
+                        stored[one.index] = bytes.filter(|_| row.is_some());
+                    }
+                    [] if round < one.statements.len() => pending.push(one),
+                    [] if row.is_none() => {}
+                    [] => {
+                        return Err(Fault::Rejected
+                            .because("a rule or trigger of the table dropped the row"));
+                    }
+                    _ => return Err(key_is_not_unique()),
                 }
-                let changed = self.row(changed);
-                self.mapping.check_spelling(key, changed.as_ref().map(|changed| &changed.key))?;
-                return Ok(changed.filter(|_| row.is_some()).map(|changed| changed.bytes));
             }
         }
-        if row.is_some() {
-            Err(Fault::Rejected.because("a rule or trigger of the table dropped the row"))
-        } else {
-            Ok(None)
+        Ok(stored)
+    }
+
+    /// Takes a row of [`checked_output`], and returns it as a value.
+    fn check_changed(&self, key: &Key, changed: &tokio_postgres::Row) -> Outcome<Option<Bytes>> {
+        if !changed.get::<_, bool>(changed.len() - 1) {
+            return Err(
+                Fault::Misconfigured.because("a column's type has just changed; write again")
+            );
         }
+        let changed = self.row(changed);
+        self.mapping.check_spelling(key, changed.as_ref().map(|changed| &changed.key))?;
+        Ok(changed.map(|changed| changed.bytes))
     }
 }
 
@@ -125,6 +148,11 @@ fn checked_output(shape: &Shape, columns: &[&Column]) -> String {
         format!(" AND pg_typeof(t.{}) = '{}'::regtype", quote(name), kind.replace('\'', "''"))
     });
     format!("{}, true{checks}", output(shape))
+}
+
+fn delete(shape: &Shape) -> String {
+    let (table, is_key, output) = (&shape.table, equal(&shape.key), checked_output(shape, &[]));
+    format!("DELETE FROM {table} t WHERE {is_key} RETURNING {output}")
 }
 
 /// Statements to try until one returns the row. `ON CONFLICT DO UPDATE` would need every required

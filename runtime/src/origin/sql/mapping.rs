@@ -23,7 +23,7 @@ pub struct Mapping {
     renamed: BTreeMap<String, String>,
 }
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Column {
     pub name: String,
     /// As the database writes it.
