@@ -96,13 +96,8 @@ pub fn entries(data: &[u8]) {
     let (bytes, spec) = (Bytes::copy_from_slice(data), spec());
     if let Some(Record { entry, .. }) = Record::parse(data, Bytes::new()) {
         let line = format_meta(&entry, &[Region::all()]);
-        assert_eq!(
-            format_meta(
-                &Record::parse(line.as_bytes(), Bytes::new()).unwrap().entry,
-                &[Region::all()]
-            ),
-            line
-        );
+        let again = Record::parse(format!("0 {line}").as_bytes(), Bytes::new()).unwrap();
+        assert_eq!(format_meta(&again.entry, &[Region::all()]), line);
     }
     if let Some(rows) = decode_list(&bytes) {
         let values =

@@ -150,3 +150,42 @@ async fn an_entry_that_expires_is_reclaimed_from_among_those_that_do_not() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_long_lived_exact_value_is_reclaimed_without_the_expiry_index() {
+    let site = Site::new(Backend::Redis, &["music"], "redis.history = '200ms'").await;
+    let (node, redis) = (Process::on(&site).await, site.redis());
+    node.set("song?id=7", "1").await;
+    let (meta, value) = (redis.key("*:meta:*"), redis.key("*:value:*"));
+    let index = meta.replace(":meta:", ":expiry:");
+    let exists = |key: &str| redis.ask::<bool>(&format!("EXISTS {key}"));
+    assert!(!exists(&index));
+
+    // As a short-lived value before it would have left.
+    redis.ask::<()>(&format!("ZADD {index} 1 7"));
+    until("its place in the index is gone", async || !exists(&index)).await;
+    assert!(exists(&meta) && exists(&value));
+
+    redis.ask::<()>(&format!("SET {value} 2"));
+    until("an edit that drops its expiry has it indexed", async || exists(&index)).await;
+    assert!(exists(&value) && redis.ask::<i64>(&format!("PTTL {index}")) > 0);
+
+    redis.ask::<()>(&format!("DEL {index}"));
+    redis.ask::<()>(&format!("PEXPIRE {value} 1"));
+    until("its line is gone", async || !exists(&meta)).await;
+}
+
+#[tokio::test]
+async fn many_entries_are_invalidated_in_few_scripts() {
+    let site = Site::new(Backend::Redis, &["music"], "").await;
+    let (node, redis) = (Process::on(&site).await, site.redis());
+    let items = (0..2000).map(|id| json!({"key": {"id": id}, "value": 1}));
+    node.post("/v1/caches/song/set-many", items.collect()).await.json();
+
+    redis.ask::<()>("CONFIG RESETSTAT");
+    let targets = (0..2000).map(|id| json!({"cache": "song", "entry": {"id": id}}));
+    node.post("/v1/invalidate", targets.collect()).await.json();
+    assert!(redis.keys("*:value:*").is_empty());
+    let scripts = redis.figure("cmdstat_evalsha:calls=");
+    assert!(scripts < 500, "{scripts}");
+}

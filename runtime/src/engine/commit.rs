@@ -1,7 +1,7 @@
 //! The one path by which writes and invalidations reach the tiers: Redis, then memory.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::iter::once;
 use std::sync::Arc;
 
@@ -91,13 +91,6 @@ impl Committed {
     }
 }
 
-/// The commits that Redis may have logged and memory may not have taken yet, by number.
-#[derive(Default)]
-pub struct UnderWay {
-    next: u64,
-    numbers: BTreeSet<u64>,
-}
-
 struct Commit {
     node: Arc<Node>,
     catalog: Arc<Catalog>,
@@ -118,16 +111,9 @@ impl Node {
         if self.redis.is_none() {
             return committing.await;
         }
-        let (node, mut number) = (self.clone(), 0);
-        self.commits.send_modify(|commits| {
-            (number, commits.next) = (commits.next, commits.next + 1);
-            commits.numbers.insert(number);
-        });
+        let (node, number) = (self.clone(), self.commits.begin());
         // A caller that leaves must not stop a change between one tier and the next.
-        self.finish(committing.inspect(move |_| {
-            node.commits.send_modify(|commits| _ = commits.numbers.remove(&number))
-        }))
-        .await?
+        self.finish(committing.inspect(move |_| node.commits.end(number))).await?
     }
 
     /// For a change that the origin has made, which an outage of Redis cannot fail.
@@ -149,16 +135,6 @@ impl Node {
     pub(super) fn log_locally(&self, notice: Notice) -> Receipt {
         Receipt { position: self.journal.append(notice), ..Receipt::default() }
     }
-
-    /// Returns once the commits that have begun by now are in memory too.
-    pub(super) async fn settle_commits(&self) {
-        let next = self.commits.borrow().next;
-        _ = self
-            .commits
-            .subscribe()
-            .wait_for(|commits| commits.numbers.first().is_none_or(|&oldest| oldest >= next))
-            .await;
-    }
 }
 
 impl Commit {
@@ -167,9 +143,12 @@ impl Commit {
         let dependents = self.dependents_of(&steps);
         let all = steps.iter().chain(&successors).chain(dependents.iter().flatten());
         let reached = all.flat_map(|step| self.caches_of(step));
-        let done: HashSet<_> =
-            reached.filter_map(|cache| Some(&cache.table.as_ref()?.name)).collect();
-        let done = done.into_iter().map(|name| name.to_string()).collect();
+        let mut done = Vec::new();
+        for table in reached.filter_map(|cache| cache.table.as_ref()) {
+            if !done.contains(&table.name) {
+                done.push(table.name.clone());
+            }
+        }
 
         let mut outcomes = self.take_all(steps).await;
         let dependents = dependents.into_iter().filter(|_| !keeps_dependents);
@@ -194,12 +173,13 @@ impl Commit {
         Ok(Committed { outcomes: verdicts, position: total.position, is_pending: false })
     }
 
-    fn caches_of<'a>(&'a self, step: &'a Step) -> Vec<&'a Arc<Cache>> {
-        match step {
-            Step::Write { cache, .. } | Step::Cut { cache, .. } | Step::Touch(cache) => vec![cache],
-            Step::Tag { .. } => self.catalog.tagged().collect(),
-            Step::Raw(_) => Vec::new(),
-        }
+    fn caches_of<'a>(&'a self, step: &'a Step) -> impl Iterator<Item = &'a Arc<Cache>> {
+        let named = match step {
+            Step::Write { cache, .. } | Step::Cut { cache, .. } | Step::Touch(cache) => Some(cache),
+            Step::Tag { .. } | Step::Raw(_) => None,
+        };
+        let tagged = matches!(step, Step::Tag { .. }).then(|| self.catalog.tagged());
+        named.into_iter().chain(tagged.into_iter().flatten())
     }
 
     /// A change that began before a reload must also reach what the new layout has loaded since.
@@ -222,10 +202,8 @@ impl Commit {
                 Step::Cut { strength, .. } | Step::Tag { strength, .. } => *strength,
                 Step::Write { .. } | Step::Touch(_) | Step::Raw(_) => Strength::Hard,
             };
-            let dependents = self
-                .caches_of(step)
-                .into_iter()
-                .flat_map(|source| self.catalog.dependents(&source.spec.name));
+            let dependents =
+                self.caches_of(step).flat_map(|source| self.catalog.dependents(&source.spec.name));
             for cache in dependents.filter(|cache| seen.insert((&cache.spec.name, strength))) {
                 // A source has more dependents than any of them has.
                 let generation = generations

@@ -68,7 +68,7 @@ impl Feed {
         if let Some((last, _)) = notices.last() {
             self.position.advance_to(last);
             // A reader may well read again at once, and must not find what this node has yet to drop.
-            node.settle_commits().await;
+            node.commits.settle().await;
         }
         notices
     }

@@ -49,6 +49,7 @@ mod snapshots;
 mod sweep;
 mod tiers;
 mod transaction;
+mod under_way;
 mod write;
 
 use std::sync::Arc;

@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use tokio::runtime::Handle;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::oneshot;
 use tokio::task::{JoinError, JoinHandle};
 use tokio_util::sync::CancellationToken;
 
 use super::Catalog;
 use super::behind::Custody;
-use super::commit::UnderWay;
 use super::journal::Journal;
 use super::lease::Leases;
 use super::recorder::Recorder;
 use super::transaction::OpenTransactions;
+use super::under_way::UnderWay;
 use crate::config::NodeConfig;
 use crate::memory::Memory;
 use crate::model::{Clock, Error, LoadError, Position, StartError};
@@ -30,7 +30,7 @@ pub struct Node {
     pub memory: Memory,
     pub redis: Option<Arc<Redis>>,
     pub catalog: ArcSwap<Catalog>,
-    pub commits: watch::Sender<UnderWay>,
+    pub commits: UnderWay,
     pub transactions: OpenTransactions,
     pub custody: Custody,
     pub journal: Journal,
@@ -48,7 +48,7 @@ impl Node {
         Ok(Self {
             redis: redis.transpose().map_err(StartError::new)?,
             catalog: ArcSwap::default(),
-            commits: watch::Sender::default(),
+            commits: UnderWay::default(),
             transactions: OpenTransactions::default(),
             custody: Custody::default(),
             journal: Journal::new(),

@@ -60,24 +60,27 @@ impl Cache {
         let ticket = self.state.shelf.ticket(key);
         let entry = entry.map(|entry| self.known_as_of(entry, key, self.node.clock.now()));
         let proviso = terms.map(|terms| self.proviso(key, entry.as_ref(), terms));
-        let outcome = table
-            .write(key, entry.as_ref().and_then(|entry| self.offer(entry)), proviso.as_ref())
-            .await;
+        let owed = match &proviso {
+            Some(Proviso::Owed(Debt { owed, id, .. })) => Some((owed.clone(), *id)),
+            _ => None,
+        };
+        let outcome =
+            table.write(key, entry.as_ref().and_then(|entry| self.offer(entry)), proviso).await;
         match outcome {
             Ok((Written::BacklogFull | Written::ConditionUnmet, _)) => {}
             Ok((Written::Done(_), _)) => _ = ticket.commit(entry),
             _ => _ = ticket.commit(None),
         }
         let (written, receipt) = outcome?;
-        let stored = match (written, proviso) {
-            (Written::Done(version), Some(Proviso::Owed(Debt { owed, id, .. }))) => {
+        let stored = match (written, owed) {
+            (Written::Done(version), Some((owed, id))) => {
                 self.node.custody.keep(&self.spec.name, table.place_of(key), version, id, owed);
                 Ok(())
             }
             (Written::Done(_), _) => Ok(()),
             (Written::Superseded, _) => Err(NotStored::Superseded),
             (Written::ConditionUnmet, _) => Err(NotStored::ConditionUnmet),
-            (Written::RedisFull, Some(Proviso::Owed(_))) => {
+            (Written::RedisFull, Some(_)) => {
                 return Err(Unavailable::new(
                     "it is at its `maxmemory`, so the write was not taken",
                 )

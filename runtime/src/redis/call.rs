@@ -32,9 +32,9 @@ impl<T: FromRedisValue> Reply for (u64, T) {
     }
 }
 
-impl<T: FromRedisValue> Reply for Vec<(u64, T)> {
+impl<T: FromRedisValue> Reply for (Vec<u64>, T) {
     fn heads(&self) -> impl Iterator<Item = u64> {
-        self.iter().map(|&(head, _)| head)
+        self.0.iter().copied()
     }
 }
 

@@ -108,8 +108,7 @@ impl Table {
             call.arg(claim.to_string())
                 .arg(announce)
                 .arg(list(Region::around(&self.spec, key).iter().chain(tags)));
-            let (meta, keep, value) = self.encode_offer(key, offer);
-            call.arg(meta).arg(keep).arg(&value[..]);
+            self.encode_offer(key, offer).push(call);
         });
         let (_, outcome): (_, String) = filling.await?;
         Ok(match outcome.as_str() {

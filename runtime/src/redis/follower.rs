@@ -7,7 +7,6 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use foldhash::HashSet;
 use futures_util::future::{join_all, try_join_all};
 use redis::aio::MultiplexedConnection;
 use redis::{
@@ -138,7 +137,7 @@ impl Redis {
     ) -> RedisError {
         // Kept until it is done, as this session may end first. What fails here is replayed in turn.
         let mut owed = Receipt { outdated: outdated.outdated.clone(), ..Receipt::default() };
-        _ = self.clear_outdated(&mut owed, HashSet::default()).await;
+        _ = self.clear_outdated(&mut owed, Vec::new()).await;
         outdated.outdated.clear();
         while self.topology.can_move_unannounced() {
             sleep(self.heartbeat()).await;

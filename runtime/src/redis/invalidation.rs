@@ -16,8 +16,8 @@ use crate::model::{Position, Region, Role, SHARDS, Selection, Strength, Unavaila
 const MAX_BACKLOG: usize = 16_384;
 const REPLAY_BATCH: usize = 256;
 
-/// For each shard, its newest serial and the tables that an invalidation outdates.
-type Replies = Vec<(u64, Vec<String>)>;
+/// Each shard's newest serial, and the tables that an invalidation outdates.
+type Reply = (Vec<u64>, Vec<String>);
 
 /// What a change came to.
 #[derive(Clone, Default)]
@@ -29,10 +29,6 @@ pub struct Receipt {
 }
 
 impl Receipt {
-    pub(super) fn new(shard: usize, serial: u64, outdated: Vec<String>) -> Self {
-        Self { position: Position::at(shard, serial), outdated: outdated.into_iter().collect() }
-    }
-
     pub fn add(&mut self, other: Self) {
         self.position.advance_to(&other.position);
         self.outdated.extend(other.outdated);
@@ -115,10 +111,14 @@ impl Backlog {
 
 impl Table {
     pub async fn invalidate(
-        &self,
+        self: &Arc<Self>,
         selection: Selection,
         strength: Strength,
     ) -> Result<Receipt, Unavailable> {
+        // These may come by the thousand, and a script for each would crowd out other work.
+        if let (Selection::Entry(key), Strength::Hard) = (&selection, strength) {
+            return self.invalidate_entry(key).await;
+        }
         let is_clearing = strength == Strength::Hard && selection == Selection::all();
         let invalidating =
             self.redis.carry_out(Order::on(self, selection, strength), Author::ThisNode);
@@ -152,14 +152,15 @@ impl Redis {
     pub async fn clear_outdated(
         &self,
         receipt: &mut Receipt,
-        mut done: HashSet<String>,
+        mut done: Vec<Arc<str>>,
     ) -> Result<(), Unavailable> {
         loop {
-            let next: Vec<_> =
-                receipt.outdated.drain().filter(|table| done.insert(table.clone())).collect();
+            let outdated = receipt.outdated.drain().map(Arc::from);
+            let next = Vec::from_iter(outdated.filter(|table| !done.contains(table)));
             if next.is_empty() {
                 return Ok(());
             }
+            done.extend_from_slice(&next);
             receipt.add(self.clear(next, true).await?);
         }
     }
@@ -180,12 +181,12 @@ impl Redis {
         let on_link = async |shards: &[usize]| {
             let outcome =
                 self.run_in(shards, &scripts::INVALIDATE, author, |call, _| order.push(call)).await;
-            let replies: Replies = outcome.inspect_err(|why| {
+            let (heads, outdated): Reply = outcome.inspect_err(|why| {
                 shards.iter().for_each(|&shard| self.replay_later(shard, order.clone(), why))
             })?;
-            let receipts = shards.iter().zip(replies);
-            sum(receipts
-                .map(|(&shard, (serial, outdated))| Ok(Receipt::new(shard, serial, outdated))))
+            let mut position = Position::default();
+            shards.iter().zip(heads).for_each(|(&shard, head)| position.0[shard] = head);
+            Ok(Receipt { position, outdated: outdated.into_iter().collect() })
         };
         let shards = Vec::from_iter(order.shards.clone());
         let links = shards.chunk_by(|&one, &next| self.link_index(one) == self.link_index(next));
@@ -230,12 +231,12 @@ impl Redis {
         (shard, order): &(usize, Order),
         session: &Session,
     ) -> RedisResult<Vec<String>> {
-        let replies: Replies = self
+        let (_, outdated): Reply = self
             .run_on(session, &[*shard], &scripts::INVALIDATE, Author::Anonymous, |call| {
                 order.push(call)
             })
             .await?;
-        Ok(replies.into_iter().flat_map(|(_, outdated)| outdated).collect())
+        Ok(outdated)
     }
 }
 

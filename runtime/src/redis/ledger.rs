@@ -80,7 +80,7 @@ pub struct Taken {
     version: u64,
     /// Once settled, the digest of what the origin stored. Empty if that is not known.
     pub note: String,
-    /// Whether the origin must still agree with it: it is cached, or an older write may have landed late.
+    /// Once settled, whether the origin must still agree: it is cached, or an older write may have landed late.
     pub is_master: bool,
     pub owed: Owed,
     /// The unflushed writes before it that it does not wholly replace, oldest first.
@@ -124,7 +124,7 @@ impl Table {
         count: usize,
         hold: Duration,
     ) -> Result<(Vec<Taken>, u64), Unavailable> {
-        let holder = ClaimId::random();
+        let (holder, _turn) = (ClaimId::random(), self.redis.link(shard).long_script.lock().await);
         let taking = self.on_ledger(shard, &scripts::LEDGER_TAKE, |call| {
             call.arg(lane.as_str())
                 .arg(holder.to_string())
@@ -163,14 +163,15 @@ impl Table {
         check_after: Duration,
     ) -> Result<(), Unavailable> {
         while let Some(batch) = reports.chunks(KEYS_PER_SCRIPT).next() {
-            let reporting =
-                self.on_ledger::<()>(batch[0].0.place.shard, &scripts::LEDGER_REPORT, |call| {
-                    call.arg(check_after.as_millis() as u64).arg(batch.len());
-                    for (taken, report) in batch {
-                        call.arg(taken.place.key.as_str()).arg(taken.holder.to_string());
-                        call.arg(taken.version).arg(report.outcome_and_note());
-                    }
-                });
+            let shard = batch[0].0.place.shard;
+            let _turn = self.redis.link(shard).long_script.lock().await;
+            let reporting = self.on_ledger::<()>(shard, &scripts::LEDGER_REPORT, |call| {
+                call.arg(check_after.as_millis() as u64).arg(batch.len());
+                for (taken, report) in batch {
+                    call.arg(taken.place.key.as_str()).arg(taken.holder.to_string());
+                    call.arg(taken.version).arg(report.outcome_and_note());
+                }
+            });
             reporting.await?;
             reports.drain(..batch.len());
         }
@@ -206,9 +207,13 @@ impl Table {
     }
 
     pub async fn count(&self, lane: Lane) -> Result<u64, Unavailable> {
-        let sizes =
-            try_join_all((0..SHARDS).map(|shard| self.scan_lane(shard, lane, 0, " "))).await?;
-        Ok(sizes.iter().map(|(_, _, size)| size).sum())
+        let sizes = try_join_all((0..SHARDS).map(|shard| self.count_in(shard, lane))).await?;
+        Ok(sizes.iter().sum())
+    }
+
+    pub async fn count_in(&self, shard: usize, lane: Lane) -> Result<u64, Unavailable> {
+        // No key has a space.
+        Ok(self.scan_lane(shard, lane, 0, " ").await?.2)
     }
 
     async fn scan_lane(

@@ -24,6 +24,8 @@ pub struct Link {
     pub shards: Range<usize>,
     status: watch::Sender<Status>,
     pub in_flight: Semaphore,
+    /// Taken for a flush's long scripts, so that requests pass between one shard's and the next's.
+    pub long_script: tokio::sync::Mutex<()>,
     pub backlog: Mutex<Backlog>,
 }
 
@@ -73,7 +75,13 @@ impl Link {
     pub fn new(shards: Range<usize>) -> Self {
         let (status, in_flight) =
             (watch::Sender::new(Status::Connecting), Semaphore::new(MAX_IN_FLIGHT));
-        Self { shards, status, in_flight, backlog: Mutex::default() }
+        Self {
+            shards,
+            status,
+            in_flight,
+            long_script: Default::default(),
+            backlog: Mutex::default(),
+        }
     }
 
     pub async fn session(&self, patience: Duration) -> Result<Arc<Session>, Unavailable> {

@@ -44,12 +44,7 @@ impl Names {
         format!("{}:{}:{}", self.scope(cache), cache.name, cache.layout())
     }
 
-    /// The Redis key of an exact value.
-    pub fn value(&self, shard: usize, table: &str, key: &str) -> String {
-        format!("{}:{table}:{key}", self.in_shard("value", shard))
-    }
-
-    /// The inverse of [`value`](Self::value).
+    /// The table and the key of an exact value.
     pub fn parse_value<'a>(&self, name: &'a str) -> Option<(&'a str, Key)> {
         let (_, rest) = name.split_once("}:")?;
         let (end, _) = rest.match_indices(':').nth(2)?;

@@ -6,6 +6,8 @@ use bytes::Bytes;
 
 use crate::model::{Entry, EntryId, Region, Timestamp};
 
+const USUAL_LINE_SIZE: usize = 128;
+
 /// An entry whose value has not been checked yet. Another program may have changed it.
 pub struct Record {
     /// With no value.
@@ -14,18 +16,14 @@ pub struct Record {
     pub bytes: Option<Bytes>,
 }
 
-/// `STAMP live|soft value|absent ID WRITTEN EXPIRES DEADLINE REGION...`. The script sets the stamp.
+/// `live|soft value|absent ID WRITTEN EXPIRES DEADLINE REGION...`. The script puts the stamp before it.
 pub fn format_meta(entry: &Entry, regions: &[Region]) -> String {
     let kind = if entry.value.is_some() { "value" } else { "absent" };
     let (id, written, expires, deadline) =
         (entry.id.0, entry.written().0, entry.expires().0, entry.deadline().0);
-    let mut line = String::new();
-    _ = write!(
-        line,
-        "0 live {kind} {id:x} {written} {expires} {deadline} {}",
-        list(regions.iter().chain(&entry.tags))
-    );
-    line
+    let mut line = String::with_capacity(USUAL_LINE_SIZE);
+    _ = write!(line, "live {kind} {id:x} {written} {expires} {deadline}");
+    regions.iter().chain(&entry.tags).fold(line, |line, region| line + " " + region.as_str())
 }
 
 pub fn list<'a>(regions: impl IntoIterator<Item = &'a Region>) -> String {

@@ -14,27 +14,27 @@ macro_rules! scripts {
 }
 
 scripts! {
-    SYNC = "sync";
-    REGISTER = "listeners", "register";
-    GET = "entries", "get";
-    TOUCH = "entries", "touch";
-    KEYS = "entries", "keys";
-    CLAIM = "entries", "claim";
-    CLAIM_STATUS = "entries", "claim_status";
-    FILL = "entries", "fill";
-    WRITE = "entries", "listeners", "ledger", "write";
-    LEDGER_TAKE = "entries", "ledger", "ledger_take";
-    LEDGER_REPORT = "entries", "ledger", "ledger_report";
-    LEDGER_RESTORE = "entries", "ledger", "ledger_restore";
-    LEDGER_READ = "entries", "ledger", "ledger_read";
-    LEDGER_SCAN = "entries", "ledger", "ledger_scan";
-    LEDGER_RESOLVE = "entries", "ledger", "ledger_resolve";
-    INVALIDATE = "entries", "listeners", "invalidate";
-    INTEND = "entries", "intend";
-    TAKE_TURN = "take_turn";
-    RAISE_SERIAL = "raise_serial";
-    USE_TRANSACTION = "use_transaction";
-    CLOSE_TRANSACTION = "close_transaction";
-    FORGET_TRANSACTION = "forget_transaction";
-    TIDY = "entries", "tidy";
+    SYNC = "one_shard", "sync";
+    REGISTER = "one_shard", "listeners", "register";
+    GET = "one_shard", "entries", "get";
+    TOUCH = "one_shard", "entries", "touch";
+    KEYS = "one_shard", "entries", "keys";
+    CLAIM = "one_shard", "entries", "claim";
+    CLAIM_STATUS = "one_shard", "entries", "claim_status";
+    FILL = "one_shard", "entries", "fill";
+    WRITE = "many_shards", "entries", "listeners", "ledger", "write";
+    LEDGER_TAKE = "one_shard", "entries", "ledger", "ledger_take";
+    LEDGER_REPORT = "one_shard", "entries", "ledger", "ledger_report";
+    LEDGER_RESTORE = "one_shard", "entries", "ledger", "ledger_restore";
+    LEDGER_READ = "one_shard", "entries", "ledger", "ledger_read";
+    LEDGER_SCAN = "one_shard", "entries", "ledger", "ledger_scan";
+    LEDGER_RESOLVE = "one_shard", "entries", "ledger", "ledger_resolve";
+    INVALIDATE = "many_shards", "entries", "listeners", "invalidate";
+    INTEND = "one_shard", "entries", "intend";
+    TAKE_TURN = "one_shard", "take_turn";
+    RAISE_SERIAL = "one_shard", "raise_serial";
+    USE_TRANSACTION = "one_shard", "use_transaction";
+    CLOSE_TRANSACTION = "one_shard", "close_transaction";
+    FORGET_TRANSACTION = "one_shard", "forget_transaction";
+    TIDY = "one_shard", "entries", "tidy";
 }

@@ -11,6 +11,8 @@ pub struct Shard {
     pub state: String,
     pub head: String,
     pub log: String,
+    /// What its exact values begin with.
+    pub values: String,
     /// The newest serial seen in any reply. A shard that is behind it has been rolled back.
     known: AtomicU64,
     /// Memory reflects the log up to this serial.
@@ -21,8 +23,10 @@ pub struct Shard {
 
 impl Shard {
     pub fn new(index: usize, names: &Names) -> Self {
-        let [state, head, log] = ["state", "head", "log"].map(|kind| names.in_shard(kind, index));
-        Self { index, state, head, log, known: 0.into(), cursor: 0.into(), followed_at: 0.into() }
+        let [state, head, log, values] =
+            ["state", "head", "log", "value"].map(|kind| names.in_shard(kind, index));
+        let [known, cursor, followed_at] = Default::default();
+        Self { index, state, head, log, values, known, cursor, followed_at }
     }
 
     pub fn known(&self) -> u64 {

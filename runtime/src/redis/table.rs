@@ -20,6 +20,7 @@ use crate::model::{
 
 /// One step of a listing holds up Redis for a millisecond or two.
 const MAX_LISTING_STEP: usize = 200;
+const USUAL_NAME_SIZE: usize = 64;
 
 pub struct Table {
     pub redis: Arc<Redis>,
@@ -39,6 +40,20 @@ pub struct Table {
 pub struct Offer<'a> {
     pub entry: &'a Entry,
     pub grace: Duration,
+}
+
+/// An offer as `entries.lua` reads it. The default offers nothing.
+#[derive(Default)]
+pub(super) struct EncodedOffer {
+    meta: String,
+    keep_ms: i64,
+    pub value: Bytes,
+}
+
+impl EncodedOffer {
+    pub fn push(&self, call: &mut ScriptInvocation) {
+        call.arg(&self.meta).arg(self.keep_ms).arg(&self.value[..]);
+    }
 }
 
 impl Table {
@@ -90,7 +105,8 @@ impl Table {
     }
 
     pub(super) fn shard_of_parts<'a>(&self, parts: impl Iterator<Item = &'a str>) -> usize {
-        let text = parts.fold(self.spec.name.clone(), |text, part| text + ":" + part);
+        let name = String::with_capacity(USUAL_NAME_SIZE) + &self.spec.name;
+        let text = parts.fold(name, |text, part| text + ":" + part);
         (xxhash_rust::xxh3::xxh3_64(text.as_bytes()) % SHARDS as u64) as usize
     }
 
@@ -162,16 +178,15 @@ impl Table {
         running.await
     }
 
-    /// The meta line, how long to keep the entry, and its value.
-    pub(super) fn encode_offer(&self, key: &Key, offer: Option<Offer>) -> (String, i64, Bytes) {
-        let Some(offer) = offer else { return Default::default() };
+    pub(super) fn encode_offer(&self, key: &Key, offer: Option<Offer>) -> EncodedOffer {
+        let Some(offer) = offer else { return EncodedOffer::default() };
         let bytes = offer.entry.value.as_ref().map(|value| value.bytes.clone()).unwrap_or_default();
         let set = self.sets.iter().find(|(_, value)| *value == bytes);
-        (
-            format_meta(offer.entry, &Region::around(&self.spec, key)),
-            self.keep_ms(offer),
-            set.map_or(bytes, |(name, _)| name.clone().into()),
-        )
+        EncodedOffer {
+            meta: format_meta(offer.entry, &Region::around(&self.spec, key)),
+            keep_ms: self.keep_ms(offer),
+            value: set.map_or(bytes, |(name, _)| name.clone().into()),
+        }
     }
 
     /// Relative, as Redis's clock need not agree with this node's. -1 is for ever.

@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use foldhash::HashSet;
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
-use redis::{ConnectionInfo, PushInfo, PushKind, RedisResult, Value, cmd, from_redis_value_ref};
+use redis::{ConnectionInfo, PushInfo, PushKind, RedisResult, Value, cmd};
 
 use super::link::Link;
+use super::log::text;
 use super::topology::within;
 use super::{Listener, Offer, Redis, Table};
 use crate::model::{Key, Plan};
@@ -41,11 +42,15 @@ impl Drop for OwnWrite<'_> {
 
 impl Table {
     pub(super) fn expect_own_write(&self, key: &Key, offer: Option<Offer>) -> OwnWrite<'_> {
+        let sets_a_key = offer.is_some_and(|offer| offer.entry.value.is_some());
+        if sets_a_key { self.expect_own_edit(key) } else { OwnWrite(None) }
+    }
+
+    pub(super) fn expect_own_edit(&self, key: &Key) -> OwnWrite<'_> {
         let writes = &self.redis.own_writes;
-        let sets_a_key =
-            self.spec.plan == Plan::Exact && offer.is_some_and(|offer| offer.entry.value.is_some());
-        OwnWrite((sets_a_key && !writes.is_refused.load(Relaxed)).then(|| {
-            let name = self.redis.names.value(self.shard_of(key), &self.name, key.as_str());
+        OwnWrite((self.spec.plan == Plan::Exact && !writes.is_refused.load(Relaxed)).then(|| {
+            let values = &self.redis.shards[self.shard_of(key)].values;
+            let name = [values, &*self.name, key.as_str()].join(":");
             writes.expected.lock().insert(name.clone());
             (writes, name)
         }))
@@ -92,11 +97,9 @@ impl Redis {
         match (&push.kind, push.data.first()) {
             (PushKind::Invalidate, Some(Value::Nil)) => listener.lost(),
             (PushKind::Invalidate, Some(Value::Array(names))) => {
-                for name in
-                    names.iter().filter_map(|name| from_redis_value_ref::<String>(name).ok())
-                {
-                    let is_own = self.own_writes.expected.lock().remove(&name);
-                    if let Some((table, key)) = self.names.parse_value(&name).filter(|_| !is_own) {
+                for name in names.iter().filter_map(text) {
+                    let is_own = self.own_writes.expected.lock().remove(name);
+                    if !is_own && let Some((table, key)) = self.names.parse_value(name) {
                         listener.edited(table, &key);
                     }
                 }

@@ -1,16 +1,20 @@
-//! Writes. Those that wait for one link at the same time share a script, which costs Redis far less.
+//! Changes to single entries. Those that wait for one link at the same time share a script, which costs Redis far less.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use redis::ScriptInvocation;
+use redis::{ScriptInvocation, Value};
 use tokio::sync::oneshot;
 
 use super::call::{Author, KEYS_PER_SCRIPT};
 use super::invalidation::Order;
+use super::log::text;
+use super::table::EncodedOffer;
 use super::{Offer, Owed, Receipt, Table, scripts};
-use crate::model::{ClaimId, Condition, EntryId, Key, Selection, Strength, Test, Unavailable};
+use crate::model::{
+    ClaimId, Condition, EntryId, Key, Position, Selection, Strength, Test, Unavailable,
+};
 
 const MAX_BYTES_PER_SCRIPT: usize = 1 << 20;
 /// Enough to keep Redis busy.
@@ -22,7 +26,7 @@ const WORTH_ANOTHER_SCRIPT: usize = 12;
 pub struct Debt {
     pub owed: Owed,
     pub id: EntryId,
-    /// Tells which columns it sets, for an origin that keeps the others. Otherwise empty.
+    /// Tells which columns it sets, for an origin that keeps the others. Otherwise `-`.
     pub columns: String,
     pub max_unflushed: usize,
 }
@@ -47,8 +51,8 @@ pub enum Written {
 }
 
 type Outcome = Result<(Written, Receipt), Unavailable>;
-/// For each shard: its newest serial, each write's outcome and serial, and the tables that they outdate.
-type Replies = Vec<(u64, (Vec<(String, u64)>, Vec<String>))>;
+/// Each shard's newest serial; each write's version, or why it has none; and the tables that they outdate.
+type Reply = (Vec<u64>, (Vec<Value>, Vec<String>));
 
 #[derive(Default)]
 pub struct WriteQueue {
@@ -57,15 +61,16 @@ pub struct WriteQueue {
     senders: usize,
 }
 
-/// One write's arguments, as `write.lua` reads them.
 struct Waiting {
     shard: usize,
     key: Key,
-    intent: String,
-    test: String,
-    debt: (Vec<u8>, String, String, usize),
-    offer: (String, i64, Bytes),
+    action: Action,
     done: oneshot::Sender<Outcome>,
+}
+
+enum Action {
+    Write(EncodedOffer, Option<Proviso>),
+    Invalidate,
 }
 
 impl WriteQueue {
@@ -87,7 +92,7 @@ impl WriteQueue {
         let mut size = 0;
         let fitting = self.waiting.iter().take(KEYS_PER_SCRIPT).take_while(|write| {
             let has_room = size < MAX_BYTES_PER_SCRIPT;
-            size += write.debt.0.len() + write.offer.2.len();
+            size += write.action.size();
             has_room
         });
         let count = fitting.count();
@@ -99,69 +104,87 @@ impl WriteQueue {
     }
 }
 
-impl Waiting {
+impl Action {
+    fn size(&self) -> usize {
+        match self {
+            Self::Write(offer, Some(Proviso::Owed(debt))) => {
+                offer.value.len() + debt.owed.bytes.as_ref().map_or(0, Bytes::len)
+            }
+            Self::Write(offer, _) => offer.value.len(),
+            Self::Invalidate => 0,
+        }
+    }
+
+    /// As `write.lua` reads it.
     fn push(&self, call: &mut ScriptInvocation) {
-        let (meta, keep, value) = &self.offer;
-        call.arg(self.key.as_str()).arg(&self.intent).arg(&self.test).arg(&self.debt);
-        call.arg(meta).arg(keep).arg(&value[..]);
+        let Self::Write(offer, proviso) = self else {
+            call.arg("invalidate");
+            return;
+        };
+        match proviso {
+            None => call.arg("write"),
+            Some(Proviso::If(test)) => call.arg("write_if").arg(encode_test(test)),
+            Some(Proviso::Intended(intent)) => call.arg("write_intended").arg(intent.to_string()),
+            Some(Proviso::Owed(Debt { owed, id, columns, max_unflushed })) => {
+                call.arg("write_owed").arg(owed.encode()).arg(format!("{:x}", id.0));
+                call.arg(columns).arg(max_unflushed)
+            }
+        };
+        offer.push(call);
     }
 }
 
 impl Table {
-    /// Replaces or removes an entry. If that fails, the key is invalidated once Redis is back.
+    /// Replaces or removes an entry.
     pub async fn write(
         self: &Arc<Self>,
         key: &Key,
         offer: Option<Offer<'_>>,
-        proviso: Option<&Proviso>,
+        proviso: Option<Proviso>,
     ) -> Outcome {
-        let (shard, own_write) = (self.shard_of(key), self.expect_own_write(key, offer));
-        let (done, is_done) = oneshot::channel();
-        let mut waiting = Waiting {
-            shard,
-            key: key.clone(),
-            intent: String::new(),
-            test: String::new(),
-            debt: Default::default(),
-            offer: self.encode_offer(key, offer),
-            done,
-        };
-        match proviso {
-            Some(Proviso::Intended(intent)) => waiting.intent = intent.to_string(),
-            Some(Proviso::Owed(Debt { owed, id, columns, max_unflushed })) => {
-                waiting.debt =
-                    (owed.encode(), format!("{:x}", id.0), columns.clone(), *max_unflushed);
-            }
-            Some(Proviso::If(test)) => waiting.test = encode_test(test),
-            None => {}
+        let own_write = self.expect_own_write(key, offer);
+        let outcome = self.queue(key, Action::Write(self.encode_offer(key, offer), proviso)).await;
+        if let Ok((Written::Done(_), _)) = outcome {
+            own_write.confirm();
         }
+        outcome
+    }
+
+    pub(super) async fn invalidate_entry(
+        self: &Arc<Self>,
+        key: &Key,
+    ) -> Result<Receipt, Unavailable> {
+        // Not confirmed, as there may be no key to remove. If another program's edit is taken for
+        // this one, no harm is done: the caller drops its copy next.
+        let _own_edit = self.expect_own_edit(key);
+        Ok(self.queue(key, Action::Invalidate).await?.1)
+    }
+
+    /// If the change fails, the key is invalidated once Redis is back.
+    async fn queue(self: &Arc<Self>, key: &Key, action: Action) -> Outcome {
+        let (shard, (done, is_done)) = (self.shard_of(key), oneshot::channel());
         let link = self.redis.link_index(shard);
-        if self.write_queues[link].lock().push(waiting) {
+        if self.write_queues[link].lock().push(Waiting { shard, key: key.clone(), action, done }) {
             tokio::spawn(self.clone().send_all(link));
         }
         let outcome =
-            is_done.await.unwrap_or_else(|_| Err(Unavailable::new("the write was cut short")));
-        match &outcome {
-            Ok((Written::Done(_), _)) => own_write.confirm(),
-            Ok(_) => {}
-            Err(why) => {
-                let order = Order::on(self, Selection::Entry(key.clone()), Strength::Hard);
-                self.redis.replay_later(shard, order, why);
-            }
-        }
-        outcome
+            is_done.await.unwrap_or_else(|_| Err(Unavailable::new("the change was cut short")));
+        outcome.inspect_err(|why| {
+            let order = Order::on(self, Selection::Entry(key.clone()), Strength::Hard);
+            self.redis.replay_later(shard, order, why);
+        })
     }
 
     async fn send_all(self: Arc<Self>, link: usize) {
         while let Some(mut batch) = { self.write_queues[link].lock().next_batch() } {
             batch.sort_by_key(|write| write.shard);
-            let replies = self.send(&batch).await;
+            let reply = self.send(&batch).await;
             // Later, so that Redis gets the next script before all these callers take their turns.
-            tokio::spawn(async { answer(batch, replies) });
+            tokio::spawn(async { answer(batch, reply) });
         }
     }
 
-    async fn send(&self, batch: &[Waiting]) -> Result<Replies, Unavailable> {
+    async fn send(&self, batch: &[Waiting]) -> Result<Reply, Unavailable> {
         let by_shard = Vec::from_iter(batch.chunk_by(|one, next| one.shard == next.shard));
         let shards = Vec::from_iter(by_shard.iter().map(|writes| writes[0].shard));
         let running =
@@ -169,35 +192,40 @@ impl Table {
                 call.arg(&*self.name).arg(&*self.plan).arg(session.gives_up_at());
                 for writes in by_shard {
                     call.arg(writes.len());
-                    writes.iter().for_each(|write| write.push(call));
+                    writes.iter().for_each(|write| write.action.push(call.arg(write.key.as_str())));
                 }
             });
         running.await
     }
 }
 
-fn answer(batch: Vec<Waiting>, replies: Result<Replies, Unavailable>) {
-    let mut writes = batch.into_iter();
-    let replies = match replies {
-        Ok(replies) => replies,
-        Err(why) => return writes.for_each(|write| _ = write.done.send(Err(why.clone()))),
-    };
-    for (_, (outcomes, outdated)) in replies {
-        for ((outcome, serial), write) in outcomes.into_iter().zip(&mut writes) {
-            let receipt = Receipt::new(write.shard, serial, outdated.clone());
-            _ = write.done.send(read_outcome(&outcome, serial, receipt));
+fn answer(batch: Vec<Waiting>, reply: Result<Reply, Unavailable>) {
+    let (_, (outcomes, outdated)) = match reply {
+        Ok(reply) => reply,
+        Err(why) => {
+            return batch.into_iter().for_each(|write| _ = write.done.send(Err(why.clone())));
         }
+    };
+    for (write, outcome) in batch.into_iter().zip(outcomes) {
+        _ = write.done.send(read_outcome(&outcome, write.shard, &outdated));
     }
 }
 
-fn read_outcome(outcome: &str, serial: u64, receipt: Receipt) -> Outcome {
+fn read_outcome(outcome: &Value, shard: usize, outdated: &[String]) -> Outcome {
+    let receipt = |serial| Receipt {
+        position: Position::at(shard, serial),
+        outdated: outdated.iter().cloned().collect(),
+    };
     match outcome {
-        "done" => Ok((Written::Done(serial), receipt)),
-        "superseded" => Ok((Written::Superseded, receipt)),
-        "backlog" => Ok((Written::BacklogFull, Receipt::default())),
-        "unmet" => Ok((Written::ConditionUnmet, Receipt::default())),
-        "full" => Ok((Written::RedisFull, receipt)),
-        _ => Err(Unavailable::new("the write reached it after `redis.timeout`")),
+        &Value::Int(version) => Ok((Written::Done(version as u64), receipt(version as u64))),
+        Value::Array(parts) if let [why, Value::Int(serial)] = &parts[..] => match text(why) {
+            Some("superseded") => Ok((Written::Superseded, receipt(*serial as u64))),
+            Some("full") => Ok((Written::RedisFull, receipt(*serial as u64))),
+            Some("backlog") => Ok((Written::BacklogFull, Receipt::default())),
+            Some("unmet") => Ok((Written::ConditionUnmet, Receipt::default())),
+            _ => Err(Unavailable::new("the write reached it after `redis.timeout`")),
+        },
+        _ => Err(Unavailable::new("its answer to a write cannot be read")),
     }
 }
 

@@ -25,7 +25,7 @@ impl Cache {
     /// The same for two writes if the later wholly replaces the earlier.
     pub(in crate::engine) fn columns_of(&self, bytes: Option<&Bytes>) -> String {
         match bytes {
-            _ if !self.keeps_other_columns() => String::new(),
+            _ if !self.keeps_other_columns() => "-".to_owned(),
             None => "deleted".to_owned(),
             Some(bytes) => {
                 let names = Vec::from_iter(parse(bytes).unwrap_or_default().into_keys()).join("\0");

@@ -3,6 +3,7 @@
 //! A copy is kept for `redis.history` after its flush too, so that it beats any older one that
 //! another node offers.
 
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -26,9 +27,13 @@ pub struct Custody {
 impl Custody {
     pub fn keep(&self, cache: &str, place: Place, version: u64, id: EntryId, owed: Owed) {
         let mut all = self.copies.lock();
-        let copies = all.entry(cache.to_owned()).or_default();
-        if copies.get(&place).is_none_or(|copy| copy.version < version) {
-            copies.insert(place, OwnCopy { version, id, owed, flushed: None });
+        let copies = match all.get_mut(cache) {
+            Some(copies) => copies,
+            None => all.entry(cache.to_owned()).or_default(),
+        };
+        match copies.entry(place) {
+            Entry::Occupied(kept) if kept.get().version >= version => {}
+            entry => _ = entry.insert_entry(OwnCopy { version, id, owed, flushed: None }),
         }
     }
 

@@ -66,19 +66,17 @@ impl Cache {
     pub(super) async fn flush_lane(self: &Arc<Self>, lane: Lane) -> Result<u64, Unavailable> {
         let Some(table) = &self.table else { return Ok(0) };
         let flush_shard = async |shard| {
-            let mut budget = None;
-            loop {
+            // Later writes wait for the next flush, and are merged meanwhile.
+            let (mut budget, mut left) = (table.count_in(shard, lane).await?, 0);
+            while budget > 0 {
                 let Flushed { taken, unwritten, total } =
                     self.flush_batch(table, shard, lane).await?;
-                // Later writes wait for the next flush, and are merged meanwhile.
-                let left = budget.get_or_insert(total);
-                *left = left.saturating_sub(taken);
                 if taken == 0 {
                     return Ok(total);
-                } else if *left == 0 {
-                    return Ok(unwritten);
                 }
+                (budget, left) = (budget.saturating_sub(taken), unwritten);
             }
+            Ok(left)
         };
         Ok(try_join_all((0..SHARDS).map(flush_shard)).await?.into_iter().sum())
     }

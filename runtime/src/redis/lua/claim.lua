@@ -18,6 +18,6 @@ if is_exclusive then
     end
   end
 end
-call('HSET', claims, claim, digits(head) .. ' ' .. digits(now_us()))
+call('HSET', claims, claim, head_digits .. ' ' .. digits(now_us()))
 redis.call('PEXPIRE', claims, lifetime)
 return reply({ 'granted', false })

@@ -10,5 +10,5 @@ else
   redis.call('HDEL', claims, claim)
   is_announced = redis.call('HDEL', claims, 'waiting') == 1 or is_announced
 end
-if is_announced then log(action, of.name, 'entry ' .. key, nil, claim) end
+if is_announced then log(action, of.name, 'entry', key, nil, claim) end
 return reply(1)

@@ -12,6 +12,7 @@
 ---@field sets string[]
 ---@field meta string
 ---@field expiry string
+---@field writes string the ledger's hash, once that has been used in this shard
 
 ---@class Meta
 ---@field stamp integer the shard's serial when the value was read from its source
@@ -34,7 +35,7 @@ end
 ---@param of Table
 ---@return Table
 local function move_table(of)
-  of.meta, of.expiry = named('meta', of.name), named('expiry', of.name)
+  of.meta, of.expiry, of.writes = named('meta', of.name), named('expiry', of.name), nil
   return of
 end
 
@@ -46,6 +47,13 @@ local function open_table(name, plan)
   return move_table({ name = name, plan = plan, cache = name:match('^(.*):'), form = form,
     partition_parts = tonumber(parts) or 0, sets = words(sets) })
 end
+
+--- One of the shard's keys that belongs to a single entry.
+---@param kind string
+---@param of Table
+---@param key string
+---@return string
+local function named_for(kind, of, key) return root .. kind .. tag .. ':' .. of.name .. ':' .. key end
 
 ---@param line string|false
 ---@return Meta?
@@ -130,8 +138,8 @@ end
 ---@return string? member
 ---@return string[]? sets
 local function locate(of, key)
-  if of.plan == 'exact' then return 'exact', named('value', of.name .. ':' .. key) end
-  if key:sub(-#LIST) == LIST then return 'exact', named('list', of.name .. ':' .. key) end
+  if of.plan == 'exact' then return 'exact', named_for('value', of, key) end
+  if key:sub(-#LIST) == LIST then return 'exact', named_for('list', of, key) end
   local boundary = partition_end(of, key)
   local place = of.name .. (boundary > 0 and ':' .. key:sub(1, boundary - 1) or '')
   local member = key:sub(boundary + 1)
@@ -204,8 +212,10 @@ end
 ---@param keep integer milliseconds, or -1 for ever
 ---@param command string
 ---@param key string
+---@return boolean whether its expiry has changed
 local function write_shared(keep, command, key, ...)
-  local left = time_left[key] or redis.call('PTTL', key)
+  local before = time_left[key] or redis.call('PTTL', key)
+  local left = before
   call(command, key, ...)
   if keep < 0 then
     if left >= 0 then redis.call('PERSIST', key) end
@@ -217,32 +227,60 @@ local function write_shared(keep, command, key, ...)
     redis.call('PEXPIRE', key, left)
   end
   time_left[key] = left
+  return left ~= before
+end
+
+--- Every entry is visited at least this often.
+local LONGEST_SWEEP_PAUSE_MS = 300000
+
+--- The index lasts as long as `meta`. While that is for ever, only it knows which lines do not.
+---@param of Table
+---@param key string
+---@param keep integer milliseconds, or -1 to leave the entry out
+---@param has_meta_moved boolean whether the expiry of `meta` has just changed
+local function index_expiry(of, key, keep, has_meta_moved)
+  local may_be_new = keep >= 0 and call('ZADD', of.expiry, digits(now_ms() + keep), key) == 1
+  if time_left[of.meta] == -1 then
+    if has_meta_moved or may_be_new then redis.call('PERSIST', of.expiry) end
+  elseif has_meta_moved or (may_be_new and redis.call('PTTL', of.expiry) == -1) then
+    redis.call('PEXPIRE', of.expiry, time_left[of.meta])
+  end
+end
+
+--- The script's next three arguments: an entry to store, if `id` is not nil.
+---@return string? id
+---@return string line its meta after the stamp
+---@return string|false value false for an absence
+---@return string keep milliseconds, or -1 for ever
+local function offer_argument()
+  local line, keep, value = argument(), argument(), argument()
+  local kind, id = line:match('^%l+ (%l+) (%x+)')
+  return id, line, kind == 'value' and value, keep
 end
 
 ---@param of Table
 ---@param key string
----@param meta Meta
----@param value string
----@param keep integer milliseconds, or -1 for ever
-local function store_entry(of, key, meta, value, keep)
+---@param line string its meta
+---@param value string|false false for an absence
+---@param keep_digits string milliseconds, or -1 for ever
+local function store_entry(of, key, line, value, keep_digits)
   -- The sweep must know of every table that has entries.
   if not is_listed[of.meta] and redis.call('HSETNX', state, 'plan:' .. of.name, of.plan) == 1 then
     redis.call('HSET', state, 'tables', (redis.call('HGET', state, 'tables') or '') .. ' ' .. of.name)
   end
   is_listed[of.meta] = true
-  local was_lasting = time_left[of.meta] == -1
-  write_shared(keep, 'HSET', of.meta, key, format_meta(meta))
-  if keep >= 0 then write_shared(keep, 'ZADD', of.expiry, digits(now_ms() + keep), key) end
-  -- While `meta` lasts for ever, only `expiry` knows which of its lines do not.
-  if time_left[of.meta] == -1 and (keep >= 0 or not was_lasting) then redis.call('PERSIST', of.expiry) end
-  if meta.kind == 'absent' then return end
+  local keep = tonumber(keep_digits)
   local plan, place, member = locate(of, key)
+  -- An exact value expires by itself. If it lives long, its line costs less until the next sweep than indexing it does.
+  local is_left_to_sweep = value and plan == 'exact' and keep >= LONGEST_SWEEP_PAUSE_MS
+  index_expiry(of, key, is_left_to_sweep and -1 or keep, write_shared(keep, 'HSET', of.meta, key, line))
+  if not value then return end
   if plan == 'hash' then
     write_shared(keep, 'HSET', place, member, value)
   elseif plan == 'sets' then
     write_shared(keep, 'SADD', place .. value, member)
   elseif keep >= 0 then
-    redis.call('SET', place, value, 'PX', digits(keep))
+    redis.call('SET', place, value, 'PX', keep_digits)
   else
     redis.call('SET', place, value)
   end
@@ -250,30 +288,29 @@ end
 
 ---@param of Table
 ---@param key string
----@param meta Meta
----@param value string
----@param keep integer milliseconds, or -1 for ever
-local function replace_entry(of, key, meta, value, keep)
-  if meta.kind == 'absent' or of.form == 'sets' then
+---@param line string
+---@param value string|false
+---@param keep string
+local function replace_entry(of, key, line, value, keep)
+  if not value or of.form == 'sets' then
     remove_entry(of, key)
-  elseif keep < 0 then
+  elseif keep == '-1' then
     call('ZREM', of.expiry, key)
-    time_left[of.expiry] = nil
   end
-  store_entry(of, key, meta, value, keep)
+  store_entry(of, key, line, value, keep)
 end
 
 --- A hash of the loads under way for a key. Deleting it fences them all.
 ---@param of Table
 ---@param key string
 ---@return string
-local function claims_key(of, key) return named('claims', of.name .. ':' .. key) end
+local function claims_key(of, key) return named_for('claims', of, key) end
 
 --- A hash of the writes to the origin that are under way for a key.
 ---@param of Table
 ---@param key string
 ---@return string
-local function intents_key(of, key) return named('intents', of.name .. ':' .. key) end
+local function intents_key(of, key) return named_for('intents', of, key) end
 
 --- Removes the list of a key's or a pattern's partition, and fences the loads under way for it.
 ---@param of Table

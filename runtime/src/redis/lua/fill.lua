@@ -1,7 +1,7 @@
 -- Ends a load. Its result replaces or removes the entry, unless a change has overtaken it.
 local of, key = open_table(argument(), argument()), argument()
 local claim, is_announced, regions = argument(), argument() == '1', argument()
-local meta, keep, value = parse_meta(argument()), tonumber(argument()), argument()
+local id, line, value, keep = offer_argument()
 
 local claims = claims_key(of, key)
 local stamp, began = (call('HGET', claims, claim) or ''):match('^(%d+) (%d+)$')
@@ -14,7 +14,7 @@ is_announced = redis.call('HDEL', claims, 'waiting') == 1 or is_announced
 
 local forgotten = tonumber(redis.call('HGET', state, 'forgotten')) or 0
 if stamp < forgotten or cut_since(of.name, regions, stamp) then
-  if is_announced then log('release', of.name, 'entry ' .. key, nil, claim) end
+  if is_announced then log('release', of.name, 'entry', key, nil, claim) end
   return reply('superseded')
 end
 
@@ -27,9 +27,6 @@ end
 -- With no entry to replace and nobody waiting, no other node needs to hear of it.
 local replaces = remove_entry(of, key)
 if replaces and key:sub(-#LIST) ~= LIST then forget_list(of, key) end
-if replaces or is_announced then log('fill', of.name, 'entry ' .. key, meta and meta.id, claim) end
-if meta and fits then
-  meta.stamp = stamp
-  store_entry(of, key, meta, value, keep)
-end
+if replaces or is_announced then log('fill', of.name, 'entry', key, id, claim) end
+if id and fits then store_entry(of, key, digits(stamp) .. ' ' .. line, value, keep) end
 return reply(fits and 'done' or 'full')

@@ -2,5 +2,5 @@
 local of, key = open_table(argument(), argument()), argument()
 local intent, lifetime = argument(), tonumber(argument())
 
-if has_room() then write_shared(lifetime, 'HSET', intents_key(of, key), intent, digits(head)) end
+if has_room() then write_shared(lifetime, 'HSET', intents_key(of, key), intent, head_digits) end
 return reply(false)

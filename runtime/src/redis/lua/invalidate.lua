@@ -8,7 +8,7 @@ local is_change, source = argument() == '1', name:match('^(.*):')
 local function cut_off(subject, region)
   local field = cutoff_field(subject, region)
   local hard = strength == 'hard' and head or math.min(head, (parse_cutoff(redis.call('HGET', state, field))))
-  redis.call('HSET', state, field, digits(hard) .. ' ' .. digits(head), 'last-cut', head)
+  redis.call('HSET', state, field, digits(hard) .. ' ' .. head_digits, 'last-cut', head_digits)
 end
 
 local function invalidate_region()
@@ -37,8 +37,9 @@ local function invalidate_entry()
 end
 
 write_even_if_full()
-return reply_in_each_shard(function()
-  log(strength, name, selects .. ' ' .. target)
+local heads = in_each_shard({ is_change and 'listeners:' .. source or nil }, function(listing)
+  log(strength, name, selects, target)
   if selects == 'region' then invalidate_region() else invalidate_entry() end
-  return is_change and others_outdated_by(name, source, read_listing(source)) or {}
+  if is_change then note_outdated_by(name, source, listing) end
 end)
+return { heads, outdated }

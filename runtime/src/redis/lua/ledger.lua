@@ -7,42 +7,59 @@
 --   aside    the origin keeps refusing it
 --   settled  is flushed, and waits to be checked against the origin
 
+--- Stored as `VERSION ID LANE COLUMNS FLUSHED`. Any other fields follow as JSON, which a record that
+--- only waits for its flush does not need.
 ---@class Record
 ---@field version integer the serial of its write
----@field flushed string? the newest version that the origin has confirmed
----@field lane string
 ---@field id string of the entry that it wrote
----@field holder string the flush under way, or "-"
----@field held_until integer
+---@field lane string
+---@field columns string tells which columns its payload sets, where the origin keeps the others; or "-"
+---@field flushed string the newest version that the origin has confirmed, or "0"
+---@field holder string? the flush under way
+---@field held_until integer?
 ---@field check_at integer? when a settled one is due
----@field failures integer
----@field is_suspect boolean whether an older write may yet land at the origin
----@field columns string? tells which columns its payload sets, where the origin keeps the others
+---@field failures integer?
+---@field is_suspect true? an older write may yet land at the origin
 ---@field earlier string[][]? the columns and payloads of the unflushed writes that this one does not wholly replace
----@field note string the last error or, once settled, the digest of what the origin stored if that is known
-
---- What a record has where its JSON says nothing. Each field that is left out makes a write cheaper.
-local DEFAULTS = { __index = { holder = '-', held_until = 0, failures = 0, is_suspect = false, note = '' } }
+---@field note string? the last error or, once settled, the digest of what the origin stored if that is known
 
 ---@param of Table
 ---@param lane string?
 ---@return string
-local function ledger_key(of, lane) return named(lane or 'writes', of.cache) end
+local function ledger_key(of, lane)
+  if lane then return named(lane, of.cache) end
+  of.writes = of.writes or named('writes', of.cache)
+  return of.writes
+end
 
 ---@param of Table
 ---@param key string
 ---@return Record?
 local function read_record(of, key)
-  local text = call('HGET', ledger_key(of), 'record:' .. key)
-  if not text then return nil end
-  local is_json, record = pcall(cjson.decode, text)
-  if not is_json then return nil end
-  record.version = tonumber(record.version)
-  return setmetatable(record, DEFAULTS)
+  local version, id, lane, columns, flushed, rest =
+    (call('HGET', ledger_key(of), 'record:' .. key) or ''):match('^(%d+) (%x+) (%l+) (%S+) (%d+) ?(.*)$')
+  if not version then return nil end
+  local record = { version = tonumber(version), id = id, lane = lane, columns = columns, flushed = flushed }
+  if rest == '' then return record end
+  local is_json, fields = pcall(cjson.decode, rest)
+  if not is_json or type(fields) ~= 'table' then return nil end
+  for name, value in pairs(fields) do record[name] = value end
+  return record
+end
+
+---@param record Record
+---@return string
+local function format_record(record)
+  local has_more = record.holder or record.check_at or record.failures or record.is_suspect or record.earlier or record.note
+  local rest = has_more and ' ' .. cjson.encode({ holder = record.holder, held_until = record.held_until,
+    check_at = record.check_at, failures = record.failures, is_suspect = record.is_suspect,
+    earlier = record.earlier, note = record.note })
+  return (record.version == head and head_digits or digits(record.version)) .. ' ' .. record.id .. ' '
+    .. record.lane .. ' ' .. record.columns .. ' ' .. record.flushed .. (rest or '')
 end
 
 ---@return Record
-local function blank_record() return setmetatable({}, DEFAULTS) end
+local function blank_record() return { version = 0, id = '0', lane = false, columns = '-', flushed = '0' } end
 
 --- The cached entry, if it is the one that the record's write made.
 ---@param of Table
@@ -58,7 +75,7 @@ end
 ---@param record Record
 ---@param due integer
 ---@return string
-local function score_of(record, due) return digits(math.max(due, record.holder ~= '-' and record.held_until or 0)) end
+local function score_of(record, due) return digits(math.max(due, record.held_until or 0)) end
 
 ---@param of Table
 ---@param key string
@@ -69,14 +86,30 @@ local function score_of(record, due) return digits(math.max(due, record.holder ~
 local function place_record(of, key, record, lane, due, payload)
   if record.lane and record.lane ~= lane then call('ZREM', ledger_key(of, record.lane), key) end
   if not payload or record.lane ~= lane then call('ZADD', ledger_key(of, lane), score_of(record, due), key) end
-  local version = record.version
-  record.lane, record.version, record.check_at = lane, digits(version), lane == 'settled' and due or nil
+  record.lane, record.check_at = lane, lane == 'settled' and due or nil
   if payload then
-    call('HSET', ledger_key(of), 'record:' .. key, cjson.encode(record), 'payload:' .. key, payload)
+    redis.call('HSET', ledger_key(of), 'record:' .. key, format_record(record), 'payload:' .. key, payload)
   else
-    call('HSET', ledger_key(of), 'record:' .. key, cjson.encode(record))
+    redis.call('HSET', ledger_key(of), 'record:' .. key, format_record(record))
   end
-  record.version = version
+end
+
+--- The unflushed writes to a key that a new one, which sets these columns, does not wholly replace.
+---@param of Table
+---@param key string
+---@param record Record
+---@param columns string
+---@return string[][]?
+local function writes_outliving(of, key, record, columns)
+  if record.columns == columns and not record.earlier then return nil end
+  local earlier = {}
+  for _, write in ipairs(record.earlier or {}) do
+    if write[1] ~= columns then earlier[#earlier + 1] = write end
+  end
+  if record.columns ~= columns then
+    earlier[#earlier + 1] = { record.columns, redis.call('HGET', ledger_key(of), 'payload:' .. key) }
+  end
+  return earlier[1] and earlier
 end
 
 ---@param of Table
@@ -87,19 +120,11 @@ end
 ---@param payload string
 ---@param lane string
 ---@param due integer
----@param columns string?
+---@param columns string
 local function add_record(of, key, record, version, id, payload, lane, due, columns)
   record = record or blank_record()
-  local earlier = {}
-  if columns and payload:find('^put') and (record.lane == 'due' or record.lane == 'retry') then
-    for _, write in ipairs(record.earlier or {}) do
-      if write[1] ~= columns then earlier[#earlier + 1] = write end
-    end
-    if record.columns ~= columns then
-      earlier[#earlier + 1] = { record.columns or '', redis.call('HGET', ledger_key(of), 'payload:' .. key) }
-    end
-  end
-  record.columns, record.earlier = columns, earlier[1] and earlier or nil
+  local merges = columns ~= '-' and (record.lane == 'due' or record.lane == 'retry') and payload:find('^put')
+  record.earlier, record.columns = merges and writes_outliving(of, key, record, columns) or nil, columns
   record.version, record.id, record.failures, record.note = version, id, nil, nil
   place_record(of, key, record, lane, due, payload)
 end
@@ -150,5 +175,5 @@ end
 local function outdate(of, key)
   fence(of, key)
   remove_entry(of, key)
-  log('hard', of.name, 'entry ' .. key)
+  log('hard', of.name, 'entry', key)
 end

@@ -3,4 +3,4 @@ local of, key = open_table(argument(), argument()), argument()
 
 local record = read_record(of, key)
 local payload = record and record.lane ~= 'settled' and redis.call('HGET', ledger_key(of), 'payload:' .. key)
-return reply(payload and { payload, record.note } or false)
+return reply(payload and { payload, record.note or '' } or false)

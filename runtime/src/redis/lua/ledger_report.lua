@@ -13,7 +13,7 @@ write_even_if_full()
 local function outdate_all_but_own(key, record)
   if not own_entry(of, key, record) then return outdate(of, key) end
   fence(of, key)
-  log('write', of.name, 'entry ' .. key, record.id)
+  log('write', of.name, 'entry', key, record.id)
 end
 
 local function report_next()
@@ -50,7 +50,7 @@ local function report_next()
   elseif outcome == 'in-bad-batch' then
     place_record(of, key, record, 'retry', now)
   else
-    record.note, record.failures = note, record.failures + 1
+    record.note, record.failures = note, (record.failures or 0) + 1
     -- An origin that was only down gets the batch again. Any fault that lasts may be one row's.
     local lane = record.lane == 'due' and outcome == 'failed' and record.failures == 1 and 'due' or 'retry'
     if outcome == 'refused' and record.failures >= FAILURES_BEFORE_ASIDE then lane = 'aside' end

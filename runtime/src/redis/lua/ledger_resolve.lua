@@ -4,7 +4,7 @@ local of, key, action = open_table(argument(), argument()), argument(), argument
 local record = read_record(of, key)
 if not record or record.lane ~= 'aside' then return reply(0) end
 write_even_if_full()
-record.failures = 0
+record.failures = nil
 if action == 'retry' then
   place_record(of, key, record, 'retry', now_ms())
 else

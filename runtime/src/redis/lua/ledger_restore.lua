@@ -13,7 +13,7 @@ local function offer_next()
     -- A version is raised in place when a stalled flush returns. It is the same write.
     if record.id == id then return record.lane == 'settled' and 'flushed' or 'kept' end
     -- Until a later write is flushed, Redis may lose it, and perhaps no node has a copy.
-    local flushed = record.lane == 'settled' and record.version or tonumber(record.flushed) or 0
+    local flushed = record.lane == 'settled' and record.version or tonumber(record.flushed)
     return flushed < version and 'kept' or 'superseded'
   end
   if not record and version <= (tonumber(call('HGET', ledger_key(of), 'horizon')) or 0) then
@@ -25,13 +25,13 @@ local function offer_next()
   write_even_if_full()
   if was_flushed and not record then
     -- The origin has it. The record only keeps out another node's older copy.
-    add_record(of, key, record, version, id, payload, 'settled', now_ms() + check_after)
+    add_record(of, key, record, version, id, payload, 'settled', now_ms() + check_after, '-')
     return 'flushed'
   end
   -- A flush of an older write may be under way, and its hold was lost too.
   record = record or blank_record()
   record.is_suspect = true
-  add_record(of, key, record, version, id, payload, 'due', now_ms())
+  add_record(of, key, record, version, id, payload, 'due', now_ms(), '-')
   outdate(of, key)
   -- Redis may have lost a newer write too, whose node has seen it flushed and offers it only when told.
   log('restore', of.name)

@@ -1,5 +1,5 @@
 -- Gives a flush the records of one lane that are due. Answers with each one's key, version, note,
--- whether Redis is still its master, payload and earlier payloads; and with how many are left in the lane.
+-- whether Redis is still its master if it is settled, payload and earlier payloads; and with how many are left in the lane.
 local of, lane = open_table(argument(), argument()), argument()
 local holder, hold, count, max_size = argument(), tonumber(argument()), argument(), tonumber(argument())
 
@@ -14,14 +14,14 @@ for _, key in ipairs(call('ZRANGEBYSCORE', ledger_key(of, lane), '-inf', now, 'L
     redis.call('ZREM', ledger_key(of, lane), key)
   elseif size < max_size then
     -- The flush that held it may only have stalled.
-    if record.holder ~= '-' then record.is_suspect = true end
+    if record.holder then record.is_suspect = true end
     record.holder, record.held_until = holder, now + hold
     place_record(of, key, record, lane, now)
-    local entry = own_entry(of, key, record)
+    local entry = lane == 'settled' and own_entry(of, key, record)
     local is_master = record.is_suspect or (entry and entry.freshness == 'live')
     local earlier = {}
     for index, write in ipairs(record.earlier or {}) do earlier[index] = write[2] end
-    taken[#taken + 1] = { key, record.version, record.note, is_master and 1 or 0, payload, earlier }
+    taken[#taken + 1] = { key, record.version, record.note or '', is_master and 1 or 0, payload, earlier }
     size = size + #payload
   end
 end

@@ -3,10 +3,10 @@
 local has_emptied = argument() == '1'
 
 write_even_if_full()
-local now, outdated = math.floor(now_ms() / 1000), {}
+local now = math.floor(now_ms() / 1000)
 for name in argument do
   local source = argument()
-  local listeners = parse_listeners(read_listing(source))
+  local listeners = parse_listeners(redis.call('HGET', state, 'listeners:' .. source))
   local seen = listeners[name]
   listeners[name] = nil
   local is_current = not next(listeners) or (seen and (seen > 0 or has_emptied))

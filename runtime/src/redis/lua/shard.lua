@@ -4,18 +4,26 @@
 -- ARGV  for each shard, the newest serial that the caller has seen in it; then the caller's id for
 --       the log, or 0 if the caller is to hear of the change too; then the script's own arguments
 --
--- A shard's reply is {its newest serial, the script's own answer}.
+-- Much of a script's time goes on making strings and tables, so the common paths make few.
 
 local MAX_LOG_LENGTH = '4096'
 
+local KEYS, ARGV, redis, type, tonumber, format = KEYS, ARGV, redis, type, tonumber, string.format
 local root, writer = KEYS[1]:match('^(.*:)state:'), ARGV[#KEYS + 1]
+
+---@param index integer among KEYS
+---@return string
+local function tag_of(index) return KEYS[index]:sub(#root + #'state' + 1) end
 
 --- The keys of the shard that the script is in.
 ---@type string, string, string, string
-local state, tag, head_key, log_key
+local tag, state, head_key, log_key = tag_of(1), nil, nil, nil
 --- Its newest serial, the newest that the caller has seen, and the one before which entries are dead.
 ---@type integer, integer, integer
 local head, known, floor
+--- `head` as text, and whether `head_key` has yet to be given it.
+---@type string, boolean
+local head_digits, is_head_unsaved
 
 ---@param kind string
 ---@param name string
@@ -42,12 +50,12 @@ local function call(command, key, ...)
 end
 
 --- The first is much faster, but a 32-bit Redis cuts it short.
-local INTEGER = string.format('%d', 2 ^ 40) == '1099511627776' and '%d' or '%.0f'
+local INTEGER = format('%d', 2 ^ 40) == '1099511627776' and '%d' or '%.0f'
 
 --- Lua's own conversion keeps only 14 digits.
 ---@param number integer
 ---@return string
-local function digits(number) return string.format(INTEGER, number) end
+local function digits(number) return format(INTEGER, number) end
 
 ---@type integer?
 local time
@@ -62,77 +70,54 @@ local function now_us()
 end
 
 ---@return integer
-local function now_ms() return math.floor(now_us() / 1000) end
+local function now_ms() return (now_us() - time % 1000) / 1000 end
 
 --- A full Redis refuses a script's first write if it could add data, and none after that.
 --- Ask before any other write. The head exists, so this changes nothing, but counts as one.
 ---@return boolean
-local function has_room() return type(redis.pcall('SETNX', head_key, 0)) ~= 'table' end
+local function has_room() return type(redis.pcall('SETNX', head_key, '0')) ~= 'table' end
 
 --- Lets the script go on writing in a full Redis, as an invalidation must.
-local function write_even_if_full() redis.call('UNLINK', root .. 'nothing' .. tag) end
-
---- The serial of the last change that the script has logged in this shard, until `head_key` has it.
----@type string?
-local unsaved_head
-
-local function save_head()
-  if unsaved_head then redis.call('SET', head_key, unsaved_head) end
-  unsaved_head = nil
-end
+local function write_even_if_full() redis.call('UNLINK', KEYS[1] .. ':nothing') end
 
 --- Logs a change, as one field. Serials come from the clock, so none is used again after a loss.
 ---@param kind string
 ---@param subject string? a table or a scope
----@param target string? "entry KEY" or "region REGION"
+---@param selects "entry"|"region"|nil
+---@param target string? the key or the region
 ---@param id string? of the new entry
 ---@param claim string?
----@return integer serial
-local function log(kind, subject, target, id, claim)
-  local line = (unsaved_head or digits(head)) .. ' ' .. writer .. ' ' .. (id or '-') .. ' ' .. (claim or '-')
-    .. ' ' .. (subject or '-') .. ' ' .. (target or '-')
-  head = math.max(now_us(), head + 1, known + 1)
-  unsaved_head = digits(head)
-  call('XADD', log_key, 'MAXLEN', '~', MAX_LOG_LENGTH, unsaved_head .. '-0', kind, line)
-  return head
+local function log(kind, subject, selects, target, id, claim)
+  local line = head_digits .. ' ' .. writer .. ' ' .. (id or '-') .. ' ' .. (claim or '-')
+    .. ' ' .. (subject or '-') .. ' ' .. (selects or '-') .. (target and ' ' or '') .. (target or '')
+  head = (head > known and head or known) + 1
+  if head < now_us() then head = time end
+  head_digits, is_head_unsaved = digits(head), true
+  call('XADD', log_key, 'MAXLEN', '~', MAX_LOG_LENGTH, head_digits .. '-0', kind, line)
 end
 
 --- Disowns every entry in the shard.
 local function reset()
   redis.call('UNLINK', state, log_key)
   head = head or 0
-  floor = log('reset')
-  save_head()
-  redis.call('HSET', state, 'floor', floor)
+  head_digits = digits(head)
+  log('reset')
+  floor = head
+  redis.call('SET', head_key, head_digits)
+  redis.call('HSET', state, 'floor', head_digits)
 end
 
+--- Returns whether the shard had to be reset.
 ---@param index integer among KEYS
-local function enter_shard(index)
-  state, known = KEYS[index], tonumber(ARGV[index])
-  tag = state:sub(#root + #'state' + 1)
+---@param saved_head string|false
+---@param saved_floor string|false
+---@return boolean
+local function enter_shard(index, saved_head, saved_floor)
+  state, known, tag = KEYS[index], tonumber(ARGV[index]), tag_of(index)
   head_key, log_key = root .. 'head' .. tag, root .. 'log' .. tag
-  head, floor = tonumber(call('GET', head_key)), tonumber(call('HGET', state, 'floor'))
+  head, head_digits, is_head_unsaved, floor = tonumber(saved_head), saved_head, false, tonumber(saved_floor)
   -- Bookkeeping that is lost, or older than the caller has seen, may lack invalidations.
-  if not head or not floor or head < known then reset() end
-end
-
-enter_shard(1)
-
----@param answer any
----@return table
-local function reply(answer)
-  save_head()
-  return { head, answer }
-end
-
---- Starting a script costs Redis about as much as a write, so one serves all the shards on a server.
----@param answer fun(): any
----@return table[]
-local function reply_in_each_shard(answer)
-  local replies = {}
-  for index = 1, #KEYS do
-    if index > 1 then enter_shard(index) end
-    replies[index] = reply(answer())
-  end
-  return replies
+  if head and floor and head >= known then return false end
+  reset()
+  return true
 end

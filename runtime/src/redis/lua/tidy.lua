@@ -28,13 +28,22 @@ local function open_listed(name)
   return plan and open_table(name, plan) or nil
 end
 
+--- Such an entry needs no place in the index, but may have one from the value before it.
+---@param of Table
+---@param key string
+---@return boolean
+local function expires_by_itself(of, key)
+  local plan, place = locate(of, key)
+  return plan == 'exact' and redis.call('PTTL', place) > 0
+end
+
 ---@return boolean whether it stopped before the end
 local function remove_expired()
   local budget = STEP
   for _, name in ipairs(tables) do
     local of = open_listed(name)
     for _, key in ipairs(of and call('ZRANGEBYSCORE', of.expiry, '-inf', now, 'LIMIT', 0, budget) or {}) do
-      remove_entry(of, key)
+      if expires_by_itself(of, key) then redis.call('ZREM', of.expiry, key) else remove_entry(of, key) end
       budget = budget - 1
     end
     if budget == 0 then return true end
@@ -51,6 +60,16 @@ local function unlist(name)
   redis.call('HDEL', state, 'plan:' .. name)
 end
 
+--- Redis may have evicted the index, or another program's `SET` may have dropped a value's expiry.
+---@param of Table
+---@param key string
+---@param meta Meta
+local function mend_expiry(of, key, meta)
+  if meta.deadline == NEVER or expires_by_itself(of, key) or call('ZSCORE', of.expiry, key) then return end
+  time_left[of.meta] = redis.call('PTTL', of.meta)
+  index_expiry(of, key, math.max(0, tonumber(meta.deadline) - now), false)
+end
+
 ---@param name string
 ---@return string cursor
 local function sweep_entries(name)
@@ -60,11 +79,11 @@ local function sweep_entries(name)
   for index = 1, #step[2], 2 do
     local key, line = step[2][index], step[2][index + 1]
     local meta = judge(of, line)
-    local has_lost_expiry = meta and meta.deadline ~= NEVER and not call('ZSCORE', of.expiry, key)
-    if not meta or has_lost_expiry or not is_whole(of, key, meta) then
+    if meta and is_whole(of, key, meta) then
+      if format_meta(meta) ~= line then redis.call('HSET', of.meta, key, format_meta(meta)) end
+      mend_expiry(of, key, meta)
+    else
       remove_entry(of, key)
-    elseif format_meta(meta) ~= line then
-      redis.call('HSET', of.meta, key, format_meta(meta))
     end
   end
   if redis.call('EXISTS', of.meta, of.expiry) == 0 then unlist(name) end
@@ -90,9 +109,10 @@ end
 local has_expired_left = remove_expired()
 
 if #queue == 0 then
-  -- However often regions are cut off, a sweep rests ten times as long as it ran, or for `history`.
-  local has_rested = now >= ended + math.min(10 * (ended - began), history_ms)
-  if not has_rested or (last_cut <= serial and now < ended + history_ms) then
+  -- However often regions are cut off, a sweep rests ten times as long as it ran, or the longest pause.
+  local longest_pause = math.min(history_ms, LONGEST_SWEEP_PAUSE_MS)
+  local has_rested = now >= ended + math.min(10 * (ended - began), longest_pause)
+  if not has_rested or (last_cut <= serial and now < ended + longest_pause) then
     return reply(has_expired_left and 1 or 0)
   end
   queue, cursor, serial = words(table.concat(tables, ' ') .. ' ' .. CUTOFFS), '0', head

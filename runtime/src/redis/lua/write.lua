@@ -1,19 +1,26 @@
--- Replaces or removes some entries, and fences the loads under way for them. A write with a payload
--- is also recorded as one that the origin is owed.
-local name, plan, gives_up_at = argument(), argument(), tonumber(argument())
+-- Replaces or removes some entries, and fences the loads under way for them. A write that the origin
+-- is owed is also recorded. Answers with each one's version, or why it has none; and with the other
+-- tables to clear.
+local of, gives_up_at = open_table(argument(), argument()), tonumber(argument())
 
-local of = open_table(name, plan)
+--- A write that its sender has given up on must not replace a later one. It only invalidates.
+---@return "late"|"done"|"full"
+local function judge_fitness()
+  local fitness = now_us() > gives_up_at and 'late' or has_room() and 'done' or 'full'
+  if fitness ~= 'done' then write_even_if_full() end
+  return fitness
+end
 
--- A write that its sender has given up on must not replace a later one. It only invalidates.
-local fitness = now_us() > gives_up_at and 'late' or has_room() and 'done' or 'full'
-if fitness ~= 'done' then write_even_if_full() end
+---@type "late"|"done"|"full"|nil
+local fitness
 
 --- Whether another change has come since a write to the origin began.
 ---@param key string
 ---@param intent string
----@param meta Meta?
+---@param line string
 ---@return boolean
-local function is_overtaken(key, intent, meta)
+local function is_overtaken(key, intent, line)
+  local meta = parse_meta('0 ' .. line)
   local began = tonumber(call('HGET', intents_key(of, key), intent))
   local forgotten = tonumber(redis.call('HGET', state, 'forgotten')) or 0
   return not began or began < forgotten or (meta and cut_since(of.name, meta.regions, began)) ~= nil
@@ -32,45 +39,83 @@ local function is_met(key, test)
   return wanted == 'any' or wanted == meta.id
 end
 
----@return string outcome
-local function write_next()
-  local key, intent, test = argument(), argument(), argument()
-  local payload, id, columns, max_unflushed = argument(), argument(), argument(), argument()
-  local meta, keep, value = parse_meta(argument()), tonumber(argument()), argument()
+--- Logs the write, whose version is then `head`. With no `id`, it only removes.
+---@param key string
+---@param id string?
+---@param line string
+---@param value string|false
+---@param keep string
+local function apply(key, id, line, value, keep)
+  log('write', of.name, 'entry', key, id)
+  if id then replace_entry(of, key, head_digits .. ' ' .. line, value, keep) else remove_entry(of, key) end
+end
 
-  if test ~= '' and not is_met(key, test) then return 'unmet' end
+--- A version must pass the record's even if the clock has gone back.
+---@param record Record?
+local function pass(record)
+  if record and record.version > known then known = record.version end
+end
 
-  local record = (payload ~= '' or intent ~= '') and read_record(of, key) or nil
-  local adds_debt = payload ~= '' and (not record or record.lane == 'settled')
-  if adds_debt and owes_at_least(of, tonumber(max_unflushed)) then return 'backlog' end
+--- Each takes a key, reads its own arguments, and returns the outcome.
+---@type table<string, fun(key: string): string>
+local actions = {}
 
-  local outcome = fitness == 'done' and intent ~= '' and is_overtaken(key, intent, meta) and 'superseded' or fitness
-  if outcome ~= 'done' then meta = nil end
+function actions.invalidate(key)
+  outdate(of, key)
+  return 'done'
+end
 
+function actions.write(key)
+  local id, line, value, keep = offer_argument()
+  fence(of, key)
+  apply(key, fitness == 'done' and id, line, value, keep)
+  return fitness
+end
+
+function actions.write_if(key)
+  local test, id, line, value, keep = argument(), offer_argument()
+  if not is_met(key, test) then return 'unmet' end
+  id = fitness == 'done' and id
   -- The very entry is replaced only to change its lifetime, which outdates no load.
-  if not (meta and test:find('^%x+ ')) then fence(of, key) end
-  -- Its serial is its version, which must pass the record's even if the clock has gone back.
-  known = math.max(known, record and record.version or 0)
-  log('write', of.name, 'entry ' .. key, meta and meta.id)
-  if meta then
-    meta.stamp = head
-    replace_entry(of, key, meta, value, keep)
-  else
-    remove_entry(of, key)
-  end
-  if payload ~= '' and outcome == 'done' then
-    add_record(of, key, record, head, id, payload, 'due', now_ms(), columns ~= '' and columns or nil)
-  elseif record and intent ~= '' then
-    -- The cache no longer writes behind, and the origin now has something newer.
-    drop_record(of, key, record)
-  end
+  if not (id and test:find('^%x+ ')) then fence(of, key) end
+  apply(key, id, line, value, keep)
+  return fitness
+end
+
+function actions.write_intended(key)
+  local intent, id, line, value, keep = argument(), offer_argument()
+  local record = read_record(of, key)
+  local outcome = fitness == 'done' and is_overtaken(key, intent, line) and 'superseded' or fitness
+  fence(of, key)
+  pass(record)
+  apply(key, outcome == 'done' and id, line, value, keep)
+  -- The cache no longer writes behind, and the origin now has something newer.
+  if record then drop_record(of, key, record) end
   return outcome
 end
 
-return reply_in_each_shard(function()
-  local fields = redis.call('HMGET', state, 'plan:' .. name, 'listeners:' .. of.cache)
-  is_listed[move_table(of).meta] = fields[1] ~= false
-  local outcomes = {}
-  for index = 1, tonumber(argument()) do outcomes[index] = { write_next(), head } end
-  return { outcomes, others_outdated_by(name, of.cache, fields[2]) }
+function actions.write_owed(key)
+  local payload, write_id, columns, max_unflushed = argument(), argument(), argument(), argument()
+  local id, line, value, keep = offer_argument()
+  local record = read_record(of, key)
+  local adds_debt = not record or record.lane == 'settled'
+  if adds_debt and owes_at_least(of, tonumber(max_unflushed)) then return 'backlog' end
+  fence(of, key)
+  pass(record)
+  apply(key, fitness == 'done' and id, line, value, keep)
+  if fitness == 'done' then add_record(of, key, record, head, write_id, payload, 'due', now_ms(), columns) end
+  return fitness
+end
+
+local outcomes = {}
+local heads = in_each_shard({ 'listeners:' .. of.cache, 'plan:' .. of.name }, function(listing, plan)
+  fitness = fitness or judge_fitness()
+  is_listed[move_table(of).meta] = plan
+  for _ = 1, tonumber(argument()) do
+    local key = argument()
+    local outcome = actions[argument()](key)
+    outcomes[#outcomes + 1] = outcome == 'done' and head or { outcome, head }
+  end
+  note_outdated_by(of.name, of.cache, listing)
 end)
+return { heads, { outcomes, outdated } }

@@ -1,0 +1,21 @@
+-- For a script that serves all the shards on a server, as starting one costs Redis about as much as a
+-- write. It replies {each shard's newest serial, its own answer}.
+
+--- Does the work in each shard, and gives it the values of some fields of `state`.
+---@param fields string[]
+---@param work fun(...: string|false)
+---@return integer[] heads
+local function in_each_shard(fields, work)
+  local heads, unsaved = {}, {}
+  for index = 1, #KEYS do heads[index] = root .. 'head' .. tag_of(index) end
+  heads = redis.call('MGET', unpack(heads))
+  for index = 1, #KEYS do
+    local values = call('HMGET', KEYS[index], 'floor', unpack(fields))
+    if enter_shard(index, heads[index], values[1]) then values = redis.call('HMGET', state, 'floor', unpack(fields)) end
+    work(unpack(values, 2))
+    heads[index] = head
+    if is_head_unsaved then unsaved[#unsaved + 1], unsaved[#unsaved + 2] = head_key, head_digits end
+  end
+  if unsaved[1] then redis.call('MSET', unpack(unsaved)) end
+  return heads
+end
