@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use larder::{BoxError, Bytes, Larder, SnapshotStore};
+use larder::{BoxError, Bytes, Clock, Larder, SnapshotStore};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -16,6 +17,7 @@ struct State {
     /// How many more puts and deletes succeed.
     changes_left: Option<usize>,
     holds_next: bool,
+    unreadable: Option<String>,
 }
 
 /// A store in memory, which can fail, or hold back the next transfer of a chunk.
@@ -45,6 +47,10 @@ impl Store {
         }
     }
 
+    fn names_with(&self, part: &str) -> Vec<String> {
+        self.state.lock().objects.keys().filter(|name| name.contains(part)).cloned().collect()
+    }
+
     async fn until_holding(&self) {
         until("the store holds a chunk back", async || !self.state.lock().holds_next).await;
     }
@@ -60,6 +66,9 @@ impl SnapshotStore for Store {
     async fn get(&self, name: &str) -> Result<Option<Bytes>, BoxError> {
         self.pass(name).await;
         let mut state = self.state.lock();
+        if state.unreadable.as_deref() == Some(name) {
+            return Err("the store is busy".into());
+        }
         state.chunks_read.extend(name.ends_with(".chunk").then(|| name.to_owned()));
         Ok(state.objects.get(name).cloned())
     }
@@ -124,6 +133,30 @@ async fn a_save_that_stops_at_any_step_leaves_a_whole_snapshot() {
         }
         saved.assert_problem(500, "the disk is full");
     }
+}
+
+#[tokio::test]
+async fn a_snapshot_that_cannot_be_read_during_a_save_keeps_its_later_changes() {
+    let site = site(Backend::Memory, "retention = 'latest-and-previous'").await;
+    let (store, clock) = (Store::new(), Clock::stopped());
+    let builder = Larder::builder().config(site.path("larder.toml")).clock(clock.clone());
+    let (_larder, node) = serve(builder.snapshot_store("mine", store.clone())).await;
+    node.set("kv?key=kept", "1").await;
+    node.set("kv?key=deleted", "1").await;
+    save(&node).await.json();
+    // Changes are recorded in order, so once a later one is in the store, this one is.
+    for _ in 0..2 {
+        let before = store.names_with("/changes/").len();
+        node.delete("kv?key=deleted").await;
+        until("it is recorded", async || store.names_with("/changes/").len() > before).await;
+    }
+
+    clock.advance(Duration::from_secs(120));
+    store.state.lock().unreadable = store.names_with("manifest").pop();
+    save(&node).await.json();
+    store.state.lock().unreadable = store.names_with("manifest").pop();
+    let restored = node_on(&site, &store).await;
+    assert!(restored.has("kv?key=kept").await && !restored.has("kv?key=deleted").await);
 }
 
 #[tokio::test]

@@ -1,6 +1,6 @@
 //! Errors, each under the code that Redis would give it.
 
-use crate::model::{Error, Forbidden, LoadError};
+use crate::model::{Error, Forbidden};
 
 #[derive(Debug, thiserror::Error)]
 #[error("{code} {why}")]
@@ -22,8 +22,7 @@ impl Refusal {
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         match error {
-            Error::Load(LoadError::Overloaded(_) | LoadError::MasterUnavailable(_))
-            | Error::Unavailable(_) => Self::with_code("TRYAGAIN", error.to_string()),
+            _ if error.is_passing() => Self::with_code("TRYAGAIN", error.to_string()),
             Error::UnknownCache { .. } => {
                 Self::new(format!("{error} (a key is CACHE:PARTS, such as `kv:greeting`)"))
             }
