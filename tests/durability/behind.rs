@@ -189,6 +189,22 @@ async fn reconciliation_repairs_the_origin_fifty_at_a_time() {
 }
 
 #[tokio::test]
+async fn reconciliation_leaves_a_row_alone_once_its_write_has_expired() {
+    let world = behind_http("caches.song.reconcile_interval = '2s'").await;
+    world.set("song?id=7", "1").await;
+    flush(&world, "song").await;
+    let redis = world.site.redis();
+    let writes = redis.key("*:writes:*");
+    redis.ask::<()>(&format!("PEXPIRE {} 0", redis.key("*:value:*")));
+    world.origin.set("song?id=7", "2");
+    until("Redis is no longer its master", async || {
+        !redis.ask::<bool>(&format!("HEXISTS {writes} record:7"))
+    })
+    .await;
+    assert_eq!(world.origin.value("song?id=7"), "2");
+}
+
+#[tokio::test]
 async fn merging_loses_no_column_and_no_deletion() {
     let shop = Shop::new("").await;
     shop.database

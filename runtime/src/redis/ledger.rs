@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use redis::{FromRedisValue, Script, ScriptInvocation};
+use tokio::sync::SemaphorePermit;
 
 use super::call::{Author, KEYS_PER_SCRIPT};
 use super::{Table, scripts};
@@ -116,6 +117,11 @@ impl Report {
 }
 
 impl Table {
+    /// Keep it for a [`take`](Self::take). All shards' at once would hold up requests for long.
+    pub async fn turn_to_take(&self, shard: usize) -> Option<SemaphorePermit<'_>> {
+        self.redis.link(shard).takes.acquire().await.ok()
+    }
+
     /// Holds up to `count` records that are due. Also returns how many the lane has in all.
     pub async fn take(
         &self,
@@ -124,7 +130,7 @@ impl Table {
         count: usize,
         hold: Duration,
     ) -> Result<(Vec<Taken>, u64), Unavailable> {
-        let (holder, _turn) = (ClaimId::random(), self.redis.link(shard).long_script.lock().await);
+        let holder = ClaimId::random();
         let taking = self.on_ledger(shard, &scripts::LEDGER_TAKE, |call| {
             call.arg(lane.as_str())
                 .arg(holder.to_string())
@@ -164,7 +170,6 @@ impl Table {
     ) -> Result<(), Unavailable> {
         while let Some(batch) = reports.chunks(KEYS_PER_SCRIPT).next() {
             let shard = batch[0].0.place.shard;
-            let _turn = self.redis.link(shard).long_script.lock().await;
             let reporting = self.on_ledger::<()>(shard, &scripts::LEDGER_REPORT, |call| {
                 call.arg(check_after.as_millis() as u64).arg(batch.len());
                 for (taken, report) in batch {
@@ -196,8 +201,10 @@ impl Table {
     ) -> Result<Vec<Place>, Unavailable> {
         let (mut places, mut cursor) = (Vec::new(), 0);
         loop {
-            let (next, keys, _) =
-                self.scan_lane(shard, lane, cursor, &format!("{prefix}*")).await?;
+            let scanning = self.on_ledger(shard, &scripts::LEDGER_SCAN, |call| {
+                _ = call.arg(lane.as_str()).arg(cursor).arg(format!("{prefix}*"))
+            });
+            let (next, keys): (u64, Vec<String>) = scanning.await?;
             places.extend(keys.iter().map(|key| Place { shard, key: Key::from_encoded(key) }));
             if next == 0 {
                 return Ok(places);
@@ -212,21 +219,7 @@ impl Table {
     }
 
     pub async fn count_in(&self, shard: usize, lane: Lane) -> Result<u64, Unavailable> {
-        // No key has a space.
-        Ok(self.scan_lane(shard, lane, 0, " ").await?.2)
-    }
-
-    async fn scan_lane(
-        &self,
-        shard: usize,
-        lane: Lane,
-        cursor: u64,
-        pattern: &str,
-    ) -> Result<(u64, Vec<String>, u64), Unavailable> {
-        self.on_ledger(shard, &scripts::LEDGER_SCAN, |call| {
-            _ = call.arg(lane.as_str()).arg(cursor).arg(pattern)
-        })
-        .await
+        self.on_ledger(shard, &scripts::LEDGER_COUNT, |call| _ = call.arg(lane.as_str())).await
     }
 
     /// Retries or drops a write that was set aside. Returns whether there was one.

@@ -19,13 +19,14 @@ use crate::model::Unavailable;
 
 /// Requests wait here for their turn, so that the time-out measures Redis and not a long queue.
 const MAX_IN_FLIGHT: usize = 512;
+/// Each hands a flush a whole batch, so these two drain faster than writers fill, however far Redis is.
+const MAX_TAKES: usize = 2;
 
 pub struct Link {
     pub shards: Range<usize>,
     status: watch::Sender<Status>,
     pub in_flight: Semaphore,
-    /// Taken for a flush's long scripts, so that requests pass between one shard's and the next's.
-    pub long_script: tokio::sync::Mutex<()>,
+    pub takes: Semaphore,
     pub backlog: Mutex<Backlog>,
 }
 
@@ -79,7 +80,7 @@ impl Link {
             shards,
             status,
             in_flight,
-            long_script: Default::default(),
+            takes: Semaphore::new(MAX_TAKES),
             backlog: Mutex::default(),
         }
     }

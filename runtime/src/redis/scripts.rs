@@ -28,6 +28,7 @@ scripts! {
     LEDGER_RESTORE = "one_shard", "entries", "ledger", "ledger_restore";
     LEDGER_READ = "one_shard", "entries", "ledger", "ledger_read";
     LEDGER_SCAN = "one_shard", "entries", "ledger", "ledger_scan";
+    LEDGER_COUNT = "one_shard", "entries", "ledger", "ledger_count";
     LEDGER_RESOLVE = "one_shard", "entries", "ledger", "ledger_resolve";
     INVALIDATE = "many_shards", "entries", "listeners", "invalidate";
     INTEND = "one_shard", "entries", "intend";

@@ -111,6 +111,7 @@ impl Cache {
         lane: Lane,
         count: usize,
     ) -> Result<Hold, Unavailable> {
+        let _turn = table.turn_to_take(shard).await;
         let (patience, asked) = (self.settings.load_timeout, Instant::now());
         let slack = table.redis.spec.claim_lifetime;
         let (records, total) = table.take(shard, lane, count, patience * 2 + slack).await?;

@@ -230,7 +230,7 @@ local function write_shared(keep, command, key, ...)
   return left ~= before
 end
 
---- Every entry is visited at least this often.
+--- A sweep visits every entry, and the next begins at most this long after it.
 local LONGEST_SWEEP_PAUSE_MS = 300000
 
 --- The index lasts as long as `meta`. While that is for ever, only it knows which lines do not.
@@ -271,7 +271,8 @@ local function store_entry(of, key, line, value, keep_digits)
   is_listed[of.meta] = true
   local keep = tonumber(keep_digits)
   local plan, place, member = locate(of, key)
-  -- An exact value expires by itself. If it lives long, its line costs less until the next sweep than indexing it does.
+  -- A value in a key of its own expires by itself. If it lives long, leaving its line for the next
+  -- sweep costs less than indexing it.
   local is_left_to_sweep = value and plan == 'exact' and keep >= LONGEST_SWEEP_PAUSE_MS
   index_expiry(of, key, is_left_to_sweep and -1 or keep, write_shared(keep, 'HSET', of.meta, key, line))
   if not value then return end

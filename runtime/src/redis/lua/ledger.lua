@@ -68,7 +68,7 @@ local function blank_record() return { version = 0, id = '0', lane = false, colu
 ---@return Meta?
 local function own_entry(of, key, record)
   local meta = judge(of, call('HGET', of.meta, key))
-  return meta and meta.id == record.id and meta or nil
+  return meta and meta.id == record.id and is_whole(of, key, meta) and meta or nil
 end
 
 --- A record that a flush holds is not due before that hold ends, so two never overlap on purpose.

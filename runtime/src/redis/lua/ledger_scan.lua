@@ -1,7 +1,7 @@
--- One step through the keys of a lane that match a pattern. Also answers with the lane's size.
+-- One step through the keys of a lane that match a pattern.
 local of, lane, cursor = open_table(argument(), argument()), argument(), argument()
 if cursor == '0' then repair_lanes(of) end
 
 local step, keys = call('ZSCAN', ledger_key(of, lane), cursor, 'MATCH', argument(), 'COUNT', 1000), {}
 for index = 1, #step[2], 2 do keys[#keys + 1] = step[2][index] end
-return reply({ step[1], keys, redis.call('ZCARD', ledger_key(of, lane)) })
+return reply({ step[1], keys })

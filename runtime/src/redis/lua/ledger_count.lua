@@ -1,0 +1,5 @@
+-- Answers with how many records a lane has.
+local of, lane = open_table(argument(), argument()), argument()
+
+repair_lanes(of)
+return reply(call('ZCARD', ledger_key(of, lane)))
