@@ -20,7 +20,7 @@ const MAX_BYTES_PER_SCRIPT: usize = 1 << 20;
 /// Enough to keep Redis busy.
 const MAX_SCRIPTS_IN_FLIGHT: usize = 3;
 /// While a script runs, fewer writes than this wait for it, and gather.
-const WORTH_ANOTHER_SCRIPT: usize = 12;
+const WORTH_ANOTHER_SCRIPT: usize = 20;
 
 /// What a write leaves the origin owed.
 pub struct Debt {

@@ -34,10 +34,13 @@ end
 
 ---@param of Table
 ---@param key string
+---@return string empty if there is no record
+local function read_record_text(of, key) return call('HGET', ledger_key(of), 'record:' .. key) or '' end
+
+---@param text string
 ---@return Record?
-local function read_record(of, key)
-  local version, id, lane, columns, flushed, rest =
-    (call('HGET', ledger_key(of), 'record:' .. key) or ''):match('^(%d+) (%x+) (%l+) (%S+) (%d+) ?(.*)$')
+local function parse_record(text)
+  local version, id, lane, columns, flushed, rest = text:match('^(%d+) (%x+) (%l+) (%S+) (%d+) ?(.*)$')
   if not version then return nil end
   local record = { version = tonumber(version), id = id, lane = lane, columns = columns, flushed = flushed }
   if rest == '' then return record end
@@ -47,6 +50,22 @@ local function read_record(of, key)
   return record
 end
 
+---@param of Table
+---@param key string
+---@return Record?
+local function read_record(of, key) return parse_record(read_record_text(of, key)) end
+
+--- Splits a record that only waits for its flush, and sets these columns. A new write changes just its
+--- version and id. That is what most writes to a busy key find, and they save parsing it.
+---@param text string
+---@param columns string
+---@return integer? version
+---@return string? tail what follows its id
+local function split_if_waiting(text, columns)
+  local start = text:sub(-1) ~= '}' and text:find(' due ' .. columns .. ' ', 1, true)
+  if start then return tonumber(text:sub(1, text:find(' ', 1, true))), text:sub(start) end
+end
+
 ---@param record Record
 ---@return string
 local function format_record(record)
@@ -54,7 +73,7 @@ local function format_record(record)
   local rest = has_more and ' ' .. cjson.encode({ holder = record.holder, held_until = record.held_until,
     check_at = record.check_at, failures = record.failures, is_suspect = record.is_suspect,
     earlier = record.earlier, note = record.note })
-  return (record.version == head and head_digits or digits(record.version)) .. ' ' .. record.id .. ' '
+  return digits(record.version) .. ' ' .. record.id .. ' '
     .. record.lane .. ' ' .. record.columns .. ' ' .. record.flushed .. (rest or '')
 end
 
@@ -69,6 +88,18 @@ local function blank_record() return { version = 0, id = '0', lane = false, colu
 local function own_entry(of, key, record)
   local meta = judge(of, call('HGET', of.meta, key))
   return meta and meta.id == record.id and is_whole(of, key, meta) and meta or nil
+end
+
+---@param of Table
+---@param key string
+---@param text string
+---@param payload string? of a new write
+local function save_record(of, key, text, payload)
+  if payload then
+    redis.call('HSET', ledger_key(of), 'record:' .. key, text, 'payload:' .. key, payload)
+  else
+    redis.call('HSET', ledger_key(of), 'record:' .. key, text)
+  end
 end
 
 --- A record that a flush holds is not due before that hold ends, so two never overlap on purpose.
@@ -87,11 +118,7 @@ local function place_record(of, key, record, lane, due, payload)
   if record.lane and record.lane ~= lane then call('ZREM', ledger_key(of, record.lane), key) end
   if not payload or record.lane ~= lane then call('ZADD', ledger_key(of, lane), score_of(record, due), key) end
   record.lane, record.check_at = lane, lane == 'settled' and due or nil
-  if payload then
-    redis.call('HSET', ledger_key(of), 'record:' .. key, format_record(record), 'payload:' .. key, payload)
-  else
-    redis.call('HSET', ledger_key(of), 'record:' .. key, format_record(record))
-  end
+  save_record(of, key, format_record(record), payload)
 end
 
 --- The unflushed writes to a key that a new one, which sets these columns, does not wholly replace.
@@ -101,7 +128,6 @@ end
 ---@param columns string
 ---@return string[][]?
 local function writes_outliving(of, key, record, columns)
-  if record.columns == columns and not record.earlier then return nil end
   local earlier = {}
   for _, write in ipairs(record.earlier or {}) do
     if write[1] ~= columns then earlier[#earlier + 1] = write end

@@ -51,9 +51,9 @@ local function apply(key, id, line, value, keep)
 end
 
 --- A version must pass the record's even if the clock has gone back.
----@param record Record?
-local function pass(record)
-  if record and record.version > known then known = record.version end
+---@param version integer?
+local function pass(version)
+  if version and version > known then known = version end
 end
 
 --- Each takes a key, reads its own arguments, and returns the outcome.
@@ -87,7 +87,7 @@ function actions.write_intended(key)
   local record = read_record(of, key)
   local outcome = fitness == 'done' and is_overtaken(key, intent, line) and 'superseded' or fitness
   fence(of, key)
-  pass(record)
+  pass(record and record.version)
   apply(key, outcome == 'done' and id, line, value, keep)
   -- The cache no longer writes behind, and the origin now has something newer.
   if record then drop_record(of, key, record) end
@@ -97,14 +97,21 @@ end
 function actions.write_owed(key)
   local payload, write_id, columns, max_unflushed = argument(), argument(), argument(), argument()
   local id, line, value, keep = offer_argument()
-  local record = read_record(of, key)
-  local adds_debt = not record or record.lane == 'settled'
-  if adds_debt and owes_at_least(of, tonumber(max_unflushed)) then return 'backlog' end
+  local text = read_record_text(of, key)
+  local waiting, tail = split_if_waiting(text, columns)
+  local record = not waiting and parse_record(text) or nil
+  local is_owed = waiting or (record and record.lane ~= 'settled')
+  if not is_owed and owes_at_least(of, tonumber(max_unflushed)) then return 'backlog' end
   fence(of, key)
-  pass(record)
+  pass(waiting or (record and record.version))
   apply(key, fitness == 'done' and id, line, value, keep)
-  if fitness == 'done' then add_record(of, key, record, head, write_id, payload, 'due', now_ms(), columns) end
-  return fitness
+  if fitness ~= 'done' then return fitness end
+  if waiting then
+    save_record(of, key, head_digits .. ' ' .. write_id .. tail, payload)
+  else
+    add_record(of, key, record, head, write_id, payload, 'due', now_ms(), columns)
+  end
+  return 'done'
 end
 
 local outcomes = {}
