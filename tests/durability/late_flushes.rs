@@ -70,6 +70,18 @@ async fn when_redis_lost_the_hold_and_the_flush_never_returns() {
 }
 
 #[tokio::test]
+async fn when_redis_lost_the_hold_and_then_that_a_repair_is_needed() {
+    let race = Race::start("load_timeout = '1m', sync_interval = '50ms'").await;
+    race.other.set(KEY, "2").await;
+    race.site.redis().ask::<()>("FLUSHALL");
+    race.let_the_older_write_land_last().await;
+    // Time for the node to see that its write has been flushed.
+    tokio::time::sleep(millis(500)).await;
+    race.site.redis().ask::<()>("FLUSHALL");
+    race.until_origin_has("2").await;
+}
+
+#[tokio::test]
 async fn when_redis_lost_the_hold_and_is_out_of_reach_as_the_flush_returns() {
     let race = Race::start("load_timeout = '1m'").await;
     race.to_redis.set(Flow::Cut);

@@ -22,6 +22,7 @@ pub struct OwnCopy {
 
 #[derive(PartialEq)]
 pub enum Restored {
+    /// Redis has it, and it may yet need a flush.
     Kept,
     Flushed,
     Superseded,

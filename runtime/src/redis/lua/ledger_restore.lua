@@ -11,7 +11,8 @@ local function offer_next()
   local record = read_record(of, key)
   if record and record.version >= version then
     -- A version is raised in place when a stalled flush returns. It is the same write.
-    if record.id == id then return record.lane == 'settled' and 'flushed' or 'kept' end
+    -- A suspect one may need another flush, so it is restored as unflushed if Redis loses it.
+    if record.id == id then return record.lane == 'settled' and not record.is_suspect and 'flushed' or 'kept' end
     -- Until a later write is flushed, Redis may lose it, and perhaps no node has a copy.
     local flushed = record.lane == 'settled' and record.version or tonumber(record.flushed)
     return flushed < version and 'kept' or 'superseded'
