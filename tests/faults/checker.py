@@ -49,6 +49,7 @@ class Checker:
         self.exemptions = Exemptions()
         self.timelines: defaultdict[Subject, Timeline] = defaultdict(Timeline)
         self.owed: list[Change] = []
+        self.this_round: list[Event] = []
         self.handlers: dict[type, Callable[[Any], None]] = {
             Exchange: self.tally.count_exchange,
             Version: lambda version: self.timelines[version.key].versions.append(version),
@@ -65,6 +66,7 @@ class Checker:
         }
 
     def record(self, event: Event) -> None:
+        self.this_round.append(event)
         self.handlers[type(event)](event)
 
     def note_violation(self, violation: Violation) -> None:
@@ -101,6 +103,7 @@ class Checker:
             binding = [change for change in known if not self.exemptions.for_change(change, key)]
             timeline.end_round([(change.floors[key], change) for change in binding])
         self.owed.clear()
+        self.this_round.clear()
         self.tally.rounds += 1
         self.exemptions.faults = [fault for fault in self.exemptions.faults if fault.ended == inf]
         self.exemptions.round_began = calm.time

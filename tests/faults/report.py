@@ -1,6 +1,7 @@
 """What a run prints."""
 
 from collections import Counter
+from collections.abc import Iterator
 from math import inf
 
 from history import AtRest, Change, Event, Exchange, Fault, Flushed, Load, Read, Version, Violation
@@ -33,10 +34,19 @@ def violations(found: list[Violation], seed: int, start: float) -> str:
     lines = []
     for violation in found[:VIOLATIONS_SHOWN]:
         lines += ["", f"VIOLATION with seed {seed}: {violation.promise}", f"  {violation.summary}"]
-        for began, ended, text in sorted(map(describe, relevant(violation.evidence))):
-            end = "" if ended == began else "…" if ended == inf else f"{ended - start:.3f}"
-            lines.append(f"  {began - start:9.3f} {end:>9}  {text}")
+        lines += in_order(relevant(violation.evidence), start)
     return "\n".join([*lines, "", f"Violations: {len(found)}. Run it again with --seed {seed}"])
+
+
+def whole_round(events: list[Event], start: float) -> str:
+    shown = [event for event in events if isinstance(event, Exchange | Read | Version | Load | Flushed | Fault)]
+    return "".join(f"{line}\n" for line in in_order(shown, start))
+
+
+def in_order(events: list[Event], start: float) -> Iterator[str]:
+    for began, ended, text in sorted(map(describe, events)):
+        end = "" if ended == began else "…" if ended == inf else f"{ended - start:.3f}"
+        yield f"  {began - start:9.3f} {end:>9}  {text}"
 
 
 def relevant(evidence: list[Event]) -> list[Event]:
@@ -54,16 +64,16 @@ def describe(event: Event) -> tuple[float, float, str]:
         case Change(exchange, reach=reach):
             began, ended, text = describe(exchange)
             return began, ended, f"{text} ({reach.value})"
-        case Read(exchange, label=label, number=number, presented=presented):
+        case Read(exchange, key, label, number, presented=presented):
             began, ended, text = describe(exchange)
-            value = "no value" if number is None else f"version {number} of {label}"
+            value = f"no value for {key.label}" if number is None else f"version {number} of {label}"
             return began, ended, f"{text}: {value}{', with a token' * bool(presented)}"
-        case Version(_, number, time, exists):
-            return time, time, f"version {number} is issued{'' if exists else ', a deletion'}"
-        case Load(_, number, began, ended):
-            return began, ended, f"a loader reads version {number}"
-        case Flushed(_, number, time):
-            return time, time, f"version {number} is flushed to the origin"
+        case Version(key, number, time, exists):
+            return time, time, f"version {number} of {key.label} is issued{'' if exists else ', a deletion'}"
+        case Load(key, number, began, ended):
+            return began, ended, f"a loader reads version {number} of {key.label}"
+        case Flushed(key, number, time):
+            return time, time, f"version {number} of {key.label} is flushed to the origin"
         case AtRest(_, number, time):
             return time, time, f"the origin has {'no value' if number is None else f'version {number}'}"
         case Fault(kind, node, began, _, ended):
