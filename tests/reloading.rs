@@ -60,6 +60,23 @@ async fn a_load_from_before_a_new_layout_is_not_served_after_it(backend: Backend
 }
 
 #[tokio::test]
+async fn a_lease_from_before_a_new_layout_gets_no_stand_in_from_the_old_one() {
+    let world = World::start(Backend::Memory, "").await;
+    let key = "song?id=1";
+    world.origin.set(key, "1");
+    let first = world.holding(&world.lease(key).await);
+    world.delete(key).await;
+    let (second, waiter) = (world.holding(&world.lease(key).await), world.start_get(key));
+    world.until_figure("song", "/backlog/waiters", 1).await;
+    world.install("song_by_name", "music").await;
+    // The waiter takes over, and so fills the old layout after it has ended.
+    second.give_up(key).await;
+    assert_eq!(waiter.await.unwrap().text(), "1");
+    world.delete(key).await;
+    assert_eq!(first.give_up(key).await.status, 204);
+}
+
+#[tokio::test]
 async fn a_bad_file_leaves_the_last_good_version_serving() {
     let site = Site::new(Backend::Memory, &["music"], "").await;
     let node = Process::on(&site).await;

@@ -172,14 +172,14 @@ impl Cache {
     ) -> Result<Option<Answer>, Error> {
         self.check_lease(id, key)?;
         let gave_up = LoadError::failed("the lease's holder gave up");
-        match self.node.leases.take(id) {
-            Some(Parked::Entry(duty)) => return Ok(duty.fail(gave_up).await.ok()),
-            Some(Parked::List(_)) => return Ok(None),
-            None => {}
-        }
-        let was_in_time = match &self.table {
-            Some(table) => table.release(key, id, true).await != Ok(false),
-            None => false,
+        let was_in_time = match (self.node.leases.take(id), &self.table) {
+            // A layout that has ended hears of no invalidation, so nothing in it may stand in.
+            (Some(Parked::Entry(duty)), _) if self.has_layout_of(duty.cache()) => {
+                return Ok(duty.fail(gave_up).await.ok());
+            }
+            (Some(_), _) => true,
+            (None, Some(table)) => table.release(key, id, true).await != Ok(false),
+            (None, None) => false,
         };
         if key.is_list() {
             return Ok(None);
@@ -212,12 +212,15 @@ impl Cache {
         }
     }
 
+    fn has_layout_of(&self, other: &Cache) -> bool {
+        Arc::ptr_eq(&self.state, &other.state)
+    }
+
     fn check_lease(&self, id: ClaimId, key: &Key) -> Result<(), Error> {
         let fits = |lease: &Lease| {
             let (cache, leased, _) = lease.duty.subject();
             // Under a new layout the same parts may make another key. That fill is void anyway.
-            let has_new_layout = !Arc::ptr_eq(&cache.state, &self.state);
-            cache.spec.name == self.spec.name && (leased == key || has_new_layout)
+            cache.spec.name == self.spec.name && (leased == key || !self.has_layout_of(cache))
         };
         if self.node.leases.0.lock().get(&id).is_none_or(fits) {
             return Ok(());
