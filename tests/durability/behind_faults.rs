@@ -58,6 +58,83 @@ async fn an_older_write_that_is_restored_after_an_eviction_gives_way_to_a_flushe
 }
 
 #[tokio::test]
+async fn a_write_that_was_replaced_still_beats_an_older_copy_after_a_loss() {
+    let shop = Shop::new("caches.users.sync_interval = '50ms'").await;
+    let (a, b, mut c) = (shop.node().await, shop.node().await, shop.node().await);
+    name(&a, 1, "oldest").await.json();
+    a.signal("STOP");
+    name(&b, 1, "newer").await.json();
+    name(&c, 1, "newest").await.json();
+    flush(&c, "users").await;
+    c.signal("KILL");
+    c.exit_status().await;
+    // Time for B to see that the write which replaced its own is flushed.
+    tokio::time::sleep(millis(500)).await;
+    shop.site.redis().ask::<()>(&format!("DEL {}", shop.site.redis().key("*:writes:*")));
+    a.signal("CONT");
+    a.until_logged("restored from memory").await;
+    until("the oldest write gives way", async || {
+        flush(&b, "users").await["waiting"] == 0 && shop.rows().await == ["1=newer"]
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn an_older_write_that_was_restored_gives_way_after_a_second_loss() {
+    let shop = Shop::new("caches.users.sync_interval = '50ms'").await;
+    let (a, b, redis) = (shop.node().await, shop.node().await, shop.site.redis());
+    name(&a, 1, "old").await.json();
+    a.signal("STOP");
+    name(&b, 1, "new").await.json();
+    flush(&b, "users").await;
+    // Time for B to see its write flushed.
+    tokio::time::sleep(millis(500)).await;
+    b.signal("STOP");
+    redis.ask::<()>("FLUSHALL");
+    a.signal("CONT");
+    until("the older write is restored and flushed", async || {
+        a.send("POST", "/v1/caches/users/flush", "").await;
+        shop.rows().await == ["1=old"]
+    })
+    .await;
+
+    a.signal("STOP");
+    redis.ask::<()>("FLUSHALL");
+    b.signal("CONT");
+    until("B has offered its copy", async || !redis.keys("*:writes:*").is_empty()).await;
+    a.signal("CONT");
+    until("the newer write stands", async || {
+        b.send("POST", "/v1/caches/users/flush", "").await;
+        shop.rows().await == ["1=new"]
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn flushed_copies_do_not_undo_the_newer_write_of_a_node_that_has_stopped() {
+    let shop = Shop::new("caches.users.sync_interval = '50ms'").await;
+    let (a, b, mut c) = (shop.node().await, shop.node().await, shop.node().await);
+    for (node, version) in [(&a, "oldest"), (&b, "newer"), (&c, "newest")] {
+        name(node, 1, version).await.json();
+        flush(node, "users").await;
+        // Time for the node to see its write flushed.
+        tokio::time::sleep(millis(500)).await;
+    }
+    c.signal("TERM");
+    c.exit_status().await;
+
+    let (redis, writes) = (shop.site.redis(), shop.site.redis().key("*:writes:*"));
+    let payload = || redis.ask::<Option<String>>(&format!("HGET {writes} payload:1"));
+    b.signal("STOP");
+    redis.ask::<()>("FLUSHALL");
+    until("A has offered its copy", async || payload().is_some()).await;
+    b.signal("CONT");
+    until("B has offered its copy", async || payload().unwrap().contains("newer")).await;
+    flush(&a, "users").await;
+    assert_eq!(shop.rows().await, ["1=newest"]);
+}
+
+#[tokio::test]
 async fn a_write_is_restored_if_the_one_that_replaced_it_is_lost_unflushed() {
     let shop = Shop::new("caches.users.sync_interval = '50ms'").await;
     let (a, mut b) = (shop.node().await, shop.node().await);
@@ -97,6 +174,18 @@ async fn a_list_has_the_unflushed_writes_of_a_lane_that_redis_evicted() {
     name(&node, 1, "unflushed").await.json();
     shop.site.redis().ask::<()>(&format!("DEL {}", shop.site.redis().key("*:due:*")));
     assert_eq!(node.list("users").await.emails(), ["1@x"]);
+}
+
+#[tokio::test]
+async fn an_evicted_lane_is_noticed_after_an_eviction_of_the_records() {
+    let shop = Shop::new("").await;
+    let (node, redis) = (shop.node().await, shop.site.redis());
+    name(&node, 1, "flushed").await.json();
+    flush(&node, "users").await;
+    redis.ask::<()>(&format!("DEL {}", redis.key("*:writes:*")));
+    name(&node, 2, "unflushed").await.json();
+    redis.ask::<()>(&format!("DEL {}", redis.key("*:due:*")));
+    assert_eq!(node.list("users").await.emails(), ["1@x", "2@x"]);
 }
 
 #[tokio::test]

@@ -18,13 +18,17 @@ pub struct OwnCopy {
     pub id: EntryId,
     pub owed: Owed,
     pub flushed: Option<Instant>,
+    /// This node has put it back, and so it may have been flushed after a later write.
+    pub was_restored: bool,
 }
 
 #[derive(PartialEq)]
 pub enum Restored {
     /// Redis has it, and it may yet need a flush.
     Kept,
+    /// The origin has it, or a later write.
     Flushed,
+    /// Redis is done with it, and it was never seen to be flushed. The operator may have dropped it.
     Superseded,
     /// Redis had lost it.
     Again,
@@ -82,7 +86,7 @@ impl Table {
             call.arg(check_after.as_millis() as u64).arg(copies.len());
             for (place, copy) in copies {
                 call.arg(place.key.as_str()).arg(copy.version).arg(format!("{:x}", copy.id.0));
-                call.arg(copy.flushed.is_some());
+                call.arg(copy.flushed.is_some()).arg(copy.was_restored);
                 call.arg(if is_whole { copy.owed.encode() } else { Vec::new() });
             }
         })

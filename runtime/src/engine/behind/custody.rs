@@ -33,7 +33,15 @@ impl Custody {
         };
         match copies.entry(place) {
             Entry::Occupied(kept) if kept.get().version >= version => {}
-            entry => _ = entry.insert_entry(OwnCopy { version, id, owed, flushed: None }),
+            entry => {
+                _ = entry.insert_entry(OwnCopy {
+                    version,
+                    id,
+                    owed,
+                    flushed: None,
+                    was_restored: false,
+                })
+            }
         }
     }
 
@@ -54,7 +62,8 @@ impl Custody {
         match answer {
             Restored::Superseded => _ = copies.remove(place),
             Restored::Flushed => _ = copy.flushed.get_or_insert_with(Instant::now),
-            Restored::Kept | Restored::Again => copy.flushed = None,
+            Restored::Kept => copy.flushed = None,
+            Restored::Again => (copy.flushed, copy.was_restored) = (None, true),
         }
     }
 

@@ -138,6 +138,13 @@ local function writes_outliving(of, key, record, columns)
   return earlier[1] and earlier
 end
 
+--- Lanes that have outlived an evicted hash would make up the count by which `repair_lanes` notices a loss.
+---@param of Table
+local function drop_lanes_without_records(of)
+  if redis.call('EXISTS', ledger_key(of)) == 1 then return end
+  redis.call('UNLINK', ledger_key(of, 'due'), ledger_key(of, 'retry'), ledger_key(of, 'aside'), ledger_key(of, 'settled'))
+end
+
 ---@param of Table
 ---@param key string
 ---@param record Record? the key's present one
@@ -149,6 +156,7 @@ end
 ---@param columns string
 local function add_record(of, key, record, version, id, payload, lane, due, columns)
   record = record or blank_record()
+  if not record.lane then drop_lanes_without_records(of) end
   local merges = columns ~= '-' and (record.lane == 'due' or record.lane == 'retry') and payload:find('^put')
   record.earlier, record.columns = merges and writes_outliving(of, key, record, columns) or nil, columns
   record.version, record.id, record.failures, record.note = version, id, nil, nil
