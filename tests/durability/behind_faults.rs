@@ -135,6 +135,72 @@ async fn flushed_copies_do_not_undo_the_newer_write_of_a_node_that_has_stopped()
 }
 
 #[tokio::test]
+async fn a_flushed_copy_does_not_undo_a_newer_write_after_a_restart_from_an_old_dump() {
+    let mut shop = Shop::new("caches.users.sync_interval = '50ms'").await;
+    let (a, mut b) = (shop.node().await, shop.node().await);
+    name(&a, 1, "oldest").await.json();
+    flush(&a, "users").await;
+    shop.site.redis().ask::<()>("SAVE");
+    name(&a, 1, "newer").await.json();
+    name(&b, 1, "newest").await.json();
+    b.signal("TERM");
+    b.exit_status().await;
+    // Time for A to see that the write which replaced its own is flushed.
+    tokio::time::sleep(millis(500)).await;
+
+    shop.site.redis_mut().servers[0].restart().await;
+    let (redis, writes) = (shop.site.redis(), shop.site.redis().key("*:writes:*"));
+    until("A has offered its copy", async || {
+        redis.ask::<String>(&format!("HGET {writes} payload:1")).contains("newer")
+    })
+    .await;
+    flush(&a, "users").await;
+    assert_eq!(shop.rows().await, ["1=newest"]);
+}
+
+#[tokio::test]
+async fn a_write_is_not_flushed_again_for_ever_while_redis_keeps_losing_it() {
+    let config = "caches.users = { sync_interval = '50ms', reconcile_interval = '1s' }";
+    let shop = Shop::new(config).await;
+    let (node, redis) = (shop.node().await, shop.site.redis());
+    name(&node, 1, "a").await.json();
+    until("a loss leaves nothing to flush", async || {
+        redis.ask::<()>("FLUSHALL");
+        until("it is back", async || !redis.keys("*:writes:*").is_empty()).await;
+        let is_owed = !redis.keys("*:due:*").is_empty();
+        node.send("POST", "/v1/caches/users/flush", "").await;
+        // Time for the node to see it flushed.
+        tokio::time::sleep(millis(200)).await;
+        !is_owed
+    })
+    .await;
+    assert_eq!(shop.rows().await, ["1=a"]);
+}
+
+#[tokio::test]
+async fn a_flushed_copy_is_not_owed_again_for_having_met_a_newer_unflushed_write() {
+    let shop = Shop::new("caches.users.sync_interval = '50ms'").await;
+    let (a, mut b, redis) = (shop.node().await, shop.node().await, shop.site.redis());
+    name(&a, 1, "flushed").await.json();
+    flush(&a, "users").await;
+    // Time for A to see its write flushed.
+    tokio::time::sleep(millis(500)).await;
+    name(&b, 1, "unflushed").await.json();
+    a.signal("STOP");
+    redis.ask::<()>("FLUSHALL");
+    b.until_logged("restored from memory").await;
+    b.signal("KILL");
+    b.exit_status().await;
+    a.signal("CONT");
+    // Time for A to offer its copy.
+    tokio::time::sleep(millis(1000)).await;
+
+    redis.ask::<()>("FLUSHALL");
+    until("A has offered its copy", async || !redis.keys("*:writes:*").is_empty()).await;
+    assert!(redis.keys("*:due:*").is_empty());
+}
+
+#[tokio::test]
 async fn a_write_is_restored_if_the_one_that_replaced_it_is_lost_unflushed() {
     let shop = Shop::new("caches.users.sync_interval = '50ms'").await;
     let (a, mut b) = (shop.node().await, shop.node().await);

@@ -120,6 +120,26 @@ async fn when_it_lands_before_the_newer_one_is_read_back() {
 }
 
 #[tokio::test]
+async fn but_not_for_ever_against_another_program() {
+    let world = with_a_write().await;
+    world.site.redis().ask::<()>("FLUSHALL");
+    until("the write is restored and flushed", async || {
+        world.send("POST", "/v1/caches/song/flush", "").await;
+        !world.site.redis().keys("*:settled:*").is_empty()
+    })
+    .await;
+    until("Redis is done with it", async || {
+        if world.origin.value(KEY) == "2" {
+            // Time for the flush to read its row back.
+            tokio::time::sleep(millis(500)).await;
+            world.origin.set(KEY, "3");
+        }
+        world.site.redis().keys("*:settled:*").is_empty()
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn when_a_list_has_loaded_it_beside_the_newer_entry() {
     let config = "caches.new-videos = { write = 'behind', flush_interval = '1h', reconcile_interval = '1h' }";
     let (world, key) = (World::start(Backend::Redis, config).await, "new-videos?page=1");

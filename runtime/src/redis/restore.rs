@@ -18,14 +18,24 @@ pub struct OwnCopy {
     pub id: EntryId,
     pub owed: Owed,
     pub flushed: Option<Instant>,
+    /// When it was first seen to be flushed but suspect.
+    pub suspected: Option<Instant>,
     /// This node has put it back, and so it may have been flushed after a later write.
     pub was_restored: bool,
 }
 
+impl OwnCopy {
+    pub fn new(version: u64, id: EntryId, owed: Owed) -> Self {
+        Self { version, id, owed, flushed: None, suspected: None, was_restored: false }
+    }
+}
+
 #[derive(PartialEq)]
 pub enum Restored {
-    /// Redis has it, and it may yet need a flush.
+    /// Redis has it or a later write, unflushed.
     Kept,
+    /// It is flushed, but an older write may yet land after it.
+    Suspect,
     /// The origin has it, or a later write.
     Flushed,
     /// Redis is done with it, and it was never seen to be flushed. The operator may have dropped it.
@@ -67,6 +77,7 @@ impl Table {
             }
             Ok(match answer.as_str() {
                 "kept" => Restored::Kept,
+                "suspect" => Restored::Suspect,
                 "flushed" => Restored::Flushed,
                 "restored" => Restored::Again,
                 _ => Restored::Superseded,

@@ -5,7 +5,7 @@
 
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -15,6 +15,8 @@ use tokio::time::timeout;
 use crate::engine::Cache;
 use crate::model::EntryId;
 use crate::redis::{Owed, OwnCopy, Place, Restored, Table};
+
+const RECONCILIATIONS_OF_A_SUSPECT: u32 = 2;
 
 /// By cache, so that copies outlive a reload, and even the removal of their policy.
 #[derive(Default)]
@@ -33,15 +35,7 @@ impl Custody {
         };
         match copies.entry(place) {
             Entry::Occupied(kept) if kept.get().version >= version => {}
-            entry => {
-                _ = entry.insert_entry(OwnCopy {
-                    version,
-                    id,
-                    owed,
-                    flushed: None,
-                    was_restored: false,
-                })
-            }
+            entry => _ = entry.insert_entry(OwnCopy::new(version, id, owed)),
         }
     }
 
@@ -53,7 +47,14 @@ impl Custody {
     }
 
     /// A later write may have replaced the version that was offered.
-    fn note_answer(&self, cache: &str, place: &Place, version: u64, answer: Restored) {
+    fn note_answer(
+        &self,
+        cache: &str,
+        place: &Place,
+        version: u64,
+        answer: Restored,
+        suspicion: Duration,
+    ) {
         let mut all = self.copies.lock();
         let Some(copies) = all.get_mut(cache) else { return };
         let Some(copy) = copies.get_mut(place).filter(|copy| copy.version == version) else {
@@ -61,7 +62,16 @@ impl Custody {
         };
         match answer {
             Restored::Superseded => _ = copies.remove(place),
-            Restored::Flushed => _ = copy.flushed.get_or_insert_with(Instant::now),
+            // Redis may lose its suspicion, so the copy stays owed. Not for longer than a suspicion
+            // lasts, or repeated losses would have it flushed for ever.
+            Restored::Suspect
+                if copy.suspected.get_or_insert_with(Instant::now).elapsed() < suspicion =>
+            {
+                copy.flushed = None
+            }
+            Restored::Flushed | Restored::Suspect => {
+                _ = copy.flushed.get_or_insert_with(Instant::now)
+            }
             Restored::Kept => copy.flushed = None,
             Restored::Again => (copy.flushed, copy.was_restored) = (None, true),
         }
@@ -96,12 +106,20 @@ impl Cache {
     ) -> bool {
         let mut offers = self.copies_to_offer(table, has_lost);
         let answers = table.restore(&mut offers, self.settings.reconcile_interval).await;
+        let suspicion =
+            self.settings.reconcile_interval.saturating_mul(RECONCILIATIONS_OF_A_SUSPECT);
         let (mut is_complete, mut restored) = (true, 0);
         for ((place, copy), answer) in offers.iter().zip(answers) {
             is_complete &= answer.is_ok();
             restored += usize::from(answer == Ok(Restored::Again));
             if let Ok(answer) = answer {
-                self.node.custody.note_answer(&self.spec.name, place, copy.version, answer);
+                self.node.custody.note_answer(
+                    &self.spec.name,
+                    place,
+                    copy.version,
+                    answer,
+                    suspicion,
+                );
             }
         }
         if restored > 0 {

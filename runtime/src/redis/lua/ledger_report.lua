@@ -39,9 +39,11 @@ local function report_next()
   elseif outcome == 'written' or outcome == 'checked' then
     if outcome == 'written' and record.is_suspect then outdate_all_but_own(key, record) end
     -- What was read back after a suspect flush may already be the older write, and so proves nothing.
+    -- The first reconciliation therefore writes again. The second compares, and ends the suspicion.
+    local was_compared = record.lane == 'settled' and (record.note or '') ~= ''
     record.note = record.is_suspect and record.lane ~= 'settled' and '' or note
-    record.failures, record.is_suspect = nil, record.is_suspect and outcome == 'written' or nil
-    record.earlier = nil
+    record.is_suspect = not was_compared and record.is_suspect or nil
+    record.failures, record.earlier = nil, nil
     place_record(of, key, record, 'settled', now + check_after)
   elseif outcome == 'unneeded' then
     drop_record(of, key, record)

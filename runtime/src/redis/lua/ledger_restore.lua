@@ -7,6 +7,15 @@ local check_after, count = tonumber(argument()), tonumber(argument())
 ---@return boolean
 local function is_placeholder(record) return record.lane == 'settled' and record.flushed == '0' and not record.is_suspect end
 
+--- Whether a record cannot have been flushed since a write was made. A dump brings such records back.
+---@param record Record
+---@param version integer the write's, which is its time in microseconds
+---@return boolean
+local function has_rested_since(record, version)
+  return record.lane == 'settled' and not record.is_suspect and not record.holder
+    and (record.check_at - check_after) * 1000 < version
+end
+
 --- Redis may have lost a newer write too, whose node has seen it flushed and offers it only when told.
 ---@param key string
 local function announce_restore(key)
@@ -15,7 +24,7 @@ local function announce_restore(key)
 end
 
 --- An offer with no payload only asks.
----@return "kept"|"flushed"|"superseded"|"lost"|"restored"
+---@return "kept"|"suspect"|"flushed"|"superseded"|"lost"|"restored"
 local function offer_next()
   local key, version, id = argument(), tonumber(argument()), argument()
   local was_flushed, was_restored, payload = argument() == '1', argument() == '1', argument()
@@ -23,12 +32,12 @@ local function offer_next()
   local record = read_record(of, key)
   if record and record.version >= version then
     -- A version is raised in place when a stalled flush returns. It is the same write.
-    -- A suspect one may need another flush, so it is restored as unflushed if Redis loses it.
-    if record.id == id then return record.lane == 'settled' and not record.is_suspect and 'flushed' or 'kept' end
-    if was_restored and not was_flushed and is_placeholder(record) then
+    if record.id == id then return record.lane ~= 'settled' and 'kept' or record.is_suspect and 'suspect' or 'flushed' end
+    if was_flushed then return 'flushed' end
+    if was_restored and is_placeholder(record) then
       -- Since an earlier loss, this write may have replaced the later one at the origin.
       write_even_if_full()
-      record.is_suspect = true
+      record.is_suspect, record.holder, record.held_until = true, nil, nil
       place_record(of, key, record, 'due', now_ms())
       announce_restore(key)
     end
@@ -44,7 +53,8 @@ local function offer_next()
   if payload == '' then return 'lost' end
 
   write_even_if_full()
-  if was_flushed and (not record or is_placeholder(record)) then
+  if was_flushed and (not record or is_placeholder(record) or has_rested_since(record, version)) then
+    if record then outdate(of, key) end
     -- The origin has it or a later one. The record only keeps out another node's older copy.
     add_record(of, key, nil, version, id, payload, 'settled', now_ms() + check_after, '-')
     return 'flushed'
