@@ -3,6 +3,7 @@
 mod behind;
 mod behind_faults;
 mod late_flushes;
+mod restored_writes;
 mod snapshot_stores;
 mod snapshots;
 
