@@ -42,3 +42,21 @@ async fn a_write_clears_a_dependent_that_only_another_node_has_loaded() {
     let written = old.put("song?id=7", "1").await;
     assert!(!new.after(&written).has("charts").await);
 }
+
+#[tokio::test]
+async fn a_token_reaches_a_layout_that_began_while_redis_was_out_of_reach() {
+    let site = Site::new(Backend::Redis, &["music"], "redis.max_lag = '30s'").await;
+    let ((node, to_redis), other) =
+        (Process::relayed(&site).await, node_with(&site, "music").await);
+    let key = "song?id=7";
+    site.origin.set(key, "1");
+    to_redis.set(Flow::Cut);
+    site.install("song_by_name", "music");
+    node.until_logged("music.wasm is serving `song`\n").await;
+    assert_eq!(node.get(key).await.text(), "1");
+
+    site.origin.set(key, "2");
+    let read = node.after(&other.delete(key).await).start_get(key);
+    to_redis.set(Flow::Open);
+    assert_eq!(read.await.unwrap().text(), "2");
+}

@@ -25,7 +25,8 @@ pub async fn start(node: &Arc<Node>) -> Result<(), StartError> {
     let follower = Arc::new(Follower { node: node.clone() });
     node.spawn(redis.clone().follow(follower.clone()));
     node.spawn(redis.clone().keep_tidying());
-    node.spawn(follower.clone().keep_registered(redis.clone()));
+    let owner = node.clone();
+    node.spawn(redis.clone().keep_registered(move || owner.catalog.load().tables()));
     node.spawn(follower.keep_checking(redis.clone()));
     match redis.status().await {
         Err(why) if why.is_refusal => Err(StartError::new(why)),
@@ -123,15 +124,6 @@ impl Cache {
 }
 
 impl Follower {
-    async fn keep_registered(self: Arc<Self>, redis: Arc<Redis>) {
-        loop {
-            redis.registration_due().await;
-            let tables = self.node.catalog.load().tables();
-            // It is due again once Redis is back.
-            _ = redis.register(&tables).await;
-        }
-    }
-
     /// Redis reports edits to exact values, but not which field of a hash or member of a set changed.
     async fn keep_checking(self: Arc<Self>, redis: Arc<Redis>) {
         loop {

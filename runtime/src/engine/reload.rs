@@ -145,11 +145,15 @@ impl Reloader {
         // Before, so that the new version finds nothing old; after, for what came in between.
         let ended: Vec<_> = old.ended_by(&new).cloned().collect();
         self.empty(&ended);
-        if let Some(redis) = self.node.redis.clone() {
+        let registered = self.node.redis.clone().and_then(|redis| {
             let tables = new.tables();
-            self.node.wait_for(async move { _ = redis.register(&tables).await });
-        }
+            self.node.wait_for(async move { redis.register(&tables).await })
+        });
         self.node.catalog.store(new.clone());
+        if let (Some(redis), Some(Err(_))) = (&self.node.redis, registered) {
+            // It may have come back since, and been given the old tables.
+            redis.request_registration();
+        }
         self.empty(&ended);
         self.restart_tasks(&old, &new);
         self.report(&old, &new);

@@ -55,7 +55,7 @@ impl Redis {
                     if std::mem::take(&mut has_failed) {
                         tracing::info!("Redis at {} is in reach again", server.addr());
                     }
-                    self.needs_registering.notify_one();
+                    self.request_registration();
                     let failure = tokio::select! {
                         Err(failure) = self.read_logs(link, &session, feed, &**listener) => failure,
                         failure = self.watch_over(link, &server, &mut outdated) => failure,
@@ -185,9 +185,9 @@ impl Redis {
                         "the change log has a gap, so memory is emptied"
                     );
                     let head = self.sync(shard, session, false).await?;
+                    self.request_registration();
                     listener.lost();
                     shard.move_cursor(head);
-                    self.needs_registering.notify_one();
                 }
             }
             self.progress.send_replace(());
@@ -212,7 +212,7 @@ impl Redis {
             shard.move_cursor(logged.serial);
         }
         let is_current = shard.cursor() >= head;
-        if is_current {
+        if is_current && !self.registrations.is_pending() {
             shard.note_followed_at(asked_at);
         }
         is_current || records.len() == RECORDS_PER_READ

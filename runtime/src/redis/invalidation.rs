@@ -145,7 +145,9 @@ impl Redis {
         &self,
         tables: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<(), Unavailable> {
-        self.catch_up(&self.clear(tables, false).await?.position).await
+        let position = self.clear(tables, false).await?.position;
+        // Not `catch_up`, which would wait for the registration that this may be part of.
+        self.follow_until(|| self.followed().includes(&position)).await
     }
 
     /// Empties the tables that a change has outdated, and those that they outdate in turn.

@@ -14,6 +14,7 @@ mod log;
 mod names;
 mod raw;
 mod record;
+mod registration;
 mod restore;
 mod scripts;
 mod server_clock;
@@ -31,7 +32,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 
 pub use claim::{ClaimTerms, Claimed};
 pub use follower::Listener;
@@ -41,6 +42,7 @@ use link::Link;
 pub use log::{Happening, Logged};
 use names::Names;
 pub use record::Record;
+use registration::Registrations;
 pub use restore::{OwnCopy, Restored};
 use shard::Shard;
 pub use table::{Offer, Table};
@@ -69,8 +71,7 @@ pub struct Redis {
     own_writes: OwnWrites,
     /// Signals that the log has been followed further.
     progress: watch::Sender<()>,
-    /// Signals that Redis may have lost this node's registrations.
-    needs_registering: Notify,
+    registrations: Registrations,
 }
 
 impl Redis {
@@ -89,7 +90,7 @@ impl Redis {
             node_id: random_u64(),
             own_writes: OwnWrites::default(),
             progress: watch::Sender::new(()),
-            needs_registering: Notify::new(),
+            registrations: Registrations::default(),
             spec,
             clock,
             names,
@@ -132,8 +133,13 @@ impl Redis {
 
     /// Returns once this node's memory reflects every change up to `position`.
     pub async fn catch_up(&self, position: &Position) -> Result<(), Unavailable> {
+        self.follow_until(|| self.followed().includes(position) && !self.registrations.is_pending())
+            .await
+    }
+
+    async fn follow_until(&self, has_caught_up: impl Fn() -> bool) -> Result<(), Unavailable> {
         let mut progress = self.progress();
-        let caught_up = progress.wait_for(|()| self.followed().includes(position));
+        let caught_up = progress.wait_for(|()| has_caught_up());
         let is_in_time = tokio::time::timeout(self.spec.max_lag, caught_up).await.is_ok();
         // After `max_lag`, an entry that has missed the change is no longer vouched for.
         if is_in_time || self.spec.on_outage == OnOutage::Bypass {
