@@ -177,3 +177,35 @@ async fn while_reloads_come_more_often_than_reconciliations() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn and_a_newer_flush_that_outlives_its_hold_revives_no_older_write() {
+    let mut site = Site::new(Backend::Redis, &["music"], "").await;
+    let to_origin = Relay::to(site.origin.address.port()).await;
+    let url = format!("http://127.0.0.1:{}/song?id={{id}}", to_origin.port);
+    site.extend_base(
+        "caches.song = { write = 'behind', flush_interval = '1h', sync_interval = '50ms' }",
+    );
+    site.write_config(&format!("caches.song.origin.http = '{url}'"));
+    let (node, mut other) = (Process::on(&site).await, Process::on(&site).await);
+    node.set(KEY, "1").await;
+    flush(&node, "song").await;
+    // Time for the node to see its write flushed.
+    tokio::time::sleep(millis(500)).await;
+    other.set(KEY, "2").await;
+    other.signal("KILL");
+    other.exit_status().await;
+
+    to_origin.set(Flow::Silent);
+    let lose_the_hold = async {
+        let (redis, writes) = (site.redis(), site.redis().key("*:writes:*"));
+        let record = || redis.ask::<Option<String>>(&format!("HGET {writes} record:7"));
+        until("it is held", async || record().unwrap().contains("holder")).await;
+        redis.ask::<()>("FLUSHALL");
+        until("the node has offered its copy", async || record().is_some()).await;
+        to_origin.set(Flow::Open);
+    };
+    tokio::join!(flush(&node, "song"), lose_the_hold);
+    flush(&node, "song").await;
+    assert_eq!(site.origin.value(KEY), "2");
+}

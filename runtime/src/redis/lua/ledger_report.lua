@@ -23,8 +23,8 @@ local function report_next()
 
   if record.holder ~= holder then
     -- This flush stalled, and its write may have landed after a later one. The record is flushed
-    -- again, under a version that no flush under way can settle.
-    if outcome == 'written' or outcome == 'uncertain' then
+    -- again, under a version that no flush under way can settle. After a loss it may be the older one.
+    if (outcome == 'written' or outcome == 'uncertain') and record.version >= version then
       record.version, record.is_suspect = record.version + 1, true
       place_record(of, key, record, 'due', now)
     end
