@@ -36,7 +36,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--seconds", type=float, help="stop after this long")
     parser.add_argument("--program", type=path, default=PROGRAM, help="test this binary, and build none")
     parser.add_argument("--data-dir", type=path, help="keep compiled policies here")
-    parser.add_argument("--logs", type=path, help="a folder for the servers' logs, and all of a round that has a violation")
+    parser.add_argument("--logs", type=path, help="a folder for the servers' logs, and the two rounds before a violation")
     given = parser.parse_args()
     if given.operations is None:
         given.operations = LONG_RUN if given.seconds is None else inf
@@ -84,7 +84,7 @@ async def run(given: argparse.Namespace) -> int:
             print(report.violations(checker.violations, given.seed, start))
             if given.logs:
                 given.logs.mkdir(parents=True, exist_ok=True)
-                (given.logs / "round.log").write_text(report.whole_round(checker.this_round, start))
+                (given.logs / "rounds.log").write_text(report.in_full(checker.last_round + checker.this_round, start))
             return VIOLATED
     if shortfall := checker.tally.shortfall():
         raise CannotRun(f"too little succeeded to mean anything: {shortfall}")

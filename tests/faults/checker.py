@@ -49,6 +49,7 @@ class Checker:
         self.exemptions = Exemptions()
         self.timelines: defaultdict[Subject, Timeline] = defaultdict(Timeline)
         self.owed: list[Change] = []
+        self.last_round: list[Event] = []
         self.this_round: list[Event] = []
         self.handlers: dict[type, Callable[[Any], None]] = {
             Exchange: self.tally.count_exchange,
@@ -103,7 +104,7 @@ class Checker:
             binding = [change for change in known if not self.exemptions.for_change(change, key)]
             timeline.end_round([(change.floors[key], change) for change in binding])
         self.owed.clear()
-        self.this_round.clear()
+        self.last_round, self.this_round = self.this_round, []
         self.tally.rounds += 1
         self.exemptions.faults = [fault for fault in self.exemptions.faults if fault.ended == inf]
         self.exemptions.round_began = calm.time

@@ -38,7 +38,7 @@ def violations(found: list[Violation], seed: int, start: float) -> str:
     return "\n".join([*lines, "", f"Violations: {len(found)}. Run it again with --seed {seed}"])
 
 
-def whole_round(events: list[Event], start: float) -> str:
+def in_full(events: list[Event], start: float) -> str:
     shown = [event for event in events if isinstance(event, Exchange | Read | Version | Load | Flushed | Fault)]
     return "".join(f"{line}\n" for line in in_order(shown, start))
 
