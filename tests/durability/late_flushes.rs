@@ -164,6 +164,8 @@ async fn when_a_list_has_loaded_it_beside_the_newer_entry() {
 async fn while_reloads_come_more_often_than_reconciliations() {
     let world = with_a_write().await;
     flush(&world, "song").await;
+    // The flush at start may have taken it, and must have read it back.
+    until("it is settled", async || waiting(&world, "song").await == 0).await;
     world.origin.set(KEY, "1");
     let mut size = 1000;
     until("the origin is repaired", async || {

@@ -60,3 +60,20 @@ async fn a_token_reaches_a_layout_that_began_while_redis_was_out_of_reach() {
     to_redis.set(Flow::Open);
     assert_eq!(read.await.unwrap().text(), "2");
 }
+
+#[tokio::test]
+async fn a_write_that_is_restored_on_one_layout_reaches_the_other() {
+    let config = "caches.song = { write = 'behind', flush_interval = '1h' }";
+    let site = Site::new(Backend::Redis, &["music"], config).await;
+    let (old, new) = (Process::on(&site).await, node_with(&site, "song_by_name").await);
+    let key = "song?id=7";
+    site.origin.set(key, "1");
+    old.set(key, "2").await;
+    old.signal("STOP");
+    site.redis().ask::<()>("FLUSHALL");
+    // Time for the other node to notice, and to register its layout again.
+    tokio::time::sleep(seconds(1)).await;
+    until("the older value is cached", async || new.get(key).await.is_hit()).await;
+    old.signal("CONT");
+    until("the restored write is read", async || new.get(key).await.text() == "2").await;
+}

@@ -8,7 +8,7 @@ use redis::{FromRedisValue, Script, ScriptInvocation};
 use tokio::sync::SemaphorePermit;
 
 use super::call::{Author, KEYS_PER_SCRIPT};
-use super::{Table, scripts};
+use super::{Receipt, Table, scripts};
 use crate::model::{ClaimId, Key, SHARDS, Unavailable};
 
 /// One flush holds up Redis, and fills memory, only so far.
@@ -170,7 +170,7 @@ impl Table {
     ) -> Result<(), Unavailable> {
         while let Some(batch) = reports.chunks(KEYS_PER_SCRIPT).next() {
             let shard = batch[0].0.place.shard;
-            let reporting = self.on_ledger::<()>(shard, &scripts::LEDGER_REPORT, |call| {
+            let reporting = self.change_ledger::<()>(shard, &scripts::LEDGER_REPORT, |call| {
                 call.arg(check_after.as_millis() as u64).arg(batch.len());
                 for (taken, report) in batch {
                     call.arg(taken.place.key.as_str()).arg(taken.holder.to_string());
@@ -224,14 +224,28 @@ impl Table {
 
     /// Retries or drops a write that was set aside. Returns whether there was one.
     pub async fn resolve(&self, place: &Place, is_retry: bool) -> Result<bool, Unavailable> {
-        self.on_ledger(place.shard, &scripts::LEDGER_RESOLVE, |call| {
+        self.change_ledger(place.shard, &scripts::LEDGER_RESOLVE, |call| {
             _ = call.arg(place.key.as_str()).arg(if is_retry { "retry" } else { "drop" })
         })
         .await
     }
 
     /// What these scripts invalidate reaches this node's memory as another's change would.
-    pub(super) async fn on_ledger<T: FromRedisValue>(
+    pub(super) async fn change_ledger<T: FromRedisValue>(
+        &self,
+        shard: usize,
+        script: &Script,
+        more: impl FnOnce(&mut ScriptInvocation),
+    ) -> Result<T, Unavailable> {
+        let (answer, outdated): (T, Vec<String>) = self.on_ledger(shard, script, more).await?;
+        let mut receipt =
+            Receipt { outdated: outdated.into_iter().collect(), ..Receipt::default() };
+        // What fails is replayed.
+        _ = self.redis.clear_outdated(&mut receipt, vec![self.name.clone()]).await;
+        Ok(answer)
+    }
+
+    async fn on_ledger<T: FromRedisValue>(
         &self,
         shard: usize,
         script: &Script,

@@ -93,7 +93,7 @@ impl Table {
         check_after: Duration,
     ) -> Result<Vec<String>, Unavailable> {
         let Some((first, _)) = copies.first() else { return Ok(Vec::new()) };
-        self.on_ledger(first.shard, &scripts::LEDGER_RESTORE, |call| {
+        self.change_ledger(first.shard, &scripts::LEDGER_RESTORE, |call| {
             call.arg(check_after.as_millis() as u64).arg(copies.len());
             for (place, copy) in copies {
                 call.arg(place.key.as_str()).arg(copy.version).arg(format!("{:x}", copy.id.0));

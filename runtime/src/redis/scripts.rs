@@ -24,12 +24,12 @@ scripts! {
     FILL = "one_shard", "entries", "fill";
     WRITE = "many_shards", "entries", "listeners", "ledger", "write";
     LEDGER_TAKE = "one_shard", "entries", "ledger", "ledger_take";
-    LEDGER_REPORT = "one_shard", "entries", "ledger", "ledger_report";
-    LEDGER_RESTORE = "one_shard", "entries", "ledger", "ledger_restore";
+    LEDGER_REPORT = "one_shard", "entries", "listeners", "ledger", "ledger_change", "ledger_report";
+    LEDGER_RESTORE = "one_shard", "entries", "listeners", "ledger", "ledger_change", "ledger_restore";
     LEDGER_READ = "one_shard", "entries", "ledger", "ledger_read";
     LEDGER_SCAN = "one_shard", "entries", "ledger", "ledger_scan";
     LEDGER_COUNT = "one_shard", "entries", "ledger", "ledger_count";
-    LEDGER_RESOLVE = "one_shard", "entries", "ledger", "ledger_resolve";
+    LEDGER_RESOLVE = "one_shard", "entries", "listeners", "ledger", "ledger_change", "ledger_resolve";
     INVALIDATE = "many_shards", "entries", "listeners", "invalidate";
     INTEND = "one_shard", "entries", "intend";
     TAKE_TURN = "one_shard", "take_turn";

@@ -61,4 +61,4 @@ local function report_next()
 end
 
 for _ = 1, count do report_next() end
-return reply(false)
+return reply_with_outdated(of, 0)

@@ -2,7 +2,7 @@
 local of, key, action = open_table(argument(), argument()), argument(), argument()
 
 local record = read_record(of, key)
-if not record or record.lane ~= 'aside' then return reply(0) end
+if not record or record.lane ~= 'aside' then return reply_with_outdated(of, 0) end
 write_even_if_full()
 record.failures = nil
 if action == 'retry' then
@@ -11,4 +11,4 @@ else
   drop_record(of, key, record)
   outdate(of, key)
 end
-return reply(1)
+return reply_with_outdated(of, 1)

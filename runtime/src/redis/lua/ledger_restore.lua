@@ -69,4 +69,4 @@ end
 
 local answers = {}
 for index = 1, count do answers[index] = offer_next() end
-return reply(answers)
+return reply_with_outdated(of, answers)
