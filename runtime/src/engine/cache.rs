@@ -74,6 +74,11 @@ pub struct Backlog {
 }
 
 impl Cache {
+    /// Whether no reload between the two has changed the layout, so that they share their entries.
+    pub(super) fn has_layout_of(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.state, &other.state)
+    }
+
     pub(super) fn new(
         draft: Draft,
         revision: u32,

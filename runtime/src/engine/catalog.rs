@@ -60,8 +60,7 @@ impl Catalog {
     pub(super) fn ended_by<'a>(&'a self, next: &'a Self) -> impl Iterator<Item = &'a Arc<Cache>> {
         self.caches.values().filter(|cache| {
             next.caches.get(&cache.spec.name).is_none_or(|next| {
-                !Arc::ptr_eq(&next.state, &cache.state)
-                    || next.settings.enabled != cache.settings.enabled
+                !next.has_layout_of(cache) || next.settings.enabled != cache.settings.enabled
             })
         })
     }

@@ -188,7 +188,7 @@ impl Commit {
         let successor = |step: &Step| {
             let (Step::Write { cache, .. } | Step::Cut { cache, .. }) = step else { return None };
             let present = self.catalog.get(&cache.spec.name).ok()?;
-            let is_new = !Arc::ptr_eq(&present.state, &cache.state);
+            let is_new = !present.has_layout_of(cache);
             (is_new && seen.insert(&present.spec.name)).then(|| Step::clear(present))
         };
         steps.iter().filter_map(successor).collect()

@@ -212,10 +212,6 @@ impl Cache {
         }
     }
 
-    fn has_layout_of(&self, other: &Cache) -> bool {
-        Arc::ptr_eq(&self.state, &other.state)
-    }
-
     fn check_lease(&self, id: ClaimId, key: &Key) -> Result<(), Error> {
         let fits = |lease: &Lease| {
             let (cache, leased, _) = lease.duty.subject();

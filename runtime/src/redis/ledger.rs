@@ -230,7 +230,7 @@ impl Table {
         .await
     }
 
-    /// What these scripts invalidate reaches this node's memory as another's change would.
+    /// For a script that may outdate entries. It also empties the cache's other layouts and its dependents.
     pub(super) async fn change_ledger<T: FromRedisValue>(
         &self,
         shard: usize,
@@ -245,6 +245,7 @@ impl Table {
         Ok(answer)
     }
 
+    /// What these scripts invalidate reaches this node's memory as another's change would.
     async fn on_ledger<T: FromRedisValue>(
         &self,
         shard: usize,
