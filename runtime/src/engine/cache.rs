@@ -2,21 +2,18 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
-use super::behind::Signals;
-use super::counters::{Counters, Event};
-use super::draft::Draft;
-use super::flight::Flights;
-use super::gate::Gate;
-use super::mirror::Mirror;
-use super::node::Node;
-use super::seats::Seats;
-use super::snapshots::Snapshots;
+use crate::engine::load::{Flights, Gate, Seats};
+use crate::engine::node::Node;
+use crate::engine::reload::Draft;
+use crate::engine::stats::{Counters, Event};
+use crate::engine::workers::{Mirror, Signals, Snapshots};
 use crate::memory::Shelf;
 use crate::model::{CacheSpec, HookError, Limits, Selection, Settings, Strength};
 use crate::origin::{Collection, Origin};
@@ -35,11 +32,11 @@ pub struct Cache {
     pub table: Option<Arc<Table>>,
     pub archive: Option<Archive>,
     /// Changes with every reload, and so ends what entries remember of the refresh rules.
-    pub(super) revision: u32,
+    pub revision: u32,
     /// Tells this policy's index hooks from any other's. Zero if it has no indexes.
-    pub(super) index_version: u32,
-    pub(super) state: Arc<State>,
-    pub(super) node: Arc<Node>,
+    pub index_version: u32,
+    pub state: Arc<State>,
+    pub node: Arc<Node>,
 }
 
 /// What outlives a reload that keeps the layout.
@@ -75,16 +72,11 @@ pub struct Backlog {
 
 impl Cache {
     /// Whether no reload between the two has changed the layout, so that they share their entries.
-    pub(super) fn has_layout_of(&self, other: &Self) -> bool {
+    pub fn has_layout_of(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.state, &other.state)
     }
 
-    pub(super) fn new(
-        draft: Draft,
-        revision: u32,
-        previous: Option<&Self>,
-        node: &Arc<Node>,
-    ) -> Self {
+    pub fn new(draft: Draft, revision: u32, previous: Option<&Self>, node: &Arc<Node>) -> Self {
         let Draft { spec, policy, settings, origin, archive } = draft;
         let state = match previous {
             Some(previous) if previous.spec.layout() == spec.layout() => previous.state.clone(),
@@ -133,7 +125,7 @@ impl Cache {
 
     /// All that a cache does in the background, until the next reload. The two are set after the first
     /// attempt to follow its origin, and to restore it.
-    pub(super) async fn run_chores(
+    pub async fn run_chores(
         self: Arc<Self>,
         followed: Arc<SetOnce<()>>,
         restored: Arc<SetOnce<()>>,
@@ -172,11 +164,11 @@ impl Cache {
         }
     }
 
-    pub(super) fn note(&self, event: Event) {
+    pub fn note(&self, event: Event) {
         self.state.counters.note(event);
     }
 
-    pub(super) fn note_fault(&self, event: Event, fault: &dyn Display) {
+    pub fn note_fault(&self, event: Event, fault: &dyn Display) {
         self.note(event);
         let mut last = self.state.last_warning.lock();
         if last.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
@@ -186,7 +178,7 @@ impl Cache {
     }
 
     /// Calls a hook, and notes its time and any fault.
-    pub(super) fn ask<T>(
+    pub fn ask<T>(
         &self,
         hook: impl FnOnce(&Policy) -> Result<T, HookError>,
     ) -> Result<T, HookError> {
@@ -194,12 +186,12 @@ impl Cache {
         hook(&self.policy).map_err(|fault| self.note_hook_fault(fault))
     }
 
-    pub(super) fn note_hook_fault(&self, fault: HookError) -> HookError {
+    pub fn note_hook_fault(&self, fault: HookError) -> HookError {
         self.note_fault(Event::HookFault, &fault);
         fault
     }
 
-    pub(super) fn clear_memory(&self) {
+    pub fn clear_memory(&self) {
         self.state.shelf.invalidate(&Selection::all(), Strength::Hard);
     }
 }

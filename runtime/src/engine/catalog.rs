@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::Cache;
-use super::draft::Draft;
-use super::node::Node;
+use crate::engine::cache::Cache;
+use crate::engine::node::Node;
+use crate::engine::reload::Draft;
 use crate::model::Error;
 use crate::model::text::{closest, excerpt};
 use crate::policy::Policy;
@@ -32,7 +32,7 @@ pub struct Problem {
 }
 
 impl Catalog {
-    pub(super) fn successor(
+    pub fn successor(
         &self,
         drafts: Vec<Draft>,
         policies: Vec<Arc<Policy>>,
@@ -57,7 +57,7 @@ impl Catalog {
     }
 
     /// The caches whose entries do not carry over to `next`.
-    pub(super) fn ended_by<'a>(&'a self, next: &'a Self) -> impl Iterator<Item = &'a Arc<Cache>> {
+    pub fn ended_by<'a>(&'a self, next: &'a Self) -> impl Iterator<Item = &'a Arc<Cache>> {
         self.caches.values().filter(|cache| {
             next.caches.get(&cache.spec.name).is_none_or(|next| {
                 !next.has_layout_of(cache) || next.settings.enabled != cache.settings.enabled
@@ -94,19 +94,19 @@ impl Catalog {
     }
 
     /// The caches whose entries may have tags.
-    pub(super) fn tagged(&self) -> impl Iterator<Item = &Arc<Cache>> {
+    pub fn tagged(&self) -> impl Iterator<Item = &Arc<Cache>> {
         self.caches().filter(|cache| cache.spec.hooks.tags)
     }
 
-    pub(super) fn of_table(&self, name: &str) -> Option<&Arc<Cache>> {
+    pub fn of_table(&self, name: &str) -> Option<&Arc<Cache>> {
         self.by_table.get(name)
     }
 
-    pub(super) fn tables(&self) -> Vec<Arc<Table>> {
+    pub fn tables(&self) -> Vec<Arc<Table>> {
         self.caches().filter_map(|cache| cache.table.clone()).collect()
     }
 
-    pub(super) fn dependents(&self, name: &str) -> &[Arc<Cache>] {
+    pub fn dependents(&self, name: &str) -> &[Arc<Cache>] {
         self.dependents.get(name).map_or(&[], Vec::as_slice)
     }
 }

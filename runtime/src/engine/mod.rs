@@ -3,53 +3,19 @@
 //! A read looks in the tiers (`lookup`), judges what it found (`read`), and on a miss leads or
 //! joins a `flight`. The leader gets a `Duty`, which an origin, a lease holder or a closure fulfils.
 
-mod admit;
-mod audit;
-mod batch;
-mod behind;
 mod cache;
 mod catalog;
-mod claim;
 mod commit;
-mod connections;
-mod counters;
-mod draft;
-mod duty;
-mod explain;
-mod feed;
-mod flight;
-mod follow;
-mod freshness;
-mod gate;
-mod gather;
-mod histogram;
-mod index;
-mod invalidate;
-mod journal;
-mod keys;
-mod lease;
-mod lifetime;
-mod lineup;
-mod list;
-mod list_duty;
 mod load;
-mod lookup;
-mod mirror;
-mod naming;
 mod node;
-mod own_write;
-mod preload;
-mod prepare;
 mod read;
-mod recorder;
 mod reload;
-mod seats;
-mod shared;
-mod snapshots;
-mod sweep;
+mod rules;
+mod stats;
+mod sync;
 mod tiers;
 mod transaction;
-mod under_way;
+mod workers;
 mod write;
 
 use std::sync::Arc;
@@ -58,37 +24,27 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
+pub use self::cache::Cache;
+pub use self::catalog::Catalog;
+pub use self::commit::Committed;
+pub use self::load::{Duty, Prepared, Urgency};
+use self::node::{Node, Running};
+pub use self::node::{blocking, work_on};
+pub use self::read::{Leased, ListTurn, Listing, Turn, WORK_PER_ROW};
+use self::reload::{Reloader, ReloaderHandle};
+pub use self::rules::{Explanation, Subject};
+pub use self::stats::{BOUNDS, Event, Histogram, Recorded, Recording, Traffic};
+pub use self::sync::{Feed, Notice};
+use self::sync::{keep_sweeping, start_following};
+pub use self::tiers::CURSOR_BITS;
+pub use self::transaction::{given, owned};
+pub use self::workers::SetAside;
+pub use self::write::Manner;
+use crate::config::{NodeConfig, Sources};
 pub use crate::memory::Held;
+use crate::model::{Clock, Error, Limits, StartError, Timestamp, Unavailable};
 pub use crate::origin::TraceContext;
 pub use crate::snapshot::{Manifest, Stores};
-pub use behind::SetAside;
-pub use cache::Cache;
-pub use catalog::Catalog;
-pub use commit::Committed;
-pub use counters::Event;
-pub use duty::Duty;
-pub use explain::Explanation;
-pub use feed::{Feed, Notice};
-pub use flight::Lead;
-pub use gate::Urgency;
-pub use histogram::{BOUNDS, Histogram};
-pub use index::Alias;
-pub use invalidate::{given, owned};
-pub use keys::CURSOR_BITS;
-pub use lease::Leased;
-pub use list::{ListTurn, Listing, WORK_PER_ROW};
-pub use list_duty::ListDuty;
-pub use naming::Subject;
-use node::{Node, Running};
-pub use node::{blocking, work_on};
-pub use prepare::Prepared;
-pub use read::Turn;
-pub use recorder::{Recorded, Recording, Traffic};
-use reload::{Reloader, ReloaderHandle};
-pub use write::Manner;
-
-use crate::config::{NodeConfig, Sources};
-use crate::model::{Clock, Error, Limits, StartError, Timestamp, Unavailable};
 
 const TIME_TO_DRAIN: Duration = Duration::from_secs(20);
 
@@ -107,19 +63,18 @@ pub struct Present {
 impl Engine {
     /// Returns once the policies that are in the folder now are serving.
     pub async fn start(sources: Sources, clock: Clock, stores: Stores) -> Result<Self, StartError> {
-        let (reloader, first) =
-            node::blocking(move || Reloader::new(sources, clock, stores)).await?;
+        let (reloader, first) = blocking(move || Reloader::new(sources, clock, stores)).await?;
         let node = reloader.node.clone();
         let running = Running(node.clone());
-        follow::start(&node).await?;
-        node.spawn(sweep::keep_sweeping(node.clone()));
-        let reloader = node::blocking(move || reloader.start(&first)).await?;
+        start_following(&node).await?;
+        node.spawn(keep_sweeping(node.clone()));
+        let reloader = blocking(move || reloader.start(&first)).await?;
         Ok(Self { node, reloader, _running: running })
     }
 
     /// Checks the config and the modules as a start would, and serves nothing.
     pub async fn inspect(sources: Sources) -> Result<Arc<Catalog>, StartError> {
-        node::blocking(move || {
+        blocking(move || {
             let (reloader, refusals) = Reloader::new(sources, Clock::system(), Stores::default())?;
             reloader.unpublished(&refusals).map(Arc::new)
         })

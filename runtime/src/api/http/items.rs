@@ -7,9 +7,10 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
 
-use super::json::{self, Parts};
 use super::problem::Problem;
-use super::{headers, reply};
+use super::request::json;
+use super::request::json::Parts;
+use super::{answer, headers};
 use crate::engine::{Cache, Engine, given};
 use crate::model::{Answer, Directives, Error, Key, Value, ValueKind, present};
 
@@ -89,7 +90,7 @@ impl Row {
         let cache_status =
             answer.as_ref().ok().map(|answer| headers::cache_status(answer.source).into_owned());
         let value = answer.map_err(Problem::from).and_then(|answer| {
-            answer.value.ok_or_else(|| reply::no_value(cache, answer.source, directives))
+            answer.value.ok_or_else(|| answer::no_value(cache, answer.source, directives))
         });
         match value {
             Ok(value) => {

@@ -4,8 +4,12 @@ use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde_json::json;
 
-use super::{Response, headers, reply};
+use super::reply::Response;
+use super::{headers, reply};
 use crate::model::{Error, Forbidden, LoadError};
+
+/// What a handler returns.
+pub type Reply = Result<Response, Problem>;
 
 pub struct Problem {
     pub status: StatusCode,

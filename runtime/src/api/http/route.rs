@@ -3,8 +3,9 @@
 use futures_util::future::BoxFuture;
 use http::Method;
 
-use super::server::Service;
-use super::{Reply, Request};
+use super::problem::Reply;
+use super::request::Request;
+use super::service::Service;
 use crate::engine::Engine;
 use crate::model::{Forbidden, Grant, Rights};
 
@@ -36,6 +37,8 @@ pub struct Call<'a> {
     pub service: &'a Service,
     pub engine: &'a Engine,
     pub grant: &'a Grant,
+    /// Every route of the API.
+    pub routes: &'static [Route],
     /// What stands for the placeholder in the path.
     pub name: &'a str,
     pub request: Request,

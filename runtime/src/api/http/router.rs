@@ -8,11 +8,13 @@ use futures_util::TryFutureExt;
 use futures_util::future::Either;
 use http::{Method, StatusCode};
 
-use super::problem::Problem;
+use super::handlers::entry;
+use super::problem::{Problem, Reply};
+use super::reply::Response;
+use super::request::{Request, access, manner, token};
 use super::route::{Call, Needs, Route};
 use super::routes::ROUTES;
-use super::server::Service;
-use super::{Reply, Request, Response, access, entry, manner, token};
+use super::service::Service;
 use crate::engine::TraceContext;
 use crate::model::text::excerpt;
 use crate::model::{Grant, Rights};
@@ -47,7 +49,7 @@ async fn dispatch(service: &Service, request: Request) -> Reply {
     if is_admitted && request.headers().contains_key(token::TOKEN) {
         engine.catch_up(&token::presented(&request)?).await?;
     }
-    (route.handler)(Call { service, engine, grant, name, request }).await
+    (route.handler)(Call { service, engine, grant, routes: &ROUTES, name, request }).await
 }
 
 /// The route, and what stands for the placeholder in its path.

@@ -2,12 +2,14 @@
 
 use http::Method;
 
+use super::handlers::{
+    batch, changes, console, durability, entry, inspect, invalidate, lease, list, metrics, openapi,
+    trace, transaction,
+};
+use super::listing;
+use super::request::query;
 use super::route::Needs::{Nothing, OnAll, OnAny, OnCache};
 use super::route::Route;
-use super::{
-    batch, changes, console, durability, entry, inspect, invalidate, lease, list, metrics, openapi,
-    query, trace, transaction,
-};
 use crate::model::Rights::{Admin, Read, Write};
 
 pub static ROUTES: [Route; 37] = [
@@ -108,7 +110,7 @@ pub static ROUTES: [Route; 37] = [
         parameters: &["key", "cache-control", "if-none-match", "token", "transaction"],
         body: None,
         replies: &[(200, "values"), (304, "empty")],
-        handler: |call| Box::pin(list::get(call, list::Form::Values)),
+        handler: |call| Box::pin(list::get(call, listing::Form::Values)),
     },
     Route {
         method: Method::PUT,
@@ -163,7 +165,7 @@ pub static ROUTES: [Route; 37] = [
         parameters: &["key", "cache-control", "if-none-match", "token", "transaction"],
         body: None,
         replies: &[(200, "items"), (304, "empty")],
-        handler: |call| Box::pin(list::get(call, list::Form::Items)),
+        handler: |call| Box::pin(list::get(call, listing::Form::Items)),
     },
     Route {
         method: Method::GET,

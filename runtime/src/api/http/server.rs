@@ -13,16 +13,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::problem::Problem;
 use super::router;
+use super::service::Service;
 use crate::api::port::{Activity, Link, Phase, Port, Protocol};
 use crate::engine::Engine;
 use crate::model::{Error, LoadError};
-
-/// What the handlers share.
-pub struct Service {
-    pub engine: Arc<Engine>,
-    /// Ends the responses that would never end by themselves.
-    pub stopping: CancellationToken,
-}
 
 pub async fn serve(engine: Arc<Engine>, port: Port, stop: impl Future<Output = ()>) {
     let stopping = CancellationToken::new();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Refusal;
+use super::refusal::Refusal;
 use crate::engine::{Cache, Catalog, Engine};
 use crate::model::text::excerpt;
 use crate::model::{Grant, Key, Rights, Spelling, Timestamp};

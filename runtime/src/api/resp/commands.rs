@@ -5,8 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::arguments::{Arguments, Call, unknown_option};
-use super::handshake::{self, Multi, Session};
-use super::{Outcome, Refusal, Reply, done, expiry, invalidate, leases, read, scan, server, write};
+use super::handlers::{expiry, invalidate, leases, read, scan, server, write};
+use super::handshake;
+use super::handshake::{Multi, Session};
+use super::outcome::{Outcome, done};
+use super::refusal::Refusal;
+use super::reply::Reply;
 use crate::engine::{Engine, Present};
 use crate::model::Rights;
 use crate::model::text::excerpt;

@@ -9,10 +9,14 @@ use futures_util::FutureExt;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::arguments::Arguments;
-use super::commands::{self, Command, Turn};
-use super::frame::{self, Parser};
+use super::commands::{Command, Turn};
+use super::frame::Parser;
 use super::handshake::{Multi, Session};
-use super::{Begun, Refusal, Reply, Wire};
+use super::outcome::Begun;
+use super::refusal::Refusal;
+use super::reply::Reply;
+use super::wire::Wire;
+use super::{commands, frame};
 use crate::api::port::{Activity, Link, Phase};
 use crate::engine::{Engine, Present};
 use crate::model::Limits;

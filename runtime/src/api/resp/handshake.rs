@@ -6,8 +6,9 @@ use bytes::Bytes;
 
 use super::arguments::{Arguments, unknown_option};
 use super::frame::BadFrame;
-use super::reply::{OK, Version};
-use super::{Outcome, Refusal, Reply, done};
+use super::outcome::{Outcome, done};
+use super::refusal::Refusal;
+use super::reply::{OK, Reply, Version};
 use crate::model::{Grant, Security};
 
 /// Clients choose what to send by this.

@@ -3,49 +3,24 @@
 mod arguments;
 mod commands;
 mod connection;
-mod expiry;
 mod frame;
 mod glob;
+mod handlers;
 mod handshake;
-mod invalidate;
-mod leases;
-mod read;
+mod outcome;
+mod presence;
 mod refusal;
 mod reply;
-mod scan;
-mod server;
 mod wire;
-mod write;
 
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
-
 use self::connection::Connection;
 use self::refusal::Refusal;
-use self::reply::Reply;
 use self::wire::Wire;
 use super::port::{Activity, Link, Port, Protocol};
-use crate::engine::{Engine, Held};
+use crate::engine::Engine;
 use crate::model::{Error, LoadError};
-
-/// How far a command gets without waiting.
-enum Begun {
-    Done(Reply),
-    /// Written straight from memory.
-    Hit(Held),
-    Working(BoxFuture<'static, Result<Reply, Refusal>>),
-}
-
-type Outcome = Result<Begun, Refusal>;
-
-fn done(reply: impl Into<Reply>) -> Outcome {
-    Ok(Begun::Done(reply.into()))
-}
-
-fn later(work: impl Future<Output = Result<Reply, Refusal>> + Send + 'static) -> Outcome {
-    Ok(Begun::Working(Box::pin(work)))
-}
 
 struct Service(Arc<Engine>);
 

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::Refusal;
+use super::refusal::Refusal;
 use crate::model::Answer;
 
 pub enum Reply {

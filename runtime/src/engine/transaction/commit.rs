@@ -7,14 +7,15 @@ use base64::prelude::{BASE64_STANDARD, Engine as _};
 
 use super::open::Postponed;
 use super::operation::{Action, Operation};
+use crate::engine::cache::Cache;
+use crate::engine::catalog::Catalog;
 use crate::engine::commit::{Fence, Step};
 use crate::engine::node::Node;
-use crate::engine::write::Update;
-use crate::engine::{Cache, Catalog, Manner};
+use crate::engine::write::{Manner, Update};
 use crate::model::{Error, Key, Position, Region, Selection, Standing, Strength, Value, WriteMode};
 
 impl Node {
-    pub(super) async fn commit_transaction(
+    pub async fn commit_transaction(
         self: &Arc<Self>,
         name: &str,
     ) -> Result<Option<Position>, Error> {

@@ -2,6 +2,7 @@
 //! back, which would let it fill the cache with what may yet be rolled back.
 
 mod commit;
+mod invalidate;
 mod open;
 mod operation;
 
@@ -10,14 +11,15 @@ use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 
-pub use open::OpenTransactions;
-use open::Postponed;
-use operation::{Action, Operation};
-
-use super::commit::{Committed, Fence, Step};
-use super::node::Node;
-use super::write::Update;
-use super::{Cache, Engine, Manner};
+pub use self::invalidate::{given, owned};
+pub use self::open::OpenTransactions;
+use self::open::Postponed;
+use self::operation::{Action, Operation};
+use crate::engine::Engine;
+use crate::engine::cache::Cache;
+use crate::engine::commit::{Committed, Fence, Step};
+use crate::engine::node::Node;
+use crate::engine::write::{Manner, Update};
 use crate::model::{Error, Key, NotStored, Position, Selection, Strength, WriteMode};
 
 /// Says that something in a cache has changed, or that all of it may have.
@@ -59,7 +61,7 @@ impl Engine {
 }
 
 impl Node {
-    pub(super) async fn commit_or_postpone(
+    pub async fn commit_or_postpone(
         self: &Arc<Self>,
         steps: Vec<Step>,
         manner: &Manner,
@@ -99,7 +101,7 @@ impl Node {
         self.postpone(name, marks, operations).await
     }
 
-    pub(super) async fn postpone_updates(
+    pub async fn postpone_updates(
         &self,
         name: &str,
         cache: &Arc<Cache>,

@@ -29,7 +29,7 @@ struct Open {
 
 impl Node {
     /// Opens a transaction or gives it more time. Fails if it has any of the marks `unless`.
-    pub(super) async fn use_transaction(
+    pub async fn use_transaction(
         &self,
         name: &str,
         unless: Vec<String>,
@@ -83,7 +83,7 @@ impl Node {
     }
 
     /// Takes a transaction's operations. It accepts no more.
-    pub(super) async fn close_transaction(
+    pub async fn close_transaction(
         &self,
         name: &str,
     ) -> Result<Option<(Standing, Vec<Postponed>)>, Error> {
@@ -103,7 +103,7 @@ impl Node {
         }))
     }
 
-    pub(super) async fn forget_transaction(&self, name: &str) -> Result<(), Error> {
+    pub async fn forget_transaction(&self, name: &str) -> Result<(), Error> {
         match &self.redis {
             Some(redis) => redis.forget_transaction(name).await?,
             None => drop(self.transactions.0.lock().remove(name)),

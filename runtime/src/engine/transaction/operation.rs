@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::open::Postponed;
-use crate::engine::Cache;
+use crate::engine::cache::Cache;
 use crate::memory::Ticket;
 
 #[derive(Serialize, Deserialize)]

@@ -1,0 +1,90 @@
+//! The response to a read.
+
+use http::header::{AGE, CONTENT_TYPE, ETAG};
+use http::{HeaderValue, StatusCode};
+
+use super::headers::CACHE_STATUS;
+use super::problem::Problem;
+use super::reply::Response;
+use super::request::Request;
+use super::{headers, reply};
+use crate::engine::Cache;
+use crate::model::{Answer, Directives, Error, Source, ValueKind};
+
+const JSON: HeaderValue = HeaderValue::from_static("application/json");
+
+const BYTES: HeaderValue = HeaderValue::from_static("application/octet-stream");
+
+/// The response to a read of one entry.
+pub fn of_entry(
+    cache: &Cache,
+    answer: Answer,
+    directives: Directives,
+    request: &mut Request,
+) -> Response {
+    of_type(
+        if cache.spec.value_kind == ValueKind::Bytes { BYTES } else { JSON },
+        cache,
+        answer,
+        directives,
+        request,
+    )
+}
+
+/// The response to a read of a list.
+pub fn of_list(
+    cache: &Cache,
+    answer: Answer,
+    directives: Directives,
+    request: &mut Request,
+) -> Response {
+    of_type(JSON, cache, answer, directives, request)
+}
+
+/// Takes over the request's header map, which saves allocating one.
+fn of_type(
+    media_type: HeaderValue,
+    cache: &Cache,
+    answer: Answer,
+    directives: Directives,
+    request: &mut Request,
+) -> Response {
+    let status = headers::cache_status_value(answer.source);
+    let Some(value) = answer.value else {
+        return no_value(cache, answer.source, directives)
+            .with(CACHE_STATUS, status)
+            .into_response();
+    };
+    let etag = headers::etag(&value);
+    let is_known = headers::client_has(&etag, request.headers()) && request.method().is_safe();
+    let mut headers = std::mem::take(request.headers_mut());
+    headers.clear();
+    headers.insert(CACHE_STATUS, status);
+    headers.insert(AGE, answer.age.as_secs().into());
+    headers.insert(ETAG, etag);
+    let mut response = if is_known {
+        reply::empty(StatusCode::NOT_MODIFIED)
+    } else {
+        headers.insert(CONTENT_TYPE, media_type);
+        reply::of_bytes(value.bytes)
+    };
+    *response.headers_mut() = headers;
+    response
+}
+
+pub fn no_value(cache: &Cache, source: Source, directives: Directives) -> Problem {
+    let name = &cache.spec.name;
+    match source {
+        Source::Uncached if directives.only_if_cached => Problem::new(
+            StatusCode::GATEWAY_TIMEOUT,
+            "it is not cached, and `only-if-cached` forbids a load",
+        ),
+        Source::Uncached => Problem::new(
+            StatusCode::NOT_FOUND,
+            format!(
+                "it is not cached, and `{name}` has no origin that can load it; write it, take a lease, or set `caches.{name}.origin`"
+            ),
+        ),
+        _ => Error::Absent { cache: name.clone() }.into(),
+    }
+}

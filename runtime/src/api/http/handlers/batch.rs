@@ -1,0 +1,64 @@
+//! `get-many`, `set-many` and `remove-many`. Replies are in request order.
+
+use std::sync::Arc;
+
+use serde_json::json;
+
+use crate::api::http::items::{Row, each};
+use crate::api::http::problem::{Problem, Reply};
+use crate::api::http::request::json::Parts;
+use crate::api::http::request::{Request, body, json, manner};
+use crate::api::http::route::Call;
+use crate::api::http::{headers, items, reply};
+use crate::engine::{Cache, Engine, given, work_on};
+use crate::model::{Answer, Key};
+
+const KEYS_EXAMPLE: &str = r#"[{"id": 7}, {"id": 8}]"#;
+
+pub async fn get(Call { engine, name, request, .. }: Call<'_>) -> Reply {
+    let (directives, manner) = (headers::directives(request.headers()), manner::of(&request));
+    let (cache, keys) = read_keys(engine, name, request).await?;
+    engine.guard_read(&manner?, &cache, Some(&keys)).await?;
+    let answers = cache.read_many(&keys, directives).await?;
+    let size = answers.iter().flatten().map(Answer::size).sum();
+    let row = move |(key, answer)| Row::of_answer(&cache, &key, answer, directives);
+    Ok(work_on(size, || reply::json(&keys.into_iter().zip(answers).map(row).collect::<Vec<_>>()))
+        .await)
+}
+
+pub async fn set(Call { engine, name, request, .. }: Call<'_>) -> Reply {
+    let manner = manner::of(&request);
+    let (cache, values) =
+        items::parse(engine, name, body::batch(request, engine.limits()).await?).await?;
+    let committed = engine
+        .change(
+            &cache,
+            values.into_iter().map(|(key, bytes)| (key, Some(bytes))).collect(),
+            &manner?,
+        )
+        .await?;
+    Ok(manner::acknowledge(
+        &committed,
+        reply::json(&Vec::from_iter(committed.outcomes.iter().copied().map(reply::stored))),
+    ))
+}
+
+pub async fn remove(Call { engine, name, request, .. }: Call<'_>) -> Reply {
+    let manner = manner::of(&request);
+    let (cache, keys) = read_keys(engine, name, request).await?;
+    let committed =
+        engine.change(&cache, keys.into_iter().map(|key| (key, None)).collect(), &manner?).await?;
+    Ok(manner::acknowledge(&committed, reply::json(&json!({"removed": committed.outcomes.len()}))))
+}
+
+async fn read_keys(
+    engine: &Engine,
+    name: &str,
+    request: Request,
+) -> Result<(Arc<Cache>, Vec<Key>), Problem> {
+    let body = body::batch(request, engine.limits()).await?;
+    let keys = json::list::<Parts>(body, KEYS_EXAMPLE, engine.limits()).await?;
+    let cache = engine.cache(name)?;
+    let keys = each(keys, |parts| cache.key(given(&parts.0))).await?;
+    Ok((cache, keys))
+}

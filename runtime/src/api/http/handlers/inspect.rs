@@ -1,0 +1,80 @@
+//! What the service holds and how it is doing: caches, keys, policies and health.
+
+use std::num::NonZeroUsize;
+
+use serde_json::{Value, json};
+
+use crate::api::http::describe::describe;
+use crate::api::http::problem::{Problem, Reply};
+use crate::api::http::reply;
+use crate::api::http::request::query;
+use crate::api::http::route::Call;
+use crate::model::text::excerpt;
+
+const DEFAULT_PAGE: usize = 1000;
+
+pub async fn health(_: Call<'_>) -> Reply {
+    Ok(reply::json(&json!({"status": "ok"})))
+}
+
+/// A node without its Redis still answers reads, so it stays ready.
+pub async fn readiness(Call { engine, grant, .. }: Call<'_>) -> Reply {
+    let may_know_why = grant.caches.is_none();
+    Ok(reply::json(&match engine.redis_status().await {
+        None => json!({"status": "ok"}),
+        Some(Ok(())) => json!({"status": "ok", "redis": "ok"}),
+        Some(Err(why)) if may_know_why => json!({"status": "degraded", "redis": why.to_string()}),
+        Some(Err(_)) => json!({"status": "degraded", "redis": "out of reach"}),
+    }))
+}
+
+/// A load error may name any cache, so it is only for a token that covers them all.
+pub async fn policies(Call { engine, grant, .. }: Call<'_>) -> Reply {
+    let catalog = engine.catalog();
+    let modules = catalog.policies.iter().filter_map(|policy| {
+        let caches = Vec::from_iter(
+            policy.caches.iter().map(|cache| &cache.name).filter(|name| grant.covers(name)),
+        );
+        let is_shown = grant.caches.is_none() || !caches.is_empty();
+        is_shown.then(|| json!({"file": policy.name(), "sha256": policy.digest, "caches": caches}))
+    });
+    let problems = catalog.problems.iter().filter(|_| grant.caches.is_none());
+    let errors = problems.map(|problem| json!({"file": problem.file, "error": problem.error}));
+    Ok(reply::json(
+        &json!({"modules": Value::from_iter(modules), "errors": Value::from_iter(errors)}),
+    ))
+}
+
+pub async fn caches(Call { engine, grant, .. }: Call<'_>) -> Reply {
+    let catalog = engine.catalog();
+    let shown = catalog.sorted().into_iter().filter(|cache| grant.covers(&cache.spec.name));
+    Ok(reply::json(&json!({"caches": Value::from_iter(shown.map(|cache| describe(cache)))})))
+}
+
+pub async fn cache(Call { engine, name, .. }: Call<'_>) -> Reply {
+    Ok(reply::json(&describe(&*engine.cache(name)?)))
+}
+
+pub async fn keys(Call { engine, name, request, .. }: Call<'_>) -> Reply {
+    let cache = engine.cache(name)?;
+    let (mut cursor, mut limit) = (0, DEFAULT_PAGE.min(engine.limits().max_batch_keys));
+    for (name, text) in query::parse(request.uri())?.0 {
+        let refuse = |rule| Problem::bad_request(format!("`{}` {rule}", excerpt(&name)));
+        match &*name {
+            "limit" => {
+                limit = text
+                    .parse::<NonZeroUsize>()
+                    .map_err(|_| refuse("must be a number above zero"))?
+                    .get()
+            }
+            "cursor" => {
+                cursor =
+                    text.parse().map_err(|_| refuse("must be the `next` of an earlier page"))?
+            }
+            _ => return Err(refuse("is not a parameter here; there are `limit` and `cursor`")),
+        }
+    }
+    let page = cache.keys(cursor, limit).await?;
+    let keys = Value::from_iter(page.keys.iter().map(|key| cache.spec.key_as_json(key)));
+    Ok(reply::json(&json!({"keys": keys, "next": page.next.map(|next| next.to_string())})))
+}

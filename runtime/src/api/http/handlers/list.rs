@@ -1,0 +1,53 @@
+//! `/v1/caches/NAME/all` and `…/items`: a whole partition, as its values or with their keys.
+
+use http::StatusCode;
+
+use crate::api::http::problem::{Problem, Reply};
+use crate::api::http::request::{body, leases, manner, query};
+use crate::api::http::route::Call;
+use crate::api::http::{answer, headers, items, listing, reply};
+use crate::engine::Listing;
+use crate::model::{Answer, Source};
+
+pub async fn get(Call { engine, name, mut request, .. }: Call<'_>, form: listing::Form) -> Reply {
+    let (cache, directives) = (engine.cache(name)?, headers::directives(request.headers()));
+    engine.guard_read(&manner::of(&request)?, &cache, None).await?;
+    let alias = cache.take_alias(&mut query::parse(request.uri())?)?;
+    let listing = match alias {
+        None => cache.list(&query::list(&cache, request.uri())?, directives).await?,
+        Some(alias) => {
+            let (key, Answer { value, source, age }) = cache.read_by(&alias, directives).await?;
+            (source != Source::Uncached).then(|| Listing {
+                rows: Vec::from_iter(key.zip(value)),
+                source,
+                age,
+            })
+        }
+    };
+    let answer = listing::as_answer(&cache, listing, form).await?;
+    Ok(answer::of_list(&cache, answer, directives, &mut request))
+}
+
+/// Only a lease says since when the rows are known to be all that there are.
+pub async fn put(Call { engine, name, request, .. }: Call<'_>) -> Reply {
+    let (uri, lease, manner) =
+        (request.uri().clone(), leases::presented(&request), manner::of(&request));
+    let body = body::batch(request, engine.limits()).await?;
+    let lease = lease?.ok_or_else(|| {
+        Problem::bad_request(
+            "a list is filled under a lease; POST to `all/lease` before loading it",
+        )
+    })?;
+    let (cache, rows) = items::parse(engine, name, body).await?;
+    let list = query::list(&cache, &uri)?;
+    manner::guard(engine, &manner?, &cache, &list).await?;
+    Ok(reply::json(&reply::stored(cache.fill_list(lease, &list, rows).await?)))
+}
+
+pub async fn delete(Call { engine, name, request, .. }: Call<'_>) -> Reply {
+    let cache = engine.cache(name)?;
+    let committed = engine
+        .remove_partition(&cache, &query::list(&cache, request.uri())?, &manner::of(&request)?)
+        .await?;
+    Ok(manner::acknowledge(&committed, reply::empty(StatusCode::NO_CONTENT)))
+}

@@ -1,0 +1,12 @@
+//! Reading the parts of a request.
+
+pub mod access;
+pub mod body;
+pub mod json;
+pub mod leases;
+pub mod manner;
+pub mod query;
+pub mod token;
+
+/// A request whose body is still to be read.
+pub type Request = http::Request<hyper::body::Incoming>;

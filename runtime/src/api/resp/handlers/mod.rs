@@ -1,0 +1,9 @@
+//! One file for each group of commands.
+
+pub mod expiry;
+pub mod invalidate;
+pub mod leases;
+pub mod read;
+pub mod scan;
+pub mod server;
+pub mod write;

@@ -1,0 +1,69 @@
+//! `GET`, `MGET` and `LARDER.LIST`.
+
+use futures_util::future::try_join_all;
+
+use crate::api::resp::arguments::{Call, by_cache};
+use crate::api::resp::outcome::{Begun, Outcome, later};
+use crate::api::resp::refusal::Refusal;
+use crate::api::resp::reply::Reply;
+use crate::engine::{Subject, WORK_PER_ROW, work_on};
+use crate::model::{Answer, Directives};
+
+pub fn get(mut call: Call) -> Outcome {
+    let (cache, spelling) = call.spelling()?;
+    let subject = cache.subject(spelling)?;
+    if let Subject::Key(key) = &subject
+        && let Some((held, _)) = cache.hit(key, call.now)
+    {
+        return Ok(Begun::Hit(held));
+    }
+    let cache = cache.clone();
+    later(async move {
+        Ok(Reply::from(match subject {
+            Subject::Key(key) => cache.read(&key, Directives::default()).await?,
+            Subject::Alias(alias) => cache.read_by(&alias, Directives::default()).await?.1,
+        }))
+    })
+}
+
+/// Clients take an error among the values for a value, so one failed load fails the command.
+pub fn get_many(mut call: Call) -> Outcome {
+    let (keys, engine) = (call.keys()?, call.engine.clone());
+    later(async move {
+        let reads = by_cache(keys).into_iter().map(async |(cache, places, keys)| {
+            let answers = cache.read_many(&keys, Directives::default()).await?;
+            places
+                .into_iter()
+                .zip(answers)
+                .map(|(place, answer)| Ok((place, answer?)))
+                .collect::<Result<Vec<_>, Refusal>>()
+        });
+        let mut answers = Vec::from_iter(try_join_all(reads).await?.into_iter().flatten());
+        engine.limits().check_batch_size(
+            answers.iter().map(|(_, answer): &(_, Answer)| answer.size()).sum(),
+        )?;
+        answers.sort_unstable_by_key(|&(place, _)| place);
+        Ok(Reply::Array(answers.into_iter().map(|(_, answer)| answer.into()).collect()))
+    })
+}
+
+/// A map from keys to values, or nil if the list is not cached and cannot be loaded.
+pub fn list(mut call: Call) -> Outcome {
+    let (cache, spelling) = call.spelling()?;
+    let (list, cache) = (cache.list_key(cache.spelled_partition(spelling)?)?, cache.clone());
+    later(async move {
+        let Some(listing) = cache.list(&list, Directives::default()).await? else {
+            return Ok(Reply::Nil);
+        };
+        cache.limits().check_batch_size(listing.size())?;
+        let work = listing.rows.len() * WORK_PER_ROW;
+        let format = move || {
+            let rows = listing.into_sorted().into_iter();
+            Reply::Map(
+                rows.map(|(key, value)| (cache.spec.spell(&key).into(), Reply::Bulk(value.bytes)))
+                    .collect(),
+            )
+        };
+        Ok(work_on(work, format).await)
+    })
+}

@@ -1,0 +1,47 @@
+//! Commands that ask about the server, and not about a key.
+
+use crate::api::resp::arguments::Call;
+use crate::api::resp::handshake::REDIS_VERSION;
+use crate::api::resp::outcome::{Outcome, done};
+use crate::api::resp::refusal::Refusal;
+use crate::api::resp::reply::{OK, Reply};
+use crate::engine::Event;
+
+pub fn ping(Call { mut arguments, .. }: Call) -> Outcome {
+    done(arguments.value().map_or(Reply::Status("PONG"), Reply::Bulk))
+}
+
+pub fn select(Call { mut arguments, .. }: Call) -> Outcome {
+    match arguments.number::<i64>()? {
+        0 => done(OK),
+        _ => Err(Refusal::new(
+            "DB index is out of range; there is only 0, as a key begins with its cache's name",
+        )),
+    }
+}
+
+/// Every section, whichever is asked for.
+pub fn info(Call { engine, catalog, grant, .. }: Call) -> Outcome {
+    let caches = || catalog.caches().filter(|cache| grant.covers(&cache.spec.name));
+    let count = |event| caches().map(|cache| cache.counters().get(event)).sum::<u64>();
+    let (entries, bytes) = caches()
+        .map(|cache| cache.usage())
+        .fold((0, 0), |sum, usage| (sum.0 + usage.0, sum.1 + usage.1));
+    let sections = [
+        format!(
+            "# Server\nredis_version:{REDIS_VERSION}\nredis_mode:standalone\nlarder_version:{}",
+            env!("CARGO_PKG_VERSION")
+        ),
+        format!("# Memory\nused_memory:{bytes}\nmaxmemory:{}", engine.config().max_memory),
+        "# Persistence\nloading:0".to_owned(),
+        format!(
+            "# Stats\nkeyspace_hits:{}\nkeyspace_misses:{}",
+            count(Event::MemoryHit) + count(Event::RedisHit),
+            count(Event::Miss)
+        ),
+        "# Replication\nrole:master".to_owned(),
+        "# Cluster\ncluster_enabled:0".to_owned(),
+        format!("# Keyspace\ndb0:keys={entries},expires=0,avg_ttl=0\n"),
+    ];
+    done(sections.join("\n\n").replace('\n', "\r\n"))
+}

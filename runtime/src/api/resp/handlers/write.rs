@@ -1,0 +1,109 @@
+//! `SET` and its kin, `MSET` and `LARDER.REMOVE`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::api::resp::arguments::{Arguments, Call, by_cache, unknown_option};
+use crate::api::resp::outcome::{Outcome, later};
+use crate::api::resp::refusal::Refusal;
+use crate::api::resp::reply::{OK, Reply};
+use crate::engine::{Cache, Manner};
+use crate::model::{Condition, Key, Stored};
+
+pub fn set(mut call: Call) -> Outcome {
+    let (entry, value, mut manner) = (call.key()?, call.arguments.value()?, Manner::default());
+    while let Some(option) = call.arguments.option() {
+        match (&*option, manner.lifetime, manner.condition) {
+            ("EX", None, _) => {
+                manner.lifetime = Some(lifetime(&mut call.arguments, Duration::from_secs(1))?)
+            }
+            ("PX", None, _) => {
+                manner.lifetime = Some(lifetime(&mut call.arguments, Duration::from_millis(1))?)
+            }
+            ("NX", _, None) => manner.condition = Some(Condition::Absent),
+            ("XX", _, None) => manner.condition = Some(Condition::Present),
+            _ => return Err(unknown_option(&option, "one of EX and PX, and one of NX and XX")),
+        }
+    }
+    // A value that the policy keeps out is as one that was evicted at once. Only a condition asks for more.
+    let reply = if manner.condition.is_some() {
+        |stored: Stored| stored.ok().map(|()| OK).into()
+    } else {
+        |_| OK
+    };
+    write(&call, entry, value, manner, reply)
+}
+
+pub fn set_expiring(mut call: Call, unit: Duration) -> Outcome {
+    let (entry, lifetime, value) =
+        (call.key()?, lifetime(&mut call.arguments, unit)?, call.arguments.value()?);
+    write(&call, entry, value, Manner { lifetime: Some(lifetime), ..Manner::default() }, |_| OK)
+}
+
+pub fn set_if_absent(mut call: Call) -> Outcome {
+    let (entry, value) = (call.key()?, call.arguments.value()?);
+    write(
+        &call,
+        entry,
+        value,
+        Manner { condition: Some(Condition::Absent), ..Manner::default() },
+        |stored| stored.is_ok().into(),
+    )
+}
+
+fn lifetime(arguments: &mut Arguments, unit: Duration) -> Result<Duration, Refusal> {
+    let lifetime = super::expiry::span(arguments.number()?, unit);
+    lifetime.ok_or_else(|| Refusal::new("invalid expire time; give a number above zero"))
+}
+
+fn write(
+    call: &Call,
+    (cache, key): (Arc<Cache>, Key),
+    value: Bytes,
+    manner: Manner,
+    reply: fn(Stored) -> Reply,
+) -> Outcome {
+    let engine = call.engine.clone();
+    later(async move {
+        Ok(reply(engine.change(&cache, vec![(key, Some(value))], &manner).await?.outcome()))
+    })
+}
+
+pub fn set_many(mut call: Call) -> Outcome {
+    if call.arguments.left() % 2 == 1 {
+        return Err(Refusal::new("wrong number of arguments for 'mset' command"));
+    }
+    call.engine.limits().check_batch_keys(call.arguments.left() / 2)?;
+    let mut changes = Vec::new();
+    while call.arguments.left() > 0 {
+        let (cache, key) = call.key()?;
+        changes.push((cache, (key, Some(call.arguments.value()?))));
+    }
+    change_all(&call, changes, OK)
+}
+
+pub fn remove(mut call: Call) -> Outcome {
+    let changes = Vec::from_iter(call.keys()?.into_iter().map(|(cache, key)| (cache, (key, None))));
+    let count = Reply::Integer(changes.len() as i64);
+    change_all(&call, changes, count)
+}
+
+type Change = (Arc<Cache>, (Key, Option<Bytes>));
+
+fn change_all(call: &Call, changes: Vec<Change>, reply: Reply) -> Outcome {
+    let (engine, groups) = (call.engine.clone(), by_cache(changes));
+    later(async move {
+        // A bad value for a later cache must stop the first one's change too.
+        for (cache, _, changes) in groups.iter().skip(1) {
+            for (_, bytes) in changes {
+                cache.check(bytes.clone()).await?;
+            }
+        }
+        for (cache, _, changes) in groups {
+            engine.change(&cache, changes, &Manner::default()).await?;
+        }
+        Ok(reply)
+    })
+}

@@ -1,0 +1,25 @@
+//! What a command's handler returns.
+
+use futures_util::future::BoxFuture;
+
+use super::refusal::Refusal;
+use super::reply::Reply;
+use crate::engine::Held;
+
+/// How far a command gets without waiting.
+pub enum Begun {
+    Done(Reply),
+    /// Written straight from memory.
+    Hit(Held),
+    Working(BoxFuture<'static, Result<Reply, Refusal>>),
+}
+
+pub type Outcome = Result<Begun, Refusal>;
+
+pub fn done(reply: impl Into<Reply>) -> Outcome {
+    Ok(Begun::Done(reply.into()))
+}
+
+pub fn later(work: impl Future<Output = Result<Reply, Refusal>> + Send + 'static) -> Outcome {
+    Ok(Begun::Working(Box::pin(work)))
+}

@@ -1,0 +1,114 @@
+//! One write's way through the tiers: to Redis if there is one, then to memory.
+
+use std::sync::Arc;
+
+use super::{Fence, StepOutcome, Terms};
+use crate::engine::cache::Cache;
+use crate::engine::stats::{Event, Traffic};
+use crate::engine::sync::Notice;
+use crate::model::{
+    Change, ClaimId, Entry, EntryId, Key, LoadError, NotStored, Selection, Unavailable, random_u64,
+};
+use crate::redis::{Debt, Owed, Proviso, Receipt, Table, Written};
+
+impl Cache {
+    pub async fn write_to_tiers(
+        &self,
+        key: Key,
+        entry: Option<Entry>,
+        terms: Option<Terms>,
+    ) -> StepOutcome {
+        let value = self.node.recorder.is_on().then(|| entry.as_ref()?.value.clone()).flatten();
+        let outcome = match &self.table {
+            Some(table) => self.write_to_redis(table, &key, entry, terms).await,
+            None => Ok(self.write_to_memory(&key, entry, terms)),
+        };
+        if !matches!(outcome, Ok((Err(NotStored::ConditionUnmet), _))) {
+            self.note(Event::Write);
+            self.record(|| Traffic::Written(key, value));
+        }
+        outcome
+    }
+
+    fn write_to_memory(
+        &self,
+        key: &Key,
+        entry: Option<Entry>,
+        terms: Option<Terms>,
+    ) -> (Result<(), NotStored>, Receipt) {
+        let shelf = &self.state.shelf;
+        let stored = match terms {
+            Some(Terms::Confirmed(Fence::Local(ticket))) if ticket.is_from(shelf) => {
+                ticket.commit(entry)
+            }
+            Some(Terms::If(test)) => shelf.write_if(key, entry, &test),
+            Some(_) => shelf.write(key, None).and(Err(NotStored::Superseded)),
+            None => shelf.write(key, entry),
+        };
+        if stored == Err(NotStored::ConditionUnmet) {
+            return (stored, Receipt::default());
+        }
+        let (cache, selection) = (self.spec.clone(), Selection::Entry(key.clone()));
+        (stored, self.node.log_locally(Notice::Changed { cache, selection, change: Change::Write }))
+    }
+
+    async fn write_to_redis(
+        &self,
+        table: &Arc<Table>,
+        key: &Key,
+        entry: Option<Entry>,
+        terms: Option<Terms>,
+    ) -> StepOutcome {
+        let ticket = self.state.shelf.ticket(key);
+        let entry = entry.map(|entry| self.known_as_of(entry, key, self.node.clock.now()));
+        let proviso = terms.map(|terms| self.proviso(key, entry.as_ref(), terms));
+        let owed = match &proviso {
+            Some(Proviso::Owed(Debt { owed, id, .. })) => Some((owed.clone(), *id)),
+            _ => None,
+        };
+        let outcome =
+            table.write(key, entry.as_ref().and_then(|entry| self.offer(entry)), proviso).await;
+        match outcome {
+            Ok((Written::BacklogFull | Written::ConditionUnmet, _)) => {}
+            Ok((Written::Done(_), _)) => _ = ticket.commit(entry),
+            _ => _ = ticket.commit(None),
+        }
+        let (written, receipt) = outcome?;
+        let stored = match (written, owed) {
+            (Written::Done(version), Some((owed, id))) => {
+                self.node.custody.keep(&self.spec.name, table.place_of(key), version, id, owed);
+                Ok(())
+            }
+            (Written::Done(_), _) => Ok(()),
+            (Written::Superseded, _) => Err(NotStored::Superseded),
+            (Written::ConditionUnmet, _) => Err(NotStored::ConditionUnmet),
+            (Written::RedisFull, Some(_)) => {
+                return Err(Unavailable::new(
+                    "it is at its `maxmemory`, so the write was not taken",
+                )
+                .into());
+            }
+            (Written::RedisFull, _) => Err(NotStored::RedisFull),
+            (Written::BacklogFull, _) => {
+                self.state.signals.flush.notify_one();
+                return Err(LoadError::Overloaded("max_unflushed_writes").into());
+            }
+        };
+        Ok((stored, receipt))
+    }
+
+    fn proviso(&self, key: &Key, entry: Option<&Entry>, terms: Terms) -> Proviso {
+        match terms {
+            Terms::Confirmed(Fence::Shared(intent)) => Proviso::Intended(intent),
+            // An intent that Redis does not know counts as overtaken.
+            Terms::Confirmed(Fence::Local(_)) => Proviso::Intended(ClaimId::random()),
+            Terms::If(test) => Proviso::If(test),
+            Terms::Behind(bytes) => Proviso::Owed(Debt {
+                columns: self.columns_of(bytes.as_ref()),
+                owed: Owed { parts: self.spec.key_as_json(key).to_string(), bytes },
+                id: entry.map_or_else(|| EntryId(random_u64()), |entry| entry.id),
+                max_unflushed: self.limits().max_unflushed_writes,
+            }),
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! The change log of a node that has no Redis.
+
+use std::collections::VecDeque;
+use std::time::SystemTime;
+
+use tokio::sync::watch;
+
+use crate::engine::sync::Notice;
+use crate::model::Position;
+
+const LENGTH: usize = 16_384;
+
+pub struct Journal(watch::Sender<Recent>);
+
+pub struct Recent {
+    /// The serial of the last notice. Each is one more than the one before.
+    head: u64,
+    notices: VecDeque<Notice>,
+}
+
+impl Journal {
+    /// Serials begin at the time, so that one from an earlier process is seen to leave a gap.
+    pub fn new() -> Self {
+        let head = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        Self(watch::Sender::new(Recent { head, notices: VecDeque::new() }))
+    }
+
+    pub fn append(&self, notice: Notice) -> Position {
+        let mut serial = 0;
+        self.0.send_modify(|recent| {
+            if recent.notices.len() == LENGTH {
+                recent.notices.pop_front();
+            }
+            recent.notices.push_back(notice);
+            recent.head += 1;
+            serial = recent.head;
+        });
+        Position::at(0, serial)
+    }
+
+    pub fn head(&self) -> Position {
+        Position::at(0, self.0.borrow().head)
+    }
+
+    pub async fn wait_past(&self, position: &Position) {
+        _ = self.0.subscribe().wait_for(|recent| recent.head != position.0[0]).await;
+    }
+
+    /// Some of the notices after `position`, or none if they are not all here.
+    pub fn after(&self, position: &Position, count: usize) -> Option<Vec<(Position, Notice)>> {
+        let recent = self.0.borrow();
+        let missed = usize::try_from(recent.head.checked_sub(position.0[0])?).ok()?;
+        let notices =
+            recent.notices.range(recent.notices.len().checked_sub(missed)?..).take(count).cloned();
+        Some((position.0[0] + 1..).map(|serial| Position::at(0, serial)).zip(notices).collect())
+    }
+}

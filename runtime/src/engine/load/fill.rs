@@ -1,0 +1,150 @@
+//! The duty to load one key, and the right to store the result.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::time::timeout;
+
+use super::claim::Claim;
+use super::flight::Lead;
+use super::limiter::Permit;
+use crate::engine::cache::Cache;
+use crate::engine::rules::Admitted;
+use crate::engine::stats::{Event, Stopwatch, Traffic};
+use crate::model::{
+    Answer, ClaimId, Error, Forwarded, Key, LoadError, NotStored, Source, Stored, Timestamp,
+};
+
+/// Consumed by storing or failing. If it is dropped, a waiting reader takes over.
+pub struct Duty {
+    // Dropped first, so that the reader who takes over finds the claim already on its way out.
+    claim: Option<Box<Claim>>,
+    permit: Option<Permit>,
+    lead: Lead,
+    began: Timestamp,
+    _timing: Stopwatch,
+}
+
+impl Duty {
+    pub fn new(lead: Lead, permit: Option<Permit>, claim: Option<Claim>) -> Self {
+        lead.cache.note(Event::Load);
+        Self {
+            claim: claim.map(Box::new),
+            permit,
+            began: lead.cache.node.clock.now(),
+            _timing: lead.cache.counters().load_time.start(),
+            lead,
+        }
+    }
+
+    pub fn cache(&self) -> &Arc<Cache> {
+        &self.lead.cache
+    }
+
+    pub fn key(&self) -> &Key {
+        &self.lead.load.key
+    }
+
+    pub fn claim_id(&self) -> Option<ClaimId> {
+        self.claim.as_ref().map(|claim| claim.id)
+    }
+
+    /// Bounds a loader by `load_timeout`.
+    pub async fn in_time<T>(
+        &self,
+        loading: impl Future<Output = Result<T, LoadError>>,
+    ) -> Result<T, LoadError> {
+        timeout(self.cache().settings.load_timeout, loading)
+            .await
+            .map_err(|_| self.cache().timed_out())?
+    }
+
+    pub async fn ask_origin(self) -> Result<Answer, Error> {
+        let cache = self.cache().clone();
+        let Some(origin) = &cache.origin else { return Ok(Answer::UNCACHED) };
+        let loaded = self.in_time(async { Ok(origin.read(self.key()).await?) }).await;
+        self.conclude(loaded).await
+    }
+
+    /// Takes the origin's answer. Its failure is shared with the waiters.
+    pub async fn conclude(self, loaded: Result<Option<Bytes>, LoadError>) -> Result<Answer, Error> {
+        let cache = self.cache().clone();
+        let failure = match loaded {
+            Ok(bytes) => match cache.admit(self.key(), bytes).await {
+                Ok(admitted) => return Ok(self.store(admitted).await.0),
+                Err(unusable) => LoadError::failed(format!("the origin sent a {unusable}")),
+            },
+            Err(failure) => failure,
+        };
+        let load = self.lead.load.clone();
+        cache.note_fault(Event::LoadFailure, &failure);
+        drop((self.claim, self.permit));
+        self.lead.crash(failure.clone());
+        cache.recover(&load, failure).await
+    }
+
+    /// Takes the loaded bytes, or none if there is no such value.
+    pub async fn fulfil(self, bytes: Option<Bytes>) -> Result<Stored, Error> {
+        let admitted = self.cache().admit(self.key(), bytes).await?;
+        Ok(self.store(admitted).await.1)
+    }
+
+    /// The caller's own loader failed. A waiter's may not, so one of them takes over.
+    pub async fn fail(self, failure: LoadError) -> Result<Answer, Error> {
+        let (cache, load) = (self.cache().clone(), self.lead.load.clone());
+        cache.note_fault(Event::LoadFailure, &failure);
+        drop(self);
+        cache.recover(&load, failure).await
+    }
+
+    async fn store(self, admitted: Admitted) -> (Answer, Stored) {
+        let (cache, was_missing) = (
+            self.cache().clone(),
+            self.lead.load.why == Forwarded::Miss && admitted.value.is_some(),
+        );
+        let stored = self.land(admitted).await;
+        if was_missing {
+            cache.note_new_row().await;
+        }
+        stored
+    }
+
+    /// A result that is kept out still removes the entry that it has outdated.
+    async fn land(self, Admitted { value, tags, entry, verdict }: Admitted) -> (Answer, Stored) {
+        let Self { claim, lead, began, permit: _permit, _timing } = self;
+        let (cache, load) = (lead.cache.clone(), lead.load.clone());
+        cache.record(|| Traffic::Loaded(load.key.clone(), value.clone()));
+        let entry = entry.map(|entry| cache.known_as_of(entry, &load.key, began));
+        let answer = |stored: Stored| {
+            tracing::debug!(cache = cache.spec.name, key = %load.key, why = ?load.why, ?stored, "loaded");
+            (Answer::new(value, Source::Loaded { why: load.why, stored, collapsed: false }), stored)
+        };
+
+        if let Some(claim) = claim {
+            // Redis judges all that happened before the fill, and this ticket all that happens after.
+            let (ticket, offered) = (cache.state.shelf.ticket(&load.key), cache.node.clock.now());
+            let fence = [tags.known(), &lead.ticket().earlier_tags].concat();
+            let offer = entry.as_ref().and_then(|entry| cache.offer(entry));
+            let filled = claim.table.fill(&load.key, claim.id, offer, &fence, false).await;
+            claim.settle();
+            match filled {
+                Ok(Some(Ok(()))) => {
+                    let (answer, stored) = answer(verdict);
+                    lead.land(&answer, &tags, offered);
+                    _ = ticket.commit(entry);
+                    return (answer, stored);
+                }
+                Ok(Some(Err(NotStored::Superseded)) | None) => {
+                    let (answer, stored) = answer(Err(NotStored::Superseded));
+                    lead.land_outdated(&answer);
+                    return (answer, stored);
+                }
+                Ok(Some(Err(_))) | Err(_) => {}
+            }
+        }
+        let (answer, stored) =
+            answer(load.may_store().and_then(|()| lead.ticket().fill(entry, &tags)).and(verdict));
+        lead.land(&answer, &tags, began);
+        (answer, stored)
+    }
+}

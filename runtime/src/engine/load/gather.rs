@@ -1,0 +1,163 @@
+//! Taking in rows whose keys were not known beforehand. They go to this node's memory alone.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use foldhash::{HashMap, HashSet};
+
+use crate::engine::cache::Cache;
+use crate::engine::node::work_on;
+use crate::engine::read::WORK_PER_ROW;
+use crate::memory::{Held, Survey};
+use crate::model::{Entry, Error, Key, NotStored, Stored, Timestamp, Trust, Value};
+
+pub struct Gathering {
+    cache: Arc<Cache>,
+    /// The list's or the alias's.
+    key: Key,
+    survey: Survey,
+    may_store: Stored,
+    asked: Timestamp,
+    /// When the rows were read from the origin.
+    pub written: Timestamp,
+    pub rows: Vec<(Key, Value)>,
+    pub size: usize,
+    holes: HashSet<Key>,
+    /// The keys whose rows at the origin are behind.
+    overlaid: HashSet<Key>,
+    /// When the first row expires, or none if the policy keeps one out.
+    expires: Option<Timestamp>,
+}
+
+pub struct Gathered {
+    pub rows: Vec<(Key, Value)>,
+    pub stored: Stored,
+    /// Until when the rows may be kept as one value, if they may.
+    pub expires: Option<Timestamp>,
+}
+
+impl Gathering {
+    /// Call it before asking for the rows.
+    pub fn begin(cache: &Arc<Cache>, key: &Key, may_store: Stored) -> Self {
+        let now = cache.node.clock.now();
+        Self {
+            cache: cache.clone(),
+            key: key.clone(),
+            survey: cache.state.shelf.survey(key),
+            may_store,
+            asked: now,
+            written: now,
+            rows: Vec::new(),
+            size: 0,
+            holes: HashSet::default(),
+            overlaid: HashSet::default(),
+            expires: Some(Timestamp::NEVER),
+        }
+    }
+
+    /// Takes the `wanted` writes that the origin lacks, in place of its rows. Call it before asking for those.
+    pub async fn overlay_unflushed(
+        self,
+        wanted: impl Fn(&Key, &Bytes) -> bool,
+    ) -> Result<Self, Error> {
+        let writes: HashMap<_, _> =
+            self.cache.unflushed_beside(&self.key).await?.into_iter().collect();
+        let overlaid = writes.keys().cloned().collect();
+        let rows = writes
+            .into_iter()
+            .filter_map(|(key, bytes)| {
+                bytes.filter(|bytes| wanted(&key, bytes)).map(|bytes| (key, bytes))
+            })
+            .collect();
+        Ok(Self { overlaid, ..self.take(rows).await? })
+    }
+
+    /// Fails for a row that is no value of this cache.
+    pub async fn take(mut self, mut rows: Vec<(Key, Bytes)>) -> Result<Self, Error> {
+        rows.retain(|(key, _)| !self.overlaid.contains(key));
+        let size: usize = rows.iter().map(|(_, bytes)| bytes.len()).sum();
+        self.size += size;
+        work_on(size + rows.len() * WORK_PER_ROW, move || {
+            // Checked first, so that a refused list leaves nothing behind.
+            let check = |(key, bytes): (Key, Bytes)| {
+                Ok((key, self.cache.spec.check_value(&bytes, self.cache.limits())?))
+            };
+            let rows = rows.into_iter().map(check).collect::<Result<Vec<_>, Error>>()?;
+            for (key, value) in &rows {
+                self.store(key, value);
+            }
+            self.rows.extend(rows);
+            Ok(self)
+        })
+        .await
+    }
+
+    fn store(&mut self, key: &Key, value: &Value) {
+        // A copy of the list from Redis may be older than what memory holds.
+        let is_newer = |held: Held| held.written() > self.written;
+        if self.may_store.is_err() || self.cache.state.shelf.peek(key).is_some_and(is_newer) {
+            self.holes.insert(key.clone());
+            return;
+        }
+        let admitted = self.cache.judge_value(key, value.clone(), self.written);
+        self.expires = self
+            .expires
+            .zip(admitted.entry.as_ref())
+            .map(|(first, entry)| first.min(entry.expires()));
+        let entry = admitted.entry.map(|entry| self.known_here(entry, key));
+        if self.survey.store(key, entry, &admitted.tags).and(admitted.verdict).is_err() {
+            self.holes.insert(key.clone());
+        }
+    }
+
+    /// Marks the partition as whole, unless it has more rows than a hard limit allows.
+    pub async fn finish_list(self) -> Gathered {
+        work_on(self.rows.len() * WORK_PER_ROW, move || {
+            let (cache, settings) = (&self.cache, &self.cache.settings);
+            let mark = cache.entry(
+                Some(Value::new(b"")),
+                Vec::new(),
+                settings.expire_after_write,
+                self.written,
+            );
+            let mark = self.known_here(mark, &self.key);
+            let fits = !settings.hard_limit
+                || settings.max_entries.is_none_or(|limit| self.rows.len() <= limit.get());
+            let may_store =
+                self.may_store.and(if fits { Ok(()) } else { Err(NotStored::TooLarge) });
+            let expires =
+                self.expires.filter(|_| may_store.is_ok()).map(|first| first.min(mark.expires()));
+            let members = self.rows.iter().map(|(key, _)| key.clone()).collect();
+            Gathered {
+                stored: may_store.and_then(|()| self.survey.complete(mark, members, self.holes)),
+                rows: self.rows,
+                expires,
+            }
+        })
+        .await
+    }
+
+    /// Whether this row, which has been taken, was stored.
+    pub fn verdict_on(&self, key: &Key) -> Stored {
+        self.may_store.and(if self.holes.contains(key) {
+            Err(NotStored::Superseded)
+        } else {
+            Ok(())
+        })
+    }
+
+    /// Remembers, if the cache does, that no row has the alias.
+    pub fn finish_absent(self) -> Stored {
+        let absence = self.cache.judge_absence(self.written);
+        self.may_store.and(absence.verdict)?;
+        let entry = absence.entry.map(|entry| self.known_here(entry, &self.key));
+        entry.map_or(Ok(()), |entry| self.survey.conclude(entry))
+    }
+
+    fn known_here(&self, entry: Entry, key: &Key) -> Entry {
+        let mut entry = self.cache.known_as_of(entry, key, self.asked);
+        let trust = Trust { is_in_redis: false, ..entry.trust() };
+        entry.set_trust(trust);
+        entry
+    }
+}

@@ -1,0 +1,57 @@
+//! Single-flight for lists and searches. A reader that has waited for a seat looks in memory again.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::OwnedMutexGuard;
+use tokio::time::timeout;
+
+use crate::engine::cache::Cache;
+use crate::model::{Key, LoadError};
+
+type Queue = tokio::sync::Mutex<()>;
+
+#[derive(Default)]
+pub struct Seats(Mutex<HashMap<Key, Arc<Queue>>>);
+
+/// The right to load for one list or alias.
+pub struct Seat {
+    cache: Arc<Cache>,
+    key: Key,
+    turn: Option<Arc<Queue>>,
+    guard: Option<OwnedMutexGuard<()>>,
+}
+
+impl Cache {
+    pub async fn wait_for_seat(self: &Arc<Self>, key: &Key) -> Result<Seat, LoadError> {
+        let (mut seat, turn) = self.reserve(key);
+        if seat.guard.is_none() {
+            let _waiting = self.state.flights.begin_waiting(self.limits().max_waiters)?;
+            seat.guard = Some(
+                timeout(self.patience(), turn.lock_owned()).await.map_err(|_| self.timed_out())?,
+            );
+        }
+        Ok(seat)
+    }
+
+    pub fn free_seat(self: &Arc<Self>, key: &Key) -> Option<Seat> {
+        Some(self.reserve(key).0).filter(|seat| seat.guard.is_some())
+    }
+
+    fn reserve(self: &Arc<Self>, key: &Key) -> (Seat, Arc<Queue>) {
+        let turn = self.state.seats.0.lock().entry(key.clone()).or_default().clone();
+        let guard = turn.clone().try_lock_owned().ok();
+        (Seat { cache: self.clone(), key: key.clone(), turn: Some(turn.clone()), guard }, turn)
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let mut seats = self.cache.state.seats.0.lock();
+        (self.guard, self.turn) = (None, None);
+        if seats.get(&self.key).is_some_and(|turn| Arc::strong_count(turn) == 1) {
+            seats.remove(&self.key);
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! Measures staleness by comparing a sample of hits with the origin. It changes nothing.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use crate::engine::cache::Cache;
+use crate::engine::load::Urgency;
+use crate::engine::node::work_on;
+use crate::engine::stats::Event;
+use crate::memory::Held;
+use crate::model::{Key, ValueKind};
+
+impl Cache {
+    pub fn audit_by_chance(self: &Arc<Self>, key: &Key, held: &Held, age: Duration) {
+        // Half of the turns at the origin stay free for readers.
+        let has_room = || self.state.gate.running() * 2 < self.settings.max_concurrent_loads;
+        if fastrand::f64() < self.settings.audit && has_room() {
+            self.node.spawn(self.clone().audit(key.clone(), held.clone(), age));
+        }
+    }
+
+    async fn audit(self: Arc<Self>, key: Key, held: Held, age: Duration) -> Option<()> {
+        let _permit = self.enter(Urgency::NowOrNever).await.ok()?;
+        let reading = self.origin.as_ref()?.read(&key);
+        let bytes = timeout(self.settings.load_timeout, reading).await.ok()?.ok()?;
+        let (current, served) = (self.check(bytes).await.ok()?, held.value());
+        let is_same = match (current, served) {
+            (Some(current), Some(served)) if self.spec.value_kind == ValueKind::Json => {
+                work_on(current.bytes.len(), move || is_same_json(&current.bytes, &served.bytes))
+                    .await
+            }
+            (current, served) => current == served,
+        };
+        if is_same {
+            self.note(Event::AuditedFresh);
+        // If the entry has been replaced since, the origin may have changed only after the hit.
+        } else if self.state.shelf.peek(&key).is_some_and(|now| now.id == held.id) {
+            self.counters().oldest_stale_ms.fetch_max(age.as_millis() as u64, Relaxed);
+            let age = humantime::format_duration(age);
+            self.note_fault(
+                Event::AuditedStale,
+                &format!("a hit on `{key}`, {age} old, differed from the origin"),
+            );
+        }
+        Some(())
+    }
+}
+
+/// A written value may be spelled otherwise at the origin.
+fn is_same_json(one: &[u8], other: &[u8]) -> bool {
+    let parse = |bytes| serde_json::from_slice::<serde_json::Value>(bytes).ok();
+    one == other || parse(one).is_some_and(|one| Some(one) == parse(other))
+}

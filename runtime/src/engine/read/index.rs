@@ -1,0 +1,201 @@
+//! Reading by a unique index.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use crate::engine::cache::Cache;
+use crate::engine::commit::Step;
+use crate::engine::load::{Gathering, Urgency, may_store};
+use crate::engine::stats::Event;
+use crate::model::{
+    Answer, Directives, Error, Forwarded, GivenPart, Key, Source, Tier, Timestamp, Trust, Value,
+};
+use crate::origin::Filter;
+use crate::redis::Table;
+
+/// A duplicate that is really there must not keep the cache empty.
+const PAUSE_BETWEEN_EMERGENCIES: Duration = Duration::from_secs(60);
+
+/// A key of an index, in one partition.
+pub struct Alias {
+    key: Key,
+    filter: Filter,
+}
+
+/// The answer, and the key of the entry that gave it.
+pub type Match = (Option<Key>, Answer);
+
+impl Cache {
+    /// `partition` are the other parts that a request gives.
+    pub fn alias<'a>(
+        &self,
+        index: &str,
+        text: &str,
+        partition: impl IntoIterator<Item = GivenPart<'a>>,
+    ) -> Result<Alias, Error> {
+        let position = self.spec.indexes.iter().position(|name| name == index);
+        let position =
+            position.ok_or_else(|| self.spec.bad_key(format!("it has no index `{index}`")))?;
+        self.limits().check_key(text.len())?;
+        let partition = self.partition(partition)?;
+        let key = partition.alias(&self.spec, self.index_version, position, text);
+        Ok(Alias {
+            key,
+            filter: Filter { partition, index: Some((index.to_owned(), text.to_owned())) },
+        })
+    }
+
+    pub async fn read_by(
+        self: &Arc<Self>,
+        alias: &Alias,
+        directives: Directives,
+    ) -> Result<Match, Error> {
+        let can_load = self.collection().is_some() && !directives.only_if_cached;
+        let why = self.why_forward(directives.no_cache && can_load);
+        let mut _seat = None;
+        if why == Forwarded::Miss {
+            let mut found = self.cached_by(alias, directives).await?;
+            if found.is_none() && can_load {
+                _seat = Some(self.wait_for_seat(&alias.key).await?);
+                found = self.cached_by(alias, directives).await?;
+            }
+            if let Some(found) = found {
+                return Ok(found);
+            }
+        }
+        self.note(Event::Miss);
+        if !can_load {
+            return Ok((None, Answer::UNCACHED));
+        }
+        self.preload_behind(&alias.key);
+        self.search(alias, why, directives.no_store).await
+    }
+
+    async fn cached_by(
+        self: &Arc<Self>,
+        alias: &Alias,
+        directives: Directives,
+    ) -> Result<Option<Match>, Error> {
+        let now = self.node.clock.now();
+        // Asked first: a row that takes the alias is a hole until it is among the holders.
+        let is_whole = self
+            .preloaded(&alias.key, now)
+            .is_some_and(|mark| self.state.shelf.has_no_holes(&mark.held));
+        let holder = |key: Key| {
+            Some((
+                self.live_in_memory(&key, now)
+                    .filter(|found| found.aliases().keys.contains(&alias.key))?,
+                key,
+            ))
+        };
+        let listed = self.state.shelf.holders(&alias.key);
+        let holders: Vec<_> = listed.iter().cloned().filter_map(holder).collect();
+        match &holders[..] {
+            [(found, key)] if !self.is_refresh_check_due(found, now) => {
+                Ok(Some((Some(key.clone()), self.serve(key, found, now))))
+            }
+            [(_, key)] => {
+                let answer = self.read(key, directives).await?;
+                Ok(answer
+                    .value
+                    .as_ref()
+                    .is_some_and(|value| self.has_alias(key, value, alias))
+                    .then(|| (Some(key.clone()), answer)))
+            }
+            [] => {
+                if !(is_whole && listed.is_empty() || self.remembers_absence(alias, now)) {
+                    return Ok(None);
+                }
+                self.note(Event::MemoryHit);
+                Ok(Some((None, Answer::new(None, Source::Hit(Tier::Memory)))))
+            }
+            _ => {
+                self.clear_in_emergency(alias).await;
+                if self.collection().is_some() { Ok(None) } else { Err(self.duplicate(alias)) }
+            }
+        }
+    }
+
+    /// The row that takes the alias may lie in any shard of its partition.
+    fn remembers_absence(&self, alias: &Alias, now: Timestamp) -> bool {
+        let Some(absence) = self.live_in_memory(&alias.key, now) else { return false };
+        let is_followed = |table: &Arc<Table>| {
+            let trust = |shard| Trust { shard: shard as u8, ..absence.trust() };
+            table.shards_beside(&alias.key).all(|shard| table.redis.vouches_for(trust(shard), now))
+        };
+        self.state.shelf.is_unchanged_since(&absence.held) && self.table.iter().all(is_followed)
+    }
+
+    async fn search(
+        self: &Arc<Self>,
+        alias: &Alias,
+        why: Forwarded,
+        no_store: bool,
+    ) -> Result<Match, Error> {
+        let _permit = self.enter(Urgency::Foreground).await?;
+        self.note(Event::Load);
+        let gathering = Gathering::begin(self, &alias.key, may_store(why, no_store));
+        let is_match = |key: &Key, bytes: &Bytes| self.has_alias(key, &Value::new(bytes), alias);
+        let gathering = gathering.overlay_unflushed(is_match).await?;
+        let gathering =
+            self.gather(gathering, alias.filter.clone(), self.limits().max_value_size).await?;
+        // The origin knows nothing of a filter, and may find rows that the index leaves out.
+        let matches: Vec<_> = gathering
+            .rows
+            .iter()
+            .filter(|(key, value)| self.has_alias(key, value, alias))
+            .cloned()
+            .collect();
+        let loaded = |stored| Source::Loaded { why, stored, collapsed: false };
+        match matches[..] {
+            [] => Ok((None, Answer::new(None, loaded(gathering.finish_absent())))),
+            [(ref key, ref value)] => {
+                let answer = Answer::new(Some(value.clone()), loaded(gathering.verdict_on(key)));
+                if why == Forwarded::Miss {
+                    self.note_new_row().await;
+                }
+                Ok((Some(key.clone()), answer))
+            }
+            _ => Err(self.duplicate(alias)),
+        }
+    }
+
+    fn has_alias(&self, key: &Key, value: &Value, alias: &Alias) -> bool {
+        self.aliases_of(key, value).is_some_and(|aliases| aliases.keys.contains(&alias.key))
+    }
+
+    /// Two entries with one alias suggest a change that nobody announced, and there may be more.
+    async fn clear_in_emergency(self: &Arc<Self>, alias: &Alias) {
+        {
+            let mut last = self.state.last_emergency.lock();
+            if last.is_some_and(|last| last.elapsed() < PAUSE_BETWEEN_EMERGENCIES) {
+                return;
+            }
+            *last = Some(Instant::now());
+        }
+        tracing::warn!(cache = self.spec.name, "it is cleared, as {}", self.duplicate(alias));
+        _ = self.node.commit(vec![Step::clear(self)], false).await;
+    }
+
+    fn duplicate(&self, alias: &Alias) -> Error {
+        let (cache, index) =
+            (&self.spec.name, alias.filter.index.as_ref().map_or("", |(name, _)| name));
+        Error::Conflict(format!(
+            "several rows of `{cache}` have this `{index}`; make it unique, or filter the index"
+        ))
+    }
+
+    /// Extracts the aliases of the entries that another version of the policy has stored.
+    pub fn fill_in_indexes(&self) {
+        let shelf = &self.state.shelf;
+        for (key, held) in
+            shelf.entries().filter(|(_, held)| held.aliases().version != self.index_version)
+        {
+            if let Some(aliases) = held.value().and_then(|value| self.aliases_of(&key, &value)) {
+                shelf.reindex(&key, &held, aliases);
+            }
+        }
+    }
+}

@@ -1,0 +1,232 @@
+//! Leases: duties that wait for a remote caller to come back with the value.
+//!
+//! With Redis a lease is a claim, so its holder may come back to any node.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep_until};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::list::{ListTurn, Listing};
+use super::reader::Turn;
+use crate::engine::cache::Cache;
+use crate::engine::load::{Duty, ListDuty, Load, Prepared, Urgency};
+use crate::engine::stats::Event;
+use crate::model::{Answer, ClaimId, Directives, Error, Key, LoadError, NotStored, Source, Stored};
+
+/// With both, the caller uses the answer now and loads afterwards.
+pub struct Leased {
+    pub answer: Option<Answer>,
+    pub lease: Option<ClaimId>,
+}
+
+/// The leases that this node has granted.
+#[derive(Default)]
+pub struct Leases(Mutex<HashMap<ClaimId, Lease>>);
+
+pub enum Parked {
+    Entry(Duty),
+    List(Box<ListDuty>),
+}
+
+impl Parked {
+    fn subject(&self) -> (&Cache, &Key, Option<ClaimId>) {
+        match self {
+            Self::Entry(duty) => (duty.cache(), duty.key(), duty.claim_id()),
+            Self::List(duty) => (&duty.cache, &duty.list, duty.claim_id()),
+        }
+    }
+}
+
+struct Lease {
+    duty: Parked,
+    term: Duration,
+    expires: Instant,
+    _timer: AbortOnDropHandle<Option<()>>,
+}
+
+impl Leases {
+    pub fn extend(&self, id: ClaimId) -> bool {
+        self.0
+            .lock()
+            .get_mut(&id)
+            .map(|lease| lease.expires = Instant::now() + lease.term)
+            .is_some()
+    }
+
+    pub fn take(&self, id: ClaimId) -> Option<Parked> {
+        self.0.lock().remove(&id).map(|lease| lease.duty)
+    }
+
+    pub fn clear(&self) {
+        drop(std::mem::take(&mut *self.0.lock()));
+    }
+}
+
+impl Cache {
+    /// Reads for a caller that loads by itself.
+    pub async fn lease(
+        self: &Arc<Self>,
+        key: &Key,
+        directives: Directives,
+    ) -> Result<Leased, Error> {
+        let (answer, duty) = match self.begin(key, directives).await? {
+            Turn::Answered(answer) => (Some(answer), None),
+            Turn::Load(duty) => (None, Some(duty)),
+            Turn::Behind(answer, lead) => match lead.prepare(Urgency::NowOrNever).await {
+                Ok(Prepared::Ready(duty)) => (Some(answer), Some(duty)),
+                Ok(Prepared::Needless(newer)) => (Some(newer), None),
+                Err(_) => (Some(answer), None),
+            },
+        };
+        Ok(Leased { answer, lease: duty.map(|duty| self.grant(Parked::Entry(duty))) })
+    }
+
+    /// Reads a list for a caller that loads by itself. With no list, it gets a lease.
+    pub async fn lease_list(
+        self: &Arc<Self>,
+        list: &Key,
+        directives: Directives,
+    ) -> Result<(Option<Listing>, Option<ClaimId>), Error> {
+        Ok(match self.begin_list(list, directives).await? {
+            ListTurn::Answered(listing) => (listing, None),
+            ListTurn::Load(duty) => (None, Some(self.grant(Parked::List(duty)))),
+        })
+    }
+
+    /// Takes the rows that the holder of a list's lease has loaded.
+    pub async fn fill_list(
+        self: &Arc<Self>,
+        id: ClaimId,
+        list: &Key,
+        rows: Vec<(Key, Bytes)>,
+    ) -> Result<Stored, Error> {
+        self.check_lease(id, list)?;
+        let Some(Parked::List(duty)) = self.node.leases.take(id) else {
+            return self.fill_list_for_another_node(id, list, rows).await;
+        };
+        Ok(match duty.fulfil(rows).await?.source {
+            Source::Loaded { stored, .. } => stored,
+            _ => Ok(()),
+        })
+    }
+
+    /// Gives the holder another `load_timeout`. False if the lease has ended.
+    pub async fn renew_lease(&self, id: ClaimId, key: &Key) -> Result<bool, Error> {
+        self.check_lease(id, key)?;
+        Ok(match &self.table {
+            _ if self.node.leases.extend(id) => true,
+            Some(table) => table.renew(key, id, true).await?,
+            None => false,
+        })
+    }
+
+    /// Takes the holder's bytes, or none if it found no such value.
+    pub async fn fill(
+        self: &Arc<Self>,
+        id: ClaimId,
+        key: &Key,
+        bytes: Option<Bytes>,
+    ) -> Result<Stored, Error> {
+        self.check_lease(id, key)?;
+        match self.node.leases.take(id) {
+            Some(Parked::Entry(duty)) => duty.fulfil(bytes).await,
+            _ => self.fill_for_another_node(id, key, bytes).await,
+        }
+    }
+
+    async fn fill_for_another_node(
+        self: &Arc<Self>,
+        id: ClaimId,
+        key: &Key,
+        bytes: Option<Bytes>,
+    ) -> Result<Stored, Error> {
+        let Some(table) = &self.table else { return Ok(Err(NotStored::LeaseExpired)) };
+        let admitted = self.admit(key, bytes).await?;
+        let (verdict, ticket, now) =
+            (admitted.verdict, self.state.shelf.ticket(key), self.node.clock.now());
+        let entry = admitted.entry.map(|entry| self.known_as_of(entry, key, now));
+        let fence = [admitted.tags.known(), &ticket.earlier_tags].concat();
+        let filled = table
+            .fill(key, id, entry.as_ref().and_then(|entry| self.offer(entry)), &fence, true)
+            .await;
+        let stored = filled
+            .unwrap_or(Some(Err(NotStored::RedisDown)))
+            .unwrap_or(Err(NotStored::LeaseExpired));
+        if stored.is_ok() {
+            _ = ticket.commit(entry);
+        }
+        // Only the node that granted the lease knows whether a miss led to it.
+        if admitted.value.is_some() {
+            self.note_new_row().await;
+        }
+        Ok(stored.and(verdict))
+    }
+
+    /// The holder's load failed. Returns a stand-in or fallback, if there is one.
+    pub async fn give_up(
+        self: &Arc<Self>,
+        id: ClaimId,
+        key: &Key,
+    ) -> Result<Option<Answer>, Error> {
+        self.check_lease(id, key)?;
+        let gave_up = LoadError::failed("the lease's holder gave up");
+        let was_in_time = match (self.node.leases.take(id), &self.table) {
+            // A layout that has ended hears of no invalidation, so nothing in it may stand in.
+            (Some(Parked::Entry(duty)), _) if self.has_layout_of(duty.cache()) => {
+                return Ok(duty.fail(gave_up).await.ok());
+            }
+            (Some(_), _) => true,
+            (None, Some(table)) => table.release(key, id, true).await != Ok(false),
+            (None, None) => false,
+        };
+        if key.is_list() {
+            return Ok(None);
+        }
+        Ok(self
+            .recover(&Load::after_miss(key), if was_in_time { gave_up } else { self.timed_out() })
+            .await
+            .ok())
+    }
+
+    fn grant(self: &Arc<Self>, duty: Parked) -> ClaimId {
+        let (id, term) =
+            (duty.subject().2.unwrap_or_else(ClaimId::random), self.settings.load_timeout);
+        let mut leases = self.node.leases.0.lock();
+        let timer = AbortOnDropHandle::new(self.node.spawn(self.clone().expire(id)));
+        leases.insert(id, Lease { duty, term, expires: Instant::now() + term, _timer: timer });
+        id
+    }
+
+    async fn expire(self: Arc<Self>, id: ClaimId) {
+        let expiry = || self.node.leases.0.lock().get(&id).map(|lease| lease.expires);
+        while let Some(expires) = expiry().filter(|&expires| expires > Instant::now()) {
+            sleep_until(expires).await;
+        }
+        if self.node.leases.take(id).is_some() {
+            self.note_fault(
+                Event::LoadFailure,
+                &"a lease ran out: its holder did not fill it within `load_timeout`",
+            );
+        }
+    }
+
+    fn check_lease(&self, id: ClaimId, key: &Key) -> Result<(), Error> {
+        let fits = |lease: &Lease| {
+            let (cache, leased, _) = lease.duty.subject();
+            // Under a new layout the same parts may make another key. That fill is void anyway.
+            cache.spec.name == self.spec.name && (leased == key || !self.has_layout_of(cache))
+        };
+        if self.node.leases.0.lock().get(&id).is_none_or(fits) {
+            return Ok(());
+        }
+        Err(Error::BadRequest(
+            "this lease is for another key; send it with the key that it was granted for"
+                .to_owned(),
+        ))
+    }
+}

@@ -1,0 +1,144 @@
+//! `eviction = "preload"`: the whole table is loaded, and kept whole.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::time::sleep;
+
+use crate::engine::cache::Cache;
+use crate::engine::load::{ListDuty, Seat, Urgency};
+use crate::engine::node::blocking;
+use crate::engine::tiers::Found;
+use crate::memory::Held;
+use crate::model::{
+    Directives, Error, Eviction, Forwarded, Key, NotStored, Role, Source, Timestamp,
+};
+
+const PAUSE_BETWEEN_LOOKS: Duration = Duration::from_millis(20);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
+const PAUSE_IF_TOO_LARGE: Duration = Duration::from_secs(60);
+/// Rows that keep going missing, as when memory is short, are loaded a tenth of the time at most.
+const PAUSE_PER_REPAIR: u32 = 10;
+
+impl Cache {
+    /// The mark of this key's partition, if that is preloaded. A key that it lacks has no row.
+    pub fn preloaded(&self, key: &Key, now: Timestamp) -> Option<Found> {
+        (self.settings.eviction == Eviction::Preload)
+            .then(|| self.live_in_memory(&key.list_key(&self.spec), now))?
+    }
+
+    /// None unless the cache is preloaded at start. Else whether it is whole now.
+    pub fn is_preloaded(&self) -> Option<bool> {
+        let list = self.only_list()?;
+        Some(self.preloaded(&list, self.node.clock.now()).is_some())
+    }
+
+    fn only_list(&self) -> Option<Key> {
+        let is_wanted = self.settings.eviction == Eviction::Preload && self.settings.enabled;
+        (is_wanted && self.spec.count(Role::Partition) == 0)
+            .then(|| Key::encode(&[]).list_key(&self.spec))
+    }
+
+    /// A cache of many partitions preloads each at its first miss.
+    pub fn preload_behind(self: &Arc<Self>, key: &Key) {
+        let is_wanted = self.settings.eviction == Eviction::Preload
+            && self.settings.enabled
+            && self.only_list().is_none();
+        if is_wanted
+            && self.preloaded(key, self.node.clock.now()).is_none()
+            && *self.state.next_preload.lock() <= Instant::now()
+        {
+            let list = key.list_key(&self.spec);
+            if let Some(seat) = self.free_seat(&list) {
+                self.node.spawn(self.clone().preload(list, seat));
+            }
+        }
+    }
+
+    /// Never ends, unless there is nothing to preload at start.
+    pub async fn keep_whole(self: Arc<Self>) {
+        let Some(list) = self.only_list() else { return };
+        let mut repaired_at = 0;
+        loop {
+            let began = Instant::now();
+            match self.preloaded(&list, self.node.clock.now()) {
+                // With nothing new, the holes that are left are rows that cannot be stored.
+                Some(_) if self.state.shelf.last_disturbance() < repaired_at => {}
+                Some(mark) => {
+                    let stamp = self.state.shelf.stamp();
+                    match self.repair(mark).await {
+                        Ok(()) => repaired_at = stamp,
+                        Err(_) => sleep(PAUSE_AFTER_FAILURE).await,
+                    }
+                    sleep(began.elapsed() * PAUSE_PER_REPAIR).await;
+                }
+                None if *self.state.next_preload.lock() > began => {}
+                None => {
+                    if let Some(seat) = self.free_seat(&list) {
+                        self.clone().preload(list.clone(), seat).await;
+                        repaired_at = 0;
+                    }
+                }
+            }
+            sleep(PAUSE_BETWEEN_LOOKS).await;
+        }
+    }
+
+    async fn preload(self: Arc<Self>, list: Key, seat: Seat) {
+        let began = Instant::now();
+        let loading = async {
+            let duty = ListDuty::prepare(
+                &self,
+                &list,
+                (Forwarded::Miss, false),
+                Some(seat),
+                Urgency::Background,
+            )
+            .await?;
+            Box::new(duty).ask_origin(self.node.config.max_memory).await
+        };
+        let pause = match loading.await.map(|listing| (listing.source, listing.rows.len())) {
+            Ok((Source::Loaded { stored: Err(NotStored::TooLarge), .. }, _))
+            | Err(Error::BatchTooLarge { .. }) => {
+                tracing::warn!(
+                    cache = self.spec.name,
+                    "it is too large to preload; raise `memory.max_size` or its `max_entries`"
+                );
+                PAUSE_IF_TOO_LARGE
+            }
+            // It was cleared, evicted or expired at once, and may be again.
+            Ok(_) if self.preloaded(&list, self.node.clock.now()).is_none() => {
+                began.elapsed().max(PAUSE_AFTER_FAILURE)
+            }
+            Ok((_, rows)) => {
+                tracing::debug!(
+                    cache = self.spec.name,
+                    "preloaded {rows} rows in {:.2?}",
+                    began.elapsed()
+                );
+                Duration::ZERO
+            }
+            Err(_) => PAUSE_AFTER_FAILURE,
+        };
+        *self.state.next_preload.lock() = Instant::now() + pause;
+    }
+
+    /// Loads the rows that have changed or gone missing.
+    async fn repair(self: &Arc<Self>, mark: Found) -> Result<(), Error> {
+        let (cache, now) = (self.clone(), self.node.clock.now());
+        let holes = blocking(move || {
+            let is_current = |entry: &Held| {
+                cache.is_live(entry, now)
+                    && (!entry.has_value() || entry.aliases().version == cache.index_version)
+            };
+            cache.state.shelf.audit(&mark.held, is_current)
+        });
+        for keys in holes.await.chunks(self.limits().max_batch_keys) {
+            self.read_many(keys, Directives::default())
+                .await?
+                .into_iter()
+                .try_for_each(|answer| answer.map(drop))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,111 @@
+//! Chooses the modules and settings to serve: the newest that fit together.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::connections::Connections;
+use super::validation::Draft;
+use crate::config::CachesConfig;
+use crate::policy::{ModuleFile, Policy};
+
+/// Modules by file name, with settings that fit them.
+#[derive(Clone)]
+pub struct Lineup {
+    pub modules: BTreeMap<String, Arc<Policy>>,
+    pub config: CachesConfig,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Misfit {
+    #[error("{0} and {1} both declare the cache `{2}`; rename it in one, or remove one")]
+    SameName(String, String, String),
+    #[error("cache `{cache}` of {module} does not fit its settings: {why}")]
+    Settings { module: String, cache: String, why: String },
+}
+
+#[derive(Default)]
+pub struct Refusals {
+    pub config: Option<Misfit>,
+    pub modules: BTreeMap<String, Misfit>,
+}
+
+impl Lineup {
+    /// Takes on as much of the folder and the config as fits. What is serving wins any conflict.
+    pub fn update(
+        &mut self,
+        files: &BTreeMap<String, ModuleFile>,
+        config: &CachesConfig,
+        origins: &Connections,
+    ) -> Refusals {
+        self.modules.retain(|name, _| files.contains_key(name));
+        let present = files.iter().filter(|(_, file)| file.missing_since.is_none());
+        let candidates: Vec<_> =
+            present.filter_map(|(_, file)| file.module.as_ref().ok()).collect();
+        let mut refusals = Refusals::default();
+
+        // Some changes fit only together, such as a renamed key part and its origin's URL.
+        if self.adopt(&candidates, config, files, origins).is_ok() {
+            return refusals;
+        }
+        let mut waiting = candidates;
+        loop {
+            let before = waiting.len();
+            refusals.config = self.adopt(&[], config, files, origins).err();
+            refusals.modules.clear();
+            waiting.retain(|policy| {
+                let misfit = self.adopt(&[policy], &self.config.clone(), files, origins).err();
+                misfit
+                    .map(|misfit| refusals.modules.insert(policy.name().to_owned(), misfit))
+                    .is_some()
+            });
+            if waiting.len() == before {
+                return refusals;
+            }
+        }
+    }
+
+    fn adopt(
+        &mut self,
+        newcomers: &[&Arc<Policy>],
+        config: &CachesConfig,
+        files: &BTreeMap<String, ModuleFile>,
+        origins: &Connections,
+    ) -> Result<(), Misfit> {
+        let mut next = Self { config: config.clone(), ..self.clone() };
+        for &newcomer in newcomers {
+            // A module whose file has just gone yields its caches: the file was renamed.
+            let has_gone =
+                |name: &String| files.get(name).is_none_or(|file| file.missing_since.is_some());
+            next.modules
+                .retain(|name, module| !(has_gone(name) && share_a_cache(module, newcomer)));
+            next.modules.insert(newcomer.name().to_owned(), newcomer.clone());
+        }
+        next.drafts(origins)?;
+        *self = next;
+        Ok(())
+    }
+
+    pub fn drafts(&self, origins: &Connections) -> Result<Vec<Draft>, Misfit> {
+        let mut drafts = BTreeMap::new();
+        for (module, policy) in &self.modules {
+            for spec in &policy.caches {
+                let cache = spec.name.clone();
+                let draft = Draft::new(spec, policy, &self.config, origins).map_err(|why| {
+                    Misfit::Settings { module: module.clone(), cache: cache.clone(), why }
+                })?;
+                if let Some(rival) = drafts.insert(&spec.name, draft) {
+                    return Err(Misfit::SameName(
+                        rival.policy.name().to_owned(),
+                        module.clone(),
+                        cache,
+                    ));
+                }
+            }
+        }
+        Ok(drafts.into_values().collect())
+    }
+}
+
+fn share_a_cache(one: &Policy, other: &Policy) -> bool {
+    one.caches.iter().any(|cache| other.caches.iter().any(|rival| rival.name == cache.name))
+}

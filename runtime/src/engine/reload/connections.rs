@@ -1,0 +1,82 @@
+//! Opens each configured origin once, checks it, and keeps it across reloads.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::timeout;
+
+use crate::engine::node::Node;
+use crate::model::{CacheSpec, OriginSpec, StoreSpec};
+use crate::origin::{Fault, Origin, Origins};
+use crate::snapshot::{Archive, Stores};
+
+const TIME_TO_CHECK: Duration = Duration::from_secs(3);
+
+type Opened = Result<Arc<dyn Origin>, String>;
+
+pub struct Connections {
+    origins: Origins,
+    stores: Stores,
+    node: Arc<Node>,
+    /// By origin, and by all that it knows of its cache.
+    opened: Mutex<Vec<((OriginSpec, String), Opened)>>,
+}
+
+impl Connections {
+    pub fn new(origins: Origins, stores: Stores, node: Arc<Node>) -> Self {
+        Self { origins, stores, node, opened: Mutex::default() }
+    }
+
+    pub fn has_redis(&self) -> bool {
+        self.node.redis.is_some()
+    }
+
+    pub fn archive(&self, store: &StoreSpec, cache: &CacheSpec) -> Result<Archive, String> {
+        let scope = if cache.global {
+            "global".to_owned()
+        } else {
+            format!("service.{}", self.node.config.service)
+        };
+        Ok(Archive::new(self.stores.open(store)?, &scope, &cache.name, cache.layout().to_string()))
+    }
+
+    /// Fails for a setting that is wrong, but not for an origin that is down.
+    pub fn open(&self, spec: &OriginSpec, cache: &Arc<CacheSpec>) -> Opened {
+        let identity =
+            (spec.clone(), format!("{} {} {:?}", cache.name, cache.layout(), cache.indexes));
+        let mut opened = self.opened.lock();
+        if let Some((_, origin)) = opened.iter().find(|(known, _)| *known == identity) {
+            return origin.clone();
+        }
+        let origin =
+            self.origins.open(spec, cache).and_then(|origin| self.check(origin, &cache.name));
+        opened.push((identity, origin.clone()));
+        origin
+    }
+
+    fn check(&self, origin: Arc<dyn Origin>, cache: &str) -> Opened {
+        let checked = origin.clone();
+        let silent = |_| Fault::Failed.because("it does not answer");
+        match self
+            .node
+            .wait_for(async move { timeout(TIME_TO_CHECK, checked.check()).await.map_err(silent)? })
+        {
+            Some(Err(error)) if matches!(error.fault, Fault::Misconfigured | Fault::Invalid) => {
+                return Err(error.to_string());
+            }
+            Some(Err(error)) => {
+                tracing::warn!(cache, "its origin is down, and is tried again as needed: {error}")
+            }
+            Some(Ok(())) | None => {}
+        }
+        Ok(origin)
+    }
+
+    /// An origin that was refused is checked again at the next reload.
+    pub fn close_unused(&self) {
+        self.opened.lock().retain(|(_, origin)| {
+            origin.as_ref().is_ok_and(|origin| Arc::strong_count(origin) > 1)
+        });
+    }
+}

@@ -1,0 +1,9 @@
+//! Building the next catalog.
+
+mod active_modules;
+mod connections;
+mod reloader;
+mod validation;
+
+pub use self::reloader::{Reloader, ReloaderHandle};
+pub use self::validation::Draft;

@@ -1,0 +1,275 @@
+//! Keeps the catalog in step with the policies folder and the config file, on a thread of its own.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::sync::{SetOnce, mpsc, oneshot};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::active_modules::{Lineup, Misfit, Refusals};
+use super::connections::Connections;
+use crate::config::{Sources, WatchedConfig};
+use crate::engine::cache::Cache;
+use crate::engine::catalog::{Catalog, Problem};
+use crate::engine::node::Node;
+use crate::engine::sync::Notice;
+use crate::model::text::listed;
+use crate::model::{Change, Clock, Restore, Selection, StartError, Strength};
+use crate::origin::{Origins, create_demo_database};
+use crate::policy::{Folder, FolderWatch, Sandbox, module_name};
+use crate::snapshot::Stores;
+
+/// Covers changes that raise no event, such as to a symbolic link's target.
+const POLL: Duration = Duration::from_millis(250);
+const TIME_TO_BEGIN_FOLLOWING: Duration = Duration::from_secs(2);
+const POLL_WHILE_SETTLING: Duration = Duration::from_millis(10);
+
+pub struct Reloader {
+    pub node: Arc<Node>,
+    folder: Folder,
+    config: WatchedConfig,
+    origins: Connections,
+    /// The chores of the caches that are serving.
+    tasks: Vec<AbortOnDropHandle<Option<()>>>,
+    lineup: Lineup,
+}
+
+/// The thread ends once this is dropped.
+pub struct ReloaderHandle {
+    wake: SyncSender<()>,
+    requests: mpsc::UnboundedSender<oneshot::Sender<()>>,
+}
+
+impl ReloaderHandle {
+    pub async fn reload(&self) {
+        let (done, is_done) = oneshot::channel();
+        _ = self.requests.send(done);
+        _ = self.wake.try_send(());
+        _ = is_done.await;
+    }
+}
+
+impl Reloader {
+    /// Compiles what is in the folder now. A bad module is reported, but bad settings are fatal.
+    pub fn new(
+        sources: Sources,
+        clock: Clock,
+        stores: Stores,
+    ) -> Result<(Self, Refusals), StartError> {
+        let config = WatchedConfig::load(sources).map_err(StartError::new)?;
+        let node = Arc::new(Node::new(config.current.node.clone(), clock)?);
+        let limits = Arc::new(node.config.limits.clone());
+        if config.current.caches.demo {
+            create_demo_database(&node.config.demo_database()).map_err(StartError::new)?;
+        }
+        let origins = Connections::new(
+            Origins::new(limits.clone()).map_err(StartError::new)?,
+            stores,
+            node.clone(),
+        );
+        let sandbox = Sandbox::new(
+            config.current.caches.trial.is_none().then_some(&*node.config.data_dir),
+            limits,
+        )
+        .map_err(StartError::new)?;
+        let mut folder = Folder::new(node.config.policies.clone(), sandbox);
+        folder.scan_at_start(&config.current.policy_settings);
+
+        let mut lineup =
+            Lineup { modules: Default::default(), config: config.current.caches.clone() };
+        let refusals = lineup.update(&folder.files, &config.current.caches, &origins);
+        if let Some(misfit) =
+            refusals.modules.values().find(|misfit| matches!(misfit, Misfit::Settings { .. }))
+        {
+            return Err(StartError::new(misfit));
+        }
+        Ok((Self { node, tasks: Vec::new(), folder, config, origins, lineup }, refusals))
+    }
+
+    /// The catalog that a start would put in force.
+    pub fn unpublished(&self, refusals: &Refusals) -> Result<Catalog, StartError> {
+        let drafts = self.lineup.drafts(&self.origins).map_err(StartError::new)?;
+        let policies = self.lineup.modules.values().cloned().collect();
+        let catalog =
+            Catalog::default().successor(drafts, policies, self.problems(refusals), &self.node);
+        self.warn_of_unused_settings(&catalog);
+        Ok(catalog)
+    }
+
+    /// Puts the first catalog in force, and goes on in the background.
+    pub fn start(mut self, first: &Refusals) -> Result<ReloaderHandle, StartError> {
+        self.publish(first);
+        let (wake, woken) = sync_channel(1);
+        let (requests, requested) = mpsc::unbounded_channel();
+        let watch = FolderWatch::new(self.folder.path.clone(), wake.clone());
+        std::thread::Builder::new()
+            .name("larder-reload".to_owned())
+            .spawn(move || self.run(watch, &woken, requested))
+            .map_err(|error| StartError::new(format!("cannot start a thread: {error}")))?;
+        Ok(ReloaderHandle { wake, requests })
+    }
+
+    fn run(
+        mut self,
+        mut watch: FolderWatch,
+        woken: &Receiver<()>,
+        mut requested: mpsc::UnboundedReceiver<oneshot::Sender<()>>,
+    ) {
+        let mut waiting = Vec::new();
+        while !requested.is_closed() {
+            waiting.extend(std::iter::from_fn(|| requested.try_recv().ok()));
+            watch.renew();
+            if self.config.scan() | self.folder.scan(&self.config.current.policy_settings) {
+                let refusals = self.lineup.update(
+                    &self.folder.files,
+                    &self.config.current.caches,
+                    &self.origins,
+                );
+                self.publish(&refusals);
+            }
+            if self.folder.is_settling || self.config.is_settling {
+                std::thread::sleep(POLL_WHILE_SETTLING);
+            } else {
+                waiting.drain(..).for_each(|done| _ = done.send(()));
+                _ = woken.recv_timeout(POLL);
+            }
+        }
+    }
+
+    fn publish(&mut self, refusals: &Refusals) {
+        // The lineup holds only what has passed this check.
+        let Ok(drafts) = self.lineup.drafts(&self.origins) else { return };
+        let policies = self.lineup.modules.values().cloned().collect();
+        let old = self.node.catalog.load_full();
+        let new = Arc::new(old.successor(drafts, policies, self.problems(refusals), &self.node));
+        // Before, so that the new version finds nothing old; after, for what came in between.
+        let ended: Vec<_> = old.ended_by(&new).cloned().collect();
+        self.empty(&ended);
+        let registered = self.node.redis.clone().and_then(|redis| {
+            let tables = new.tables();
+            self.node.wait_for(async move { redis.register(&tables).await })
+        });
+        self.node.catalog.store(new.clone());
+        if let (Some(redis), Some(Err(_))) = (&self.node.redis, registered) {
+            // It may have come back since, and been given the old tables.
+            redis.request_registration();
+        }
+        self.empty(&ended);
+        self.restart_tasks(&old, &new);
+        self.report(&old, &new);
+        drop((old, ended));
+        self.origins.close_unused();
+    }
+
+    fn restart_tasks(&mut self, old: &Catalog, new: &Catalog) {
+        self.tasks.clear();
+        let (mut first_attempts, mut restores) = (Vec::new(), Vec::new());
+        for cache in new.caches() {
+            if old.get(&cache.spec.name).is_ok_and(|old| old.index_version != cache.index_version) {
+                cache.state.shelf.note_loss();
+                cache.fill_in_indexes();
+            }
+            let [followed, restored] = [(); 2].map(|()| Arc::new(SetOnce::new()));
+            first_attempts.push(followed.clone());
+            if cache
+                .settings
+                .snapshot
+                .as_ref()
+                .is_some_and(|snapshot| snapshot.restore == Restore::Blocking)
+            {
+                restores.push(restored.clone());
+            }
+            self.tasks.push(AbortOnDropHandle::new(
+                self.node.spawn(cache.clone().run_chores(followed, restored)),
+            ));
+        }
+        let is_start = old.caches().next().is_none();
+        self.node.wait_for(async move {
+            _ = tokio::time::timeout(
+                TIME_TO_BEGIN_FOLLOWING,
+                join_all(first_attempts.iter().map(|tried| tried.wait())),
+            )
+            .await;
+            join_all(restores.iter().filter(|_| is_start).map(|tried| tried.wait())).await;
+        });
+    }
+
+    /// What Redis cannot do now is replayed once it is back.
+    fn empty(&self, caches: &[Arc<Cache>]) {
+        if let Some(redis) = self.node.redis.clone() {
+            let tables: Vec<_> = caches
+                .iter()
+                .filter_map(|cache| Some(cache.table.as_ref()?.name.clone()))
+                .collect();
+            self.node.wait_for(async move { _ = redis.discard(tables).await });
+        }
+        for cache in caches {
+            cache.note_for_snapshots(&Selection::all(), None);
+            cache.clear_memory();
+            let closing = cache.clone();
+            self.node.spawn(async move { closing.close_snapshots(false).await });
+            let (selection, change) = (Selection::all(), Change::Invalidation(Strength::Hard));
+            self.node.journal.append(Notice::Changed {
+                cache: cache.spec.clone(),
+                selection,
+                change,
+            });
+        }
+    }
+
+    fn problems(&self, refusals: &Refusals) -> Vec<Problem> {
+        let problem = |file: &str, error: String| Problem { file: file.to_owned(), error };
+        let modules = self.folder.files.iter().filter_map(|(name, file)| {
+            let refusal = || refusals.modules.get(name).map(Misfit::to_string);
+            Some(problem(name, file.module.as_ref().err().cloned().or_else(refusal)?))
+        });
+        let folder = self
+            .folder
+            .error
+            .clone()
+            .map(|error| problem(&self.folder.path.to_string_lossy(), error));
+        let config =
+            self.config.error.clone().or_else(|| refusals.config.as_ref().map(Misfit::to_string));
+        modules
+            .chain(folder)
+            .chain(config.map(|error| problem(&self.config.name(), error)))
+            .collect()
+    }
+
+    fn report(&self, old: &Catalog, new: &Catalog) {
+        for policy in &new.policies {
+            if !old.policies.iter().any(|known| Arc::ptr_eq(known, policy)) {
+                let caches = listed(policy.caches.iter().map(|cache| &cache.name));
+                tracing::info!("{} is serving {caches}", policy.name());
+            }
+        }
+        for policy in
+            old.policies.iter().filter(|policy| !self.lineup.modules.contains_key(policy.name()))
+        {
+            tracing::info!("{} is gone", policy.name());
+        }
+        for Problem { file, error } in
+            new.problems.iter().filter(|problem| !old.problems.contains(problem))
+        {
+            tracing::error!("{file} is not in force: {error}");
+        }
+        self.warn_of_unused_settings(new);
+    }
+
+    fn warn_of_unused_settings(&self, new: &Catalog) {
+        for module in self.config.current.policy_settings.keys() {
+            if !self.folder.files.keys().any(|file| module_name(file) == module) {
+                tracing::warn!(
+                    "`[settings.{module}]` has no effect yet: there is no {module}.wasm"
+                );
+            }
+        }
+        for (name, unknown) in
+            self.lineup.config.by_name.keys().filter_map(|name| Some((name, new.get(name).err()?)))
+        {
+            tracing::warn!("`[caches.{name}]` has no effect yet: {unknown}");
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! Judges a loaded or written value: whether it is kept, for how long, and under which tags and aliases.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::engine::cache::Cache;
+use crate::engine::node::work_on;
+use crate::model::{
+    Aliases, Entry, Error, Key, Lifetime, NotStored, Plan, Region, Stored, Tags, Timestamp, Value,
+};
+use crate::policy::Admission;
+
+pub struct Admitted {
+    pub value: Option<Value>,
+    pub tags: Tags,
+    /// A tombstone for an absence that is not remembered. None for a value that is kept out.
+    pub entry: Option<Entry>,
+    pub verdict: Stored,
+}
+
+impl Cache {
+    /// Fails only for bytes that are no value of this cache. None is the absence of a value.
+    pub async fn admit(
+        self: &Arc<Self>,
+        key: &Key,
+        bytes: Option<Bytes>,
+    ) -> Result<Admitted, Error> {
+        Ok(self.judge(key, self.check(bytes).await?).await)
+    }
+
+    /// The value that these bytes stand for, if they are one of this cache.
+    pub async fn check(self: &Arc<Self>, bytes: Option<Bytes>) -> Result<Option<Value>, Error> {
+        let (cache, Some(bytes)) = (self.clone(), bytes) else { return Ok(None) };
+        work_on(bytes.len(), move || cache.spec.check_value(&bytes, cache.limits())).await.map(Some)
+    }
+
+    pub async fn judge(self: &Arc<Self>, key: &Key, value: Option<Value>) -> Admitted {
+        let now = self.node.clock.now();
+        let Some(value) = value else { return self.judge_absence(now) };
+        let (cache, key) = (self.clone(), key.clone());
+        work_on(value.bytes.len(), move || cache.judge_value(&key, value, now)).await
+    }
+
+    pub fn judge_absence(&self, now: Timestamp) -> Admitted {
+        let lifetime = self.settings.remember_absence;
+        let verdict = if lifetime.is_zero() { Err(NotStored::Absent) } else { Ok(()) };
+        Admitted {
+            value: None,
+            tags: Tags::NONE,
+            entry: Some(self.entry(None, Vec::new(), Lifetime::For(lifetime), now)),
+            verdict,
+        }
+    }
+
+    pub fn judge_value(&self, key: &Key, value: Value, written: Timestamp) -> Admitted {
+        let admission = if self.spec.hooks.admit || self.spec.hooks.tags {
+            self.ask(|policy| policy.admit(&self.spec, key, &value)).ok()
+        } else {
+            Some(Admission::UNJUDGED)
+        };
+        let Some((admission, aliases)) = admission.zip(self.aliases_of(key, &value)) else {
+            return Admitted {
+                value: Some(value),
+                tags: Tags::Unknown,
+                entry: None,
+                verdict: Err(NotStored::HookFailed),
+            };
+        };
+        let (lifetime, tags) = (self.lifetime_of(&admission, &value), admission.tags);
+        let entry = lifetime.map(|lifetime| {
+            let mut entry = self.entry(Some(value.clone()), tags.clone(), lifetime, written);
+            entry.aliases = aliases;
+            entry
+        });
+        Admitted {
+            value: Some(value),
+            tags: Tags::Known(tags),
+            verdict: entry.as_ref().map(drop).ok_or(NotStored::Rejected),
+            entry,
+        }
+    }
+
+    /// None if the policy or its plan keeps the value out.
+    pub fn lifetime_of(&self, admission: &Admission, value: &Value) -> Option<Lifetime> {
+        let is_uncached_false =
+            self.spec.plan == Plan::Membership { cache_false: false } && value.bytes == "false";
+        let is_kept =
+            admission.store && !is_uncached_false && admission.lifetime != Some(Duration::ZERO);
+        is_kept.then(|| admission.lifetime.map_or(self.settings.expire_after_write, Lifetime::For))
+    }
+
+    /// None if the policy's hook fails.
+    pub fn aliases_of(&self, key: &Key, value: &Value) -> Option<Aliases> {
+        if self.spec.indexes.is_empty() {
+            return Some(Aliases::default());
+        }
+        let texts = self.ask(|policy| policy.index_keys(&self.spec, value)).ok()?;
+        // A text past the limit on keys could never be asked for.
+        let texts = texts
+            .into_iter()
+            .map(|text| text.filter(|text| self.limits().check_key(text.len()).is_ok()));
+        let alias = |(index, text): (usize, Option<String>)| {
+            Some(key.alias(&self.spec, self.index_version, index, &text?))
+        };
+        Some(Aliases {
+            version: self.index_version,
+            keys: texts.take(self.spec.indexes.len()).enumerate().filter_map(alias).collect(),
+        })
+    }
+
+    pub fn entry(
+        &self,
+        value: Option<Value>,
+        tags: Vec<Region>,
+        lifetime: Lifetime,
+        written: Timestamp,
+    ) -> Entry {
+        let entry = Entry::new(
+            value,
+            tags,
+            written,
+            self.jittered(lifetime.min(self.settings.max_age)).end(written),
+        );
+        entry.set_deadline(
+            self.jittered(self.settings.expire_after_access).end(self.node.clock.now()),
+        );
+        entry
+    }
+
+    /// Jitter only shortens, so a lifetime stays a bound on staleness.
+    fn jittered(&self, lifetime: Lifetime) -> Lifetime {
+        match lifetime {
+            Lifetime::For(duration) if self.settings.expiry_jitter > 0 => {
+                let share = fastrand::f64() * f64::from(self.settings.expiry_jitter) / 100.0;
+                Lifetime::For(duration.mul_f64(1.0 - share))
+            }
+            _ => lifetime,
+        }
+    }
+}

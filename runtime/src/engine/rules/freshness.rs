@@ -1,0 +1,87 @@
+//! Whether an entry may be served, needs a refresh, or may stand in for a failed load.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::engine::cache::Cache;
+use crate::engine::load::Urgency;
+use crate::engine::node::work_on;
+use crate::memory::Held;
+use crate::model::{Forwarded, Key, Life, LoadError, Timestamp};
+use crate::policy::Freshness;
+
+/// How long an entry is served without asking again, after its refresh hook has failed.
+const REST_AFTER_HOOK_FAULT: Duration = Duration::from_secs(1);
+
+impl Cache {
+    pub fn deadline(&self, entry: &Life) -> Timestamp {
+        entry.deadline().min(self.settings.max_age.end(entry.written()))
+    }
+
+    pub fn is_expired(&self, entry: &Life, now: Timestamp) -> bool {
+        now >= self.deadline(entry)
+    }
+
+    pub fn is_live(&self, entry: &Life, now: Timestamp) -> bool {
+        !self.is_expired(entry, now) && !entry.is_soft_invalidated()
+    }
+
+    pub fn is_refresh_check_due(&self, entry: &Life, now: Timestamp) -> bool {
+        let refreshes = self.spec.hooks.refresh || !self.settings.early_refresh.is_zero();
+        refreshes && entry.is_refresh_check_due(self.revision, now)
+    }
+
+    /// Whether a hit on this live entry reloads it. A "no" is remembered for as long as it holds.
+    pub async fn refresh_needed(
+        self: &Arc<Self>,
+        key: &Key,
+        entry: &Held,
+        now: Timestamp,
+    ) -> Option<Urgency> {
+        if !self.is_refresh_check_due(entry, now) {
+            return None;
+        }
+        let mut fresh_until = Timestamp::NEVER;
+        if let Some(value) = self.spec.hooks.refresh.then(|| entry.value()).flatten() {
+            let (cache, key, age) = (self.clone(), key.clone(), now.since(entry.written()));
+            match work_on(entry.size(), move || {
+                cache.ask(|policy| policy.refresh(&cache.spec, &key, &value, age))
+            })
+            .await
+            {
+                Ok(Freshness::RefreshInForeground) => return Some(Urgency::Foreground),
+                Ok(Freshness::RefreshInBackground) => return Some(Urgency::Background),
+                Ok(Freshness::FreshUntilAge(age)) => fresh_until = entry.written() + age,
+                Err(_) => fresh_until = now + REST_AFTER_HOOK_FAULT,
+            }
+        }
+        let early = self.early_refresh_time(entry);
+        if now >= early {
+            return Some(Urgency::Background);
+        }
+        entry.defer_refresh_check(self.revision, fresh_until.min(early));
+        None
+    }
+
+    /// Never in the first half of its life, or a short-lived entry would reload at every hit.
+    fn early_refresh_time(&self, entry: &Life) -> Timestamp {
+        let end = entry.expires().min(self.settings.max_age.end(entry.written()));
+        end.minus(self.settings.early_refresh.min(end.since(entry.written()) / 2))
+    }
+
+    pub fn may_stand_in(
+        &self,
+        entry: &Life,
+        why: Forwarded,
+        failure: &LoadError,
+        now: Timestamp,
+    ) -> bool {
+        let window = match failure {
+            LoadError::TimedOut(_) => self.settings.stale_on_timeout,
+            _ => self.settings.stale_on_failure,
+        };
+        // A reader that asked for a reload gets an old value only where the settings say so.
+        let is_welcome = why != Forwarded::Request || !window.is_zero();
+        is_welcome && now < self.deadline(entry) + window
+    }
+}

@@ -1,0 +1,120 @@
+//! From the parts that a request gives to the key or region that they name.
+
+use std::borrow::Cow;
+
+use crate::engine::cache::Cache;
+use crate::engine::read::Alias;
+use crate::model::{
+    Error, GivenPart, Hook, Key, Part, Query, Region, Role, Spelling, name_in_order,
+};
+
+/// What a read of one entry names.
+pub enum Subject {
+    Key(Key),
+    Alias(Box<Alias>),
+}
+
+impl Cache {
+    /// A key, unless the query names one of the cache's indexes.
+    pub fn subject(&self, spelling: Spelling) -> Result<Subject, Error> {
+        let Spelling::Query(text) = spelling else {
+            return self.spelled_key(spelling).map(Subject::Key);
+        };
+        let mut query = Query::parse(text)?;
+        Ok(match self.take_alias(&mut query)? {
+            Some(alias) => Subject::Alias(Box::new(alias)),
+            None => Subject::Key(self.key(query.into_parts())?),
+        })
+    }
+
+    /// If the query names an index, this uses all of it.
+    pub fn take_alias(&self, query: &mut Query) -> Result<Option<Alias>, Error> {
+        let Some((index, text)) =
+            query.take(|name| self.spec.indexes.iter().any(|index| index == name))
+        else {
+            return Ok(None);
+        };
+        self.alias(&index, &text, Query(std::mem::take(&mut query.0)).into_parts()).map(Some)
+    }
+
+    pub fn spelled_key(&self, spelling: Spelling) -> Result<Key, Error> {
+        match (spelling, &self.spec.parts[..]) {
+            // The commonest key of all has no names to match and no hook to ask.
+            (Spelling::InOrder(Some(text)), [part]) if !part.normalized && !part.nullable => {
+                self.limits().check_key(text.len())?;
+                Ok(Key::encode(&[part
+                    .canonical(Some(text.into()))
+                    .map_err(|why| self.spec.bad_key(why))?]))
+            }
+            (Spelling::InOrder(text), _) => self.key(name_in_order(&self.spec.parts, text)),
+            (Spelling::Query(text), _) => self.key(Query::parse(text)?.into_parts()),
+        }
+    }
+
+    /// The parts that name a partition.
+    pub fn spelled_partition<'a>(
+        &'a self,
+        spelling: Spelling<'a>,
+    ) -> Result<Vec<GivenPart<'a>>, Error> {
+        spelling.parts(&self.spec.parts[..self.spec.count(Role::Partition)])
+    }
+
+    /// The key that these parts name, after the policy's key hooks.
+    pub fn key<'a>(&self, given: impl IntoIterator<Item = GivenPart<'a>>) -> Result<Key, Error> {
+        let mut parts = self.spec.bind_key(given, self.limits())?;
+        self.normalize(parts.iter_mut().enumerate())?;
+        Ok(Key::encode(&parts))
+    }
+
+    /// A key that has just the parts that name a partition, after the policy's key hooks.
+    pub fn partition<'a>(
+        &self,
+        given: impl IntoIterator<Item = GivenPart<'a>>,
+    ) -> Result<Key, Error> {
+        let mut parts = self.spec.bind_partition(given, self.limits())?;
+        self.normalize(parts.iter_mut().enumerate())?;
+        Ok(Key::encode(&parts))
+    }
+
+    /// The entries of one partition that have the matching parts, after the policy's key hooks.
+    pub fn region<'a>(
+        &self,
+        partition: impl IntoIterator<Item = GivenPart<'a>>,
+        matching: impl IntoIterator<Item = GivenPart<'a>>,
+    ) -> Result<Region, Error> {
+        let mut parts = self.spec.bind_pattern(partition, matching, self.limits())?;
+        let given =
+            parts.iter_mut().enumerate().filter_map(|(index, part)| Some((index, part.as_mut()?)));
+        self.normalize(given)?;
+        Ok(Region::pattern(&parts))
+    }
+
+    fn normalize<'a, 'b: 'a>(
+        &self,
+        parts: impl Iterator<Item = (usize, &'a mut Part<'b>)>,
+    ) -> Result<(), Error> {
+        for (index, part) in parts.filter(|&(index, _)| self.spec.parts[index].normalized) {
+            let Some(text) = part else { continue };
+            let declared = &self.spec.parts[index];
+            let normalized = match self.policy.recall_normalized(&self.spec, index, text) {
+                Some(known) => known,
+                None => self.ask(|policy| policy.normalize(&self.spec, index, text))?.map_err(
+                    |why| {
+                        self.spec.bad_key(format!("its policy refuses `{}`: {why}", declared.name))
+                    },
+                )?,
+            };
+            if normalized == **text {
+                continue;
+            }
+            let fitting =
+                self.limits().check_key(normalized.len()).map_err(|error| error.to_string());
+            *part = fitting
+                .and_then(|()| declared.canonical(Some(Cow::Owned(normalized.into()))))
+                .map_err(|why| {
+                    self.note_hook_fault(self.policy.failure(&self.spec, Hook::Key, why))
+                })?;
+        }
+        Ok(())
+    }
+}

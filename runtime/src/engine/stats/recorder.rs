@@ -1,0 +1,133 @@
+//! Records what this node is asked, for `larder policy simulate`. While nobody records, it costs one load.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+
+use crate::engine::Engine;
+use crate::engine::cache::Cache;
+use crate::engine::node::Node;
+use crate::model::{CacheSpec, Clock, Error, Key, Selection, Strength, Timestamp, Value};
+
+/// Past this many that wait for the client, records are lost, and counted.
+const MAX_WAITING: usize = 16_384;
+const MAX_WAITING_BYTES: usize = 32 << 20;
+
+pub enum Traffic {
+    Hit(Key, Option<Value>),
+    Missed(Key),
+    /// A miss that could not be loaded.
+    Peeked(Key),
+    Loaded(Key, Option<Value>),
+    /// With no value, it only removed the entry.
+    Written(Key, Option<Value>),
+    Invalidated(Selection, Strength),
+}
+
+pub struct Recorded {
+    pub at: Timestamp,
+    /// None for a tag, which spans caches.
+    pub cache: Option<Arc<CacheSpec>>,
+    pub what: Traffic,
+    _room: OwnedSemaphorePermit,
+}
+
+pub struct Recorder {
+    clock: Clock,
+    is_on: AtomicBool,
+    sender: Mutex<Option<mpsc::Sender<Recorded>>>,
+    /// A permit for each byte of the values that wait.
+    room: Arc<Semaphore>,
+    lost: AtomicU64,
+}
+
+impl Recorder {
+    pub fn new(clock: Clock) -> Self {
+        Self {
+            clock,
+            is_on: false.into(),
+            sender: Mutex::default(),
+            room: Semaphore::new(MAX_WAITING_BYTES).into(),
+            lost: 0.into(),
+        }
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.is_on.load(Relaxed)
+    }
+
+    pub fn record(&self, cache: Option<&Arc<CacheSpec>>, what: impl FnOnce() -> Traffic) {
+        if !self.is_on() {
+            return;
+        }
+        let what = what();
+        let size = match &what {
+            Traffic::Hit(_, Some(value))
+            | Traffic::Loaded(_, Some(value))
+            | Traffic::Written(_, Some(value)) => value.bytes.len(),
+            _ => 0,
+        };
+        let sent = self
+            .room
+            .clone()
+            .try_acquire_many_owned(size.min(MAX_WAITING_BYTES) as u32)
+            .ok()
+            .and_then(|_room| {
+                self.sender
+                    .lock()
+                    .as_ref()?
+                    .try_send(Recorded { at: self.clock.now(), cache: cache.cloned(), what, _room })
+                    .ok()
+            });
+        if sent.is_none() {
+            self.lost.fetch_add(1, Relaxed);
+        }
+    }
+}
+
+/// The recording ends when this is dropped.
+pub struct Recording {
+    node: Arc<Node>,
+    pub began: Timestamp,
+    pub records: mpsc::Receiver<Recorded>,
+}
+
+impl Recording {
+    /// How many records were lost since this was last asked.
+    pub fn take_lost(&self) -> u64 {
+        self.node.recorder.lost.swap(0, Relaxed)
+    }
+}
+
+impl Drop for Recording {
+    fn drop(&mut self) {
+        let mut sender = self.node.recorder.sender.lock();
+        self.node.recorder.is_on.store(false, Relaxed);
+        *sender = None;
+    }
+}
+
+impl Engine {
+    pub fn start_recording(&self) -> Result<Recording, Error> {
+        let (recorder, (sender, records)) = (&self.node.recorder, mpsc::channel(MAX_WAITING));
+        let mut current = recorder.sender.lock();
+        if current.is_some() {
+            return Err(Error::Conflict(
+                "a trace is already being recorded; wait for it to end".to_owned(),
+            ));
+        }
+        *current = Some(sender);
+        recorder.lost.store(0, Relaxed);
+        recorder.is_on.store(true, Relaxed);
+        Ok(Recording { node: self.node.clone(), began: self.node.clock.now(), records })
+    }
+}
+
+impl Cache {
+    pub fn record(&self, what: impl FnOnce() -> Traffic) {
+        self.node.recorder.record(Some(&self.spec), what);
+    }
+}

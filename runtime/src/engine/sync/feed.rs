@@ -1,0 +1,155 @@
+//! The change log, for readers outside the service.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashSet;
+use tokio::time::timeout;
+
+use crate::engine::Engine;
+use crate::engine::node::Node;
+use crate::model::{CacheSpec, Change, Error, Position, Region, SHARDS, Selection, Strength};
+use crate::redis::{Happening, Logged, Redis};
+
+const NOTICES_PER_READ: usize = 256;
+const HEARTBEAT: Duration = Duration::from_millis(200);
+
+#[derive(Clone)]
+pub enum Notice {
+    Changed {
+        cache: Arc<CacheSpec>,
+        selection: Selection,
+        change: Change,
+    },
+    Tag {
+        region: Region,
+        strength: Strength,
+    },
+    /// Changes are missing: nothing that was read before can be vouched for.
+    Reset,
+}
+
+pub struct Feed {
+    node: Arc<Node>,
+    pub position: Position,
+}
+
+impl Engine {
+    /// The changes after `position`, or from now on.
+    pub fn feed(&self, position: Option<Position>) -> Feed {
+        Feed { node: self.node.clone(), position: position.unwrap_or_else(|| self.node.position()) }
+    }
+
+    /// Returns once this node reflects the changes up to `position`.
+    pub async fn catch_up(&self, position: &Position) -> Result<(), Error> {
+        match &self.node.redis {
+            Some(redis) => Ok(redis.catch_up(position).await?),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Feed {
+    /// The next notices, each with the position after it. None at all is a heartbeat: it says that
+    /// the reader is up to date, and is not given while this node cannot know that.
+    pub async fn next(&mut self) -> Vec<(Position, Notice)> {
+        let node = self.node.clone();
+        let notices = match &node.redis {
+            Some(redis) => self.next_in_redis(redis).await,
+            None => {
+                _ = timeout(HEARTBEAT, node.journal.wait_past(&self.position)).await;
+                node.journal.after(&self.position, NOTICES_PER_READ)
+            }
+        };
+        let Some(notices) = notices else {
+            self.position = node.position();
+            return vec![(self.position.clone(), Notice::Reset)];
+        };
+        if let Some((last, _)) = notices.last() {
+            self.position.advance_to(last);
+            // A reader may well read again at once, and must not find what this node has yet to drop.
+            node.commits.settle().await;
+        }
+        notices
+    }
+
+    /// None at a gap.
+    async fn next_in_redis(&mut self, redis: &Redis) -> Option<Vec<(Position, Notice)>> {
+        let mut progress = redis.progress();
+        if self.position.includes(&redis.followed()) {
+            _ = timeout(HEARTBEAT, progress.changed()).await;
+        }
+        loop {
+            let (followed, mut notices, mut is_readable) = (redis.followed(), Vec::new(), true);
+            for shard in (0..SHARDS).filter(|&shard| followed.0[shard] > 0) {
+                if self.position.0[shard] < followed.0[shard] {
+                    let history = redis
+                        .history(shard, self.position.0[shard], followed.0[shard], NOTICES_PER_READ)
+                        .await;
+                    match history {
+                        Ok(records) => self.read(shard, records, &mut notices)?,
+                        Err(_) => is_readable = false,
+                    }
+                }
+            }
+            drop_repeats(&mut notices);
+            if !notices.is_empty() || (self.position.includes(&followed) && redis.is_current()) {
+                return Some(notices);
+            }
+            if !is_readable || self.position.includes(&followed) {
+                _ = progress.changed().await;
+            }
+        }
+    }
+
+    fn read(
+        &mut self,
+        shard: usize,
+        records: Vec<Logged>,
+        notices: &mut Vec<(Position, Notice)>,
+    ) -> Option<()> {
+        records.first()?;
+        for record in records {
+            if record.previous != self.position.0[shard]
+                || matches!(record.happening, Happening::Lost)
+            {
+                return None;
+            }
+            self.position.0[shard] = record.serial;
+            notices.extend(self.notice_of(record).map(|notice| (self.position.clone(), notice)));
+        }
+        Some(())
+    }
+
+    /// Leaves out loads, and what concerns other services.
+    fn notice_of(&self, Logged { subject, happening, .. }: Logged) -> Option<Notice> {
+        let Happening::Changed { selection, change, .. } = happening else { return None };
+        let catalog = self.node.catalog.load();
+        match selection {
+            Selection::Region(region) if region.is_tag() => {
+                let is_reached =
+                    catalog.tables().iter().any(|table| Redis::tag_reaches(&subject, &table.name));
+                is_reached.then(|| Notice::Tag { region, strength: change.strength() })
+            }
+            selection => Some(Notice::Changed {
+                cache: catalog.of_table(&subject)?.spec.clone(),
+                selection,
+                change,
+            }),
+        }
+    }
+}
+
+/// A whole cache or a tag is invalidated in every shard. Of the records read together, the last will do.
+fn drop_repeats(notices: &mut Vec<(Position, Notice)>) {
+    let mut seen = HashSet::default();
+    notices.reverse();
+    notices.retain(|(_, notice)| match notice {
+        Notice::Tag { region, strength } => seen.insert((None, region.clone(), *strength)),
+        Notice::Changed { cache, selection: Selection::Region(region), change } => {
+            seen.insert((Some(cache.name.clone()), region.clone(), change.strength()))
+        }
+        _ => true,
+    });
+    notices.reverse();
+}

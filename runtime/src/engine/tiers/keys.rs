@@ -1,0 +1,67 @@
+//! Listing a cache's live keys.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::engine::cache::Cache;
+use crate::engine::node::blocking;
+use crate::model::{Error, Key, SHARDS};
+use crate::redis::Table;
+
+/// A cursor is a number, as Redis clients want. This leaves room beside it for naming a cache.
+pub const CURSOR_BITS: u32 = 44;
+
+pub struct Page {
+    pub keys: Vec<Key>,
+    /// Where the next page begins, unless this is the last. The first begins at zero.
+    pub next: Option<u64>,
+}
+
+impl Cache {
+    /// A key that stays live from the first page to the last is on one of them.
+    pub async fn keys(self: &Arc<Self>, cursor: u64, limit: usize) -> Result<Page, Error> {
+        self.limits().check_batch_keys(limit)?;
+        if let Some(table) = &self.table {
+            return self.keys_in_redis(table, cursor, limit).await;
+        }
+        let cache = self.clone();
+        Ok(blocking(move || cache.keys_in_memory(cursor, limit)).await)
+    }
+
+    /// As with `SCAN`, a page may run a little over the limit, and a key may come twice.
+    async fn keys_in_redis(&self, table: &Table, cursor: u64, limit: usize) -> Result<Page, Error> {
+        let (mut shard, mut step) = (cursor as usize % SHARDS, cursor / SHARDS as u64);
+        let mut keys = Vec::new();
+        while shard < SHARDS && keys.len() < limit {
+            let (next, entries) = table.list(shard, step, limit - keys.len()).await?;
+            let now = self.node.clock.now();
+            let live = entries
+                .into_iter()
+                .filter(|(key, entry)| !key.is_auxiliary() && self.is_live(entry, now));
+            keys.extend(live.map(|(key, _)| key));
+            (shard, step) = (if next == 0 { shard + 1 } else { shard }, next);
+        }
+        Ok(Page { keys, next: (shard < SHARDS).then(|| step * SHARDS as u64 + shard as u64) })
+    }
+
+    /// The pages go by a hash of the key.
+    fn keys_in_memory(&self, cursor: u64, limit: usize) -> Page {
+        let now = self.node.clock.now();
+        let mut first = BTreeSet::new();
+        for (key, held) in self.state.shelf.entries() {
+            let rank = xxh3_64(key.as_str().as_bytes()) >> (u64::BITS - CURSOR_BITS);
+            if rank >= cursor && held.has_value() && self.is_live(&held, now) {
+                first.insert((rank, key));
+                if first.len() > limit + 1 {
+                    first.pop_last();
+                }
+            }
+        }
+        let next = (first.len() > limit).then(|| first.pop_last()).flatten();
+        let mut keys = Vec::from_iter(first.into_iter().map(|(_, key)| key));
+        keys.sort_unstable();
+        Page { keys, next: next.map(|(rank, _)| rank.max(cursor + 1)) }
+    }
+}

@@ -1,0 +1,147 @@
+//! Following an origin's changes: those in its own feed, and those that an application posts.
+//!
+//! With Redis one node follows for all, and keeps its place there, so that another can go on from it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::TryStreamExt;
+use tokio::sync::SetOnce;
+use tokio::time::sleep;
+
+use crate::engine::Engine;
+use crate::engine::cache::Cache;
+use crate::engine::commit::Step;
+use crate::model::{BoxError, Error, Key, Position, Selection, Strength};
+use crate::origin::{ChangeFeed, Changes};
+use crate::redis::Chore;
+
+const PAUSE_BETWEEN_ATTEMPTS: Duration = Duration::from_millis(500);
+
+/// How far the changes have been followed, where there is no Redis to say.
+#[derive(Default)]
+pub struct Mirror {
+    cursor: String,
+    posted_serial: Option<u64>,
+    pub error: Option<String>,
+}
+
+impl Cache {
+    /// Why the origin's feed cannot be followed now.
+    pub fn feed_error(&self) -> Option<String> {
+        self.state.mirror.lock().error.clone().filter(|_| self.settings.follow)
+    }
+
+    /// Never ends, unless there is no feed to follow. `tried` is set after the first attempt.
+    pub async fn keep_following(self: Arc<Self>, tried: Arc<SetOnce<()>>) {
+        let origin = self.origin.as_ref().filter(|_| self.settings.follow && self.settings.enabled);
+        while let Some((origin, feed)) = origin.and_then(|origin| Some((origin, origin.feed()?))) {
+            // A place in one origin's feed means nothing in another's.
+            let prefix = format!("{:x}:", xxhash_rust::xxh3::xxh3_64(origin.describe().as_bytes()));
+            let outcome = self.follow(feed, &prefix, &tried).await;
+            self.note_feed(outcome.err().map(|error| error.to_string()));
+            _ = tried.set(());
+            sleep(PAUSE_BETWEEN_ATTEMPTS).await;
+        }
+        _ = tried.set(());
+    }
+
+    /// Returns when another node has the turn to follow.
+    async fn follow(
+        self: &Arc<Self>,
+        feed: &dyn ChangeFeed,
+        prefix: &str,
+        tried: &SetOnce<()>,
+    ) -> Result<(), BoxError> {
+        let Some(cursor) = self.hold_feed(None).await? else { return Ok(()) };
+        let mut changes = feed.follow(cursor.strip_prefix(prefix).map(str::to_owned));
+        let mut saved = Instant::now();
+        while let Some(Changes { outdated, cursor }) = changes.try_next().await? {
+            let is_due = self
+                .table
+                .as_ref()
+                .is_none_or(|table| saved.elapsed() > table.redis.spec.renewal_interval());
+            let must_save = is_due || !outdated.is_empty();
+            self.outdate(outdated).await?;
+            if must_save {
+                saved = Instant::now();
+                if self.hold_feed(Some(format!("{prefix}{cursor}"))).await?.is_none() {
+                    return Ok(());
+                }
+            }
+            self.note_feed(None);
+            _ = tried.set(());
+        }
+        Ok(())
+    }
+
+    /// Takes or keeps the turn to follow, and saves a cursor. Returns the saved one.
+    async fn hold_feed(&self, cursor: Option<String>) -> Result<Option<String>, Error> {
+        if let Some(table) = &self.table {
+            let turn = table.take_turn(Chore::Feed, cursor.as_deref()).await?;
+            return Ok(turn.is_ours.then_some(turn.note));
+        }
+        let mut mirror = self.state.mirror.lock();
+        mirror.cursor = cursor.unwrap_or_else(|| mirror.cursor.clone());
+        Ok(Some(mirror.cursor.clone()))
+    }
+
+    async fn outdate(self: &Arc<Self>, mut outdated: Vec<Selection>) -> Result<Position, Error> {
+        if outdated.is_empty() {
+            return Ok(Position::default());
+        }
+        outdated.dedup();
+        let step = |selection| match selection {
+            Selection::Region(region) if region.is_tag() => {
+                Step::Tag { region, strength: Strength::Hard }
+            }
+            selection => Step::Cut { cache: self.clone(), selection, strength: Strength::Hard },
+        };
+        Ok(self.node.commit(outdated.into_iter().map(step).collect(), false).await?.position)
+    }
+
+    fn note_feed(&self, error: Option<String>) {
+        match (std::mem::replace(&mut self.state.mirror.lock().error, error.clone()), error) {
+            (None, Some(error)) => tracing::warn!(
+                cache = self.spec.name,
+                "its origin's changes cannot be followed, so it may go stale: {error}"
+            ),
+            (Some(_), None) => {
+                tracing::info!(cache = self.spec.name, "its origin's changes are followed again")
+            }
+            _ => {}
+        }
+    }
+
+    /// Raises the last posted serial, and returns it.
+    async fn raise_serial(&self, serial: Option<u64>) -> Result<Option<u64>, Error> {
+        if let Some(table) = &self.table {
+            return Ok(table.raise_serial(serial).await?);
+        }
+        let mut mirror = self.state.mirror.lock();
+        mirror.posted_serial = mirror.posted_serial.max(serial);
+        Ok(mirror.posted_serial)
+    }
+}
+
+impl Engine {
+    /// Invalidates the keys of an application's numbered changes. If a number has been skipped, the
+    /// whole cache is cleared. Returns whether it was.
+    pub async fn post_changes(
+        &self,
+        cache: &Arc<Cache>,
+        mut changes: Vec<(u64, Option<Key>)>,
+    ) -> Result<(bool, Position), Error> {
+        changes.sort_unstable_by_key(|&(serial, _)| serial);
+        let (mut last, mut has_gap) = (cache.raise_serial(None).await.unwrap_or(None), false);
+        for &(serial, _) in &changes {
+            has_gap |= last.is_none_or(|last| serial > last.saturating_add(1));
+            last = last.max(Some(serial));
+        }
+        let keys = changes.into_iter().filter_map(|(_, key)| key.map(Selection::Entry));
+        let position =
+            cache.outdate(if has_gap { vec![Selection::all()] } else { keys.collect() }).await?;
+        cache.raise_serial(last).await?;
+        Ok((has_gap, position))
+    }
+}

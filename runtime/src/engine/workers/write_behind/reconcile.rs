@@ -1,0 +1,80 @@
+//! Checks flushed writes against the origin. While a write is still cached, Redis wins.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::flush::digest;
+use crate::engine::cache::Cache;
+use crate::engine::stats::Event;
+use crate::model::{SHARDS, Unavailable};
+use crate::redis::{Lane, Report, Table, Taken};
+
+/// Each record has a time of its own, so the lane is looked at more often than the interval.
+const LOOKS_PER_INTERVAL: u32 = 5;
+const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+
+impl Cache {
+    pub async fn keep_reconciling(self: &Arc<Self>) {
+        let Some(table) = &self.table else { return };
+        // Each reload begins this anew, and frequent ones must not put the first look off for ever.
+        if self.writes_behind() {
+            _ = self.reconcile(table).await;
+        }
+        loop {
+            sleep((self.settings.reconcile_interval / LOOKS_PER_INTERVAL).min(LONGEST_PAUSE)).await;
+            if self.reconcile(table).await == Ok(0) && !self.writes_behind() {
+                return;
+            }
+        }
+    }
+
+    /// One batch at a time, repairs included. Returns how many records are left.
+    async fn reconcile(self: &Arc<Self>, table: &Arc<Table>) -> Result<u64, Unavailable> {
+        let mut left = 0;
+        for shard in 0..SHARDS {
+            let mut checked = 0;
+            left += loop {
+                let held =
+                    self.hold(table, shard, Lane::Settled, self.settings.reconcile_batch).await?;
+                let reports = join_all(
+                    held.records
+                        .iter()
+                        .map(|record| self.check_against_origin(record, held.start_by)),
+                )
+                .await;
+                let count = held.records.len() as u64;
+                self.report(table, held.records, reports).await?;
+                checked += count;
+                if count == 0 || checked >= held.total {
+                    break held.total;
+                }
+            };
+        }
+        Ok(left)
+    }
+
+    async fn check_against_origin(self: &Arc<Self>, record: &Taken, start_by: Instant) -> Report {
+        let (Some(origin), Ok(key), true) =
+            (&self.origin, self.key_of(record), record.is_master && self.writes_behind())
+        else {
+            return Report::Unneeded;
+        };
+        if !record.note.is_empty() {
+            match timeout(self.settings.load_timeout, origin.read(&key)).await {
+                Ok(Ok(row)) if digest(row.as_ref()) == record.note => {
+                    return Report::Checked(record.note.clone());
+                }
+                Ok(Ok(_)) => self.note_fault(
+                    Event::Repair,
+                    &"the origin differs from a write that is still cached, and is repaired",
+                ),
+                _ => return Report::Untried,
+            }
+        }
+        let mut reports = self.write_out(std::slice::from_ref(record), start_by).await;
+        reports.pop().unwrap_or(Report::Untried)
+    }
+}

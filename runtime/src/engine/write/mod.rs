@@ -1,0 +1,7 @@
+//! One cache's writes.
+
+mod lifetime;
+mod own_write;
+mod writer;
+
+pub use self::writer::{Manner, Update};

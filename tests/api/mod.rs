@@ -1,0 +1,10 @@
+//! The two ports, the library and the client.
+
+mod client;
+mod connections;
+mod http_api;
+mod library;
+mod limits;
+mod observability;
+mod resp;
+mod security;

@@ -1,0 +1,6 @@
+//! The program and its commands.
+
+mod commands;
+mod manual;
+mod program;
+mod simulation;

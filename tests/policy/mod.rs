@@ -1,0 +1,5 @@
+//! Writing, loading and containing policies.
+
+mod authoring;
+mod reloading;
+mod sandbox;

@@ -1,0 +1,11 @@
+//! Reads: keys, loads, expiry and eviction.
+
+mod batches;
+mod eviction;
+mod expiry;
+mod keys;
+mod leases;
+mod loading;
+mod misses;
+mod no_stale_fill;
+mod origins;

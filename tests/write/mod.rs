@@ -1,0 +1,4 @@
+//! Writes and invalidations.
+
+mod changes;
+mod own_database;
