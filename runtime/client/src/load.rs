@@ -14,7 +14,7 @@ use crate::{BoxError, Client, Error, wire};
 /// While the service is down, one read in this long tries it. The others go straight to their loaders.
 const PAUSE_WHILE_DOWN: Duration = Duration::from_secs(1);
 
-enum Turn<V> {
+enum ReadOutcome<V> {
     Answered(Option<V>),
     /// The reader is answered, and is asked to refresh the value.
     Behind(Option<V>, Lease),
@@ -55,9 +55,9 @@ impl Client {
         E: Into<BoxError>,
     {
         match self.begin::<K>(key.named_parts()).await? {
-            Turn::Answered(value) => Ok(value),
-            Turn::Load(lease) => load::<K, E>(lease, loader()).await,
-            Turn::Behind(value, lease) => {
+            ReadOutcome::Answered(value) => Ok(value),
+            ReadOutcome::Load(lease) => load::<K, E>(lease, loader()).await,
+            ReadOutcome::Behind(value, lease) => {
                 Ok(load::<K, E>(Some(lease), loader()).await.unwrap_or(value))
             }
         }
@@ -77,9 +77,9 @@ impl Client {
     {
         let run = move |lease| load::<K, E>(lease, async move { loader().await.map(Some) });
         let value = match self.begin::<K>(key.named_parts()).await? {
-            Turn::Answered(value) => value,
-            Turn::Load(lease) => run(lease).await?,
-            Turn::Behind(value, lease) => {
+            ReadOutcome::Answered(value) => value,
+            ReadOutcome::Load(lease) => run(lease).await?,
+            ReadOutcome::Behind(value, lease) => {
                 tokio::spawn(run(Some(lease)));
                 value
             }
@@ -87,9 +87,9 @@ impl Client {
         value.ok_or(Error::Absent(K::CACHE))
     }
 
-    async fn begin<K: Key>(&self, key: NamedParts) -> Result<Turn<K::Value>, Error> {
+    async fn begin<K: Key>(&self, key: NamedParts) -> Result<ReadOutcome<K::Value>, Error> {
         if !self.is_worth_trying() {
-            return Ok(Turn::Load(None));
+            return Ok(ReadOutcome::Load(None));
         }
         let turn = match self.ask::<K>(&key, HeaderMap::new()).await {
             // A cached value that is not of the caller's type, as after a change to that type, is reloaded.
@@ -107,7 +107,7 @@ impl Client {
         match turn {
             Err(error) if error.is_outage() => {
                 tracing::warn!(cache = K::CACHE, "loading without the cache: {error}");
-                Ok(Turn::Load(None))
+                Ok(ReadOutcome::Load(None))
             }
             turn => turn,
         }
@@ -126,19 +126,19 @@ impl Client {
         &self,
         key: &NamedParts,
         headers: HeaderMap,
-    ) -> Result<Turn<K::Value>, Error> {
+    ) -> Result<ReadOutcome<K::Value>, Error> {
         let response = self
             .transport
             .send(Method::POST, &wire::path(K::CACHE, "lease", key), headers, Bytes::new())
             .await?;
         let lease = Lease::of(&response, &self.transport, K::CACHE, key);
         if response.status() == StatusCode::CREATED {
-            return Ok(Turn::Load(lease));
+            return Ok(ReadOutcome::Load(lease));
         }
         let value = read::<K>(response)?;
         Ok(match lease {
-            Some(lease) => Turn::Behind(value, lease),
-            None => Turn::Answered(value),
+            Some(lease) => ReadOutcome::Behind(value, lease),
+            None => ReadOutcome::Answered(value),
         })
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Larder;
 use crate::config::{ConfigFile, Sources, redis_url};
-use crate::engine::{Engine, Manner};
+use crate::engine::{Engine, WriteOptions};
 use crate::model::{Clock, StartError};
 use crate::snapshot::{SnapshotStore, Stores};
 
@@ -62,7 +62,7 @@ impl Builder {
     pub async fn start(self) -> Result<Larder, StartError> {
         Ok(Larder {
             engine: Arc::new(Engine::start(self.sources, self.clock, self.stores).await?),
-            manner: Manner::default(),
+            options: WriteOptions::default(),
             has_changes: Arc::default(),
         })
     }

@@ -7,7 +7,7 @@ use larder_sdk::{Key, Selector, Target};
 
 use super::Larder;
 use super::library::{decode, decode_value, encode};
-use crate::engine::{Cache, ListTurn, Listing, Manner, given};
+use crate::engine::{Cache, ListOutcome, Listing, WriteOptions, given};
 use crate::model::{self, BoxError, Directives, Error, LoadError, no_such_transaction};
 
 impl Larder {
@@ -28,7 +28,7 @@ impl Larder {
     ) -> Result<Option<K::Value>, Error> {
         let cache = self.cache_of::<K>()?;
         let alias = cache.alias(index, text, given(&parts_of::<K>(partition.into())?))?;
-        self.engine.guard_read(&self.manner, &cache, None).await?;
+        self.engine.guard_read(&self.options, &cache, None).await?;
         decode::<K>(cache.read_by(&alias, Directives::default()).await?.1)
     }
 
@@ -56,9 +56,11 @@ impl Larder {
     {
         let cache = self.cache_of::<K>()?;
         let list = self.list_to_read::<K>(&cache, partition.into()).await?;
-        let duty = match cache.begin_list(&list, Directives::default()).await? {
-            ListTurn::Answered(listing) => return listing.map_or(Ok(Vec::new()), values_of::<K>),
-            ListTurn::Load(duty) => duty,
+        let permit = match cache.begin_list(&list, Directives::default()).await? {
+            ListOutcome::Answered(listing) => {
+                return listing.map_or(Ok(Vec::new()), values_of::<K>);
+            }
+            ListOutcome::Load(permit) => permit,
         };
         let timeout = cache.settings.load_timeout;
         let loaded = tokio::time::timeout(timeout, loader())
@@ -69,7 +71,7 @@ impl Larder {
             Ok((cache.key(given(&key.named_parts()))?, encode::<K>(value)?))
         };
         let fulfilled = match loaded.iter().map(row).collect() {
-            Ok(rows) => duty.fulfil(rows).await,
+            Ok(rows) => permit.fulfil(rows).await,
             Err(error) => Err(error),
         };
         match fulfilled {
@@ -86,7 +88,7 @@ impl Larder {
     pub async fn remove<K: Key>(&self, key: &K) -> Result<(), Error> {
         let (cache, key) = self.locate(key)?;
         self.engine
-            .change(&cache, vec![(key, None)], &self.manner)
+            .change(&cache, vec![(key, None)], &self.options)
             .await
             .map(|_| self.note_change())
     }
@@ -106,14 +108,14 @@ impl Larder {
         F: Future<Output = Result<Option<K::Value>, E>>,
         E: Into<BoxError>,
     {
-        if self.manner.transaction.is_some() {
+        if self.options.transaction.is_some() {
             return Err(Error::BadRequest(
                 "in a transaction, write to the database and then call `set` or `remove`"
                     .to_owned(),
             ));
         }
         let (cache, key) = self.locate(key)?;
-        let own_write = cache.begin_own_write(key, self.manner.keeps_dependents).await;
+        let own_write = cache.begin_own_write(key, self.options.keeps_dependents).await;
         let written = write().await.map_err(LoadError::failed);
         let stored =
             written.as_ref().ok().and_then(|row| row.as_ref().map(encode::<K>).transpose().ok());
@@ -124,7 +126,10 @@ impl Larder {
     /// A handle whose changes leave the dependent caches as they are.
     #[must_use]
     pub fn keeping_dependents(&self) -> Self {
-        Self { manner: Manner { keeps_dependents: true, ..self.manner.clone() }, ..self.clone() }
+        Self {
+            options: WriteOptions { keeps_dependents: true, ..self.options.clone() },
+            ..self.clone()
+        }
     }
 
     /// A handle whose changes wait for [`commit`](Self::commit), and which refuses to read them back.
@@ -132,7 +137,7 @@ impl Larder {
     pub fn in_transaction(&self, name: impl Into<String>) -> Self {
         Self {
             engine: self.engine.clone(),
-            manner: Manner { transaction: Some(name.into()), ..self.manner.clone() },
+            options: WriteOptions { transaction: Some(name.into()), ..self.options.clone() },
             has_changes: Arc::default(),
         }
     }
@@ -157,7 +162,7 @@ impl Larder {
                 "this handle has no transaction; get one from `in_transaction`".to_owned(),
             )
         };
-        self.manner.transaction.as_deref().ok_or_else(none)
+        self.options.transaction.as_deref().ok_or_else(none)
     }
 
     async fn list_to_read<K: Key>(
@@ -165,7 +170,7 @@ impl Larder {
         cache: &Cache,
         partition: Target,
     ) -> Result<model::Key, Error> {
-        self.engine.guard_read(&self.manner, cache, None).await?;
+        self.engine.guard_read(&self.options, cache, None).await?;
         cache.list_key(given(&parts_of::<K>(partition)?))
     }
 }

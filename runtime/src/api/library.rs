@@ -11,7 +11,9 @@ use tokio::net::TcpListener;
 
 use super::port::Port;
 use super::{Builder, http, resp};
-use crate::engine::{Cache, Duty, Engine, Manner, Prepared, Turn, Urgency, given};
+use crate::engine::{
+    Cache, Engine, FillPermit, Prepared, Priority, ReadOutcome, WriteOptions, given,
+};
 use crate::model::{
     Answer, BoxError, Directives, Error, Key, LoadError, NotStored, StartError, Value,
 };
@@ -20,7 +22,7 @@ use crate::model::{
 #[derive(Clone)]
 pub struct Larder {
     pub(crate) engine: Arc<Engine>,
-    pub(super) manner: Manner,
+    pub(super) options: WriteOptions,
     /// Whether its transaction has changes, and so must be there at the commit.
     pub(super) has_changes: Arc<AtomicBool>,
 }
@@ -67,13 +69,15 @@ impl Larder {
         E: Into<BoxError>,
     {
         match self.begin(key).await? {
-            Turn::Answered(value) => Ok(value),
-            Turn::Load(duty) => run_loader::<K, _>(duty, loader()).await,
-            Turn::Behind(value, lead) => match lead.prepare(Urgency::NowOrNever).await {
-                Ok(Prepared::Ready(duty)) => run_loader::<K, _>(duty, loader()).await,
-                Ok(Prepared::Needless(newer)) => decode::<K>(newer),
-                Err(_) => Ok(value),
-            },
+            ReadOutcome::Answered(value) => Ok(value),
+            ReadOutcome::Load(permit) => run_loader::<K, _>(permit, loader()).await,
+            ReadOutcome::Behind(value, leader) => {
+                match leader.prepare(Priority::NowOrNever).await {
+                    Ok(Prepared::Ready(permit)) => run_loader::<K, _>(permit, loader()).await,
+                    Ok(Prepared::Needless(newer)) => decode::<K>(newer),
+                    Err(_) => Ok(value),
+                }
+            }
         }
     }
 
@@ -89,12 +93,13 @@ impl Larder {
         F: Future<Output = Result<K::Value, E>> + Send + 'static,
         E: Into<BoxError> + 'static,
     {
-        let load = move |duty| run_loader::<K, E>(duty, async move { loader().await.map(Some) });
+        let load =
+            move |permit| run_loader::<K, E>(permit, async move { loader().await.map(Some) });
         present::<K>(match self.begin(key).await? {
-            Turn::Answered(value) => Ok(value),
-            Turn::Load(duty) => load(duty).await,
-            Turn::Behind(value, lead) => {
-                lead.run_behind(load);
+            ReadOutcome::Answered(value) => Ok(value),
+            ReadOutcome::Load(permit) => load(permit).await,
+            ReadOutcome::Behind(value, leader) => {
+                leader.run_behind(load);
                 Ok(value)
             }
         }?)
@@ -109,7 +114,7 @@ impl Larder {
     ) -> Result<Result<(), NotStored>, Error> {
         let (cache, key) = self.locate(key)?;
         let changes = vec![(key, Some(encode::<K>(value)?))];
-        let committed = self.engine.change(&cache, changes, &self.manner).await?;
+        let committed = self.engine.change(&cache, changes, &self.options).await?;
         self.note_change();
         Ok(committed.outcome())
     }
@@ -121,11 +126,11 @@ impl Larder {
 
     /// Invalidates several targets. If any is bad, none is invalidated.
     pub async fn invalidate_many(&self, targets: &[Target]) -> Result<(), Error> {
-        self.engine.invalidate(targets, &self.manner).await.map(|_| self.note_change())
+        self.engine.invalidate(targets, &self.options).await.map(|_| self.note_change())
     }
 
     pub(super) fn note_change(&self) {
-        if self.manner.transaction.is_some() {
+        if self.options.transaction.is_some() {
             self.has_changes.store(true, Relaxed);
         }
     }
@@ -185,12 +190,15 @@ impl Larder {
         key: &K,
     ) -> Result<(Arc<Cache>, Key), Error> {
         let (cache, key) = self.locate(key)?;
-        self.engine.guard_read(&self.manner, &cache, Some(std::slice::from_ref(&key))).await?;
+        self.engine.guard_read(&self.options, &cache, Some(std::slice::from_ref(&key))).await?;
         Ok((cache, key))
     }
 
     /// A cached value that is not of the caller's type, as after a change to that type, is reloaded.
-    async fn begin<K: larder_sdk::Key>(&self, key: &K) -> Result<Turn<Option<K::Value>>, Error> {
+    async fn begin<K: larder_sdk::Key>(
+        &self,
+        key: &K,
+    ) -> Result<ReadOutcome<Option<K::Value>>, Error> {
         let (cache, key) = self.locate_for_reading(key).await?;
         if let Ok(turn) = cache.begin(&key, Directives::default()).await?.try_map(decode::<K>) {
             return Ok(turn);
@@ -212,16 +220,16 @@ impl fmt::Debug for Larder {
 }
 
 async fn run_loader<K: larder_sdk::Key, E: Into<BoxError>>(
-    duty: Duty,
+    permit: FillPermit,
     loading: impl Future<Output = Result<Option<K::Value>, E>>,
 ) -> Result<Option<K::Value>, Error> {
-    let value = match duty.in_time(async { loading.await.map_err(LoadError::failed) }).await {
+    let value = match permit.in_time(async { loading.await.map_err(LoadError::failed) }).await {
         Ok(value) => value,
-        Err(failure) => return decode::<K>(duty.fail(failure).await?),
+        Err(failure) => return decode::<K>(permit.fail(failure).await?),
     };
     // The loader has answered, so its caller gets the value even if the cache cannot hold it.
     let stored = match value.as_ref().map(encode::<K>).transpose() {
-        Ok(bytes) => duty.fulfil(bytes).await,
+        Ok(bytes) => permit.fulfil(bytes).await,
         Err(error) => Err(error),
     };
     if let Err(error) = stored {

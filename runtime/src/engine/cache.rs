@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
-use crate::engine::load::{Flights, Gate, Seats};
+use crate::engine::load::{Flights, KeyLocks, LoadLimiter};
 use crate::engine::node::Node;
-use crate::engine::reload::Draft;
+use crate::engine::reload::ValidatedCache;
 use crate::engine::stats::{Counters, Event};
-use crate::engine::workers::{Mirror, Signals, Snapshots};
-use crate::memory::Shelf;
+use crate::engine::workers::{FeedCheckpoint, Signals, Snapshots};
+use crate::memory::MemoryCache;
 use crate::model::{CacheSpec, HookError, Limits, Selection, Settings, Strength};
 use crate::origin::{Collection, Origin};
 use crate::policy::Policy;
@@ -41,15 +41,15 @@ pub struct Cache {
 
 /// What outlives a reload that keeps the layout.
 pub struct State {
-    pub shelf: Shelf,
+    pub memory: MemoryCache,
     pub flights: Flights,
-    pub gate: Arc<Gate>,
+    pub limiter: Arc<LoadLimiter>,
     pub counters: Arc<Counters>,
     pub signals: Signals,
     pub snapshots: Snapshots,
     has_warned_of_risks: AtomicBool,
-    pub seats: Seats,
-    pub mirror: Mutex<Mirror>,
+    pub seats: KeyLocks,
+    pub checkpoint: Mutex<FeedCheckpoint>,
     pub next_preload: Mutex<Instant>,
     pub last_emergency: Mutex<Option<Instant>>,
     last_warning: Mutex<Option<Instant>>,
@@ -76,28 +76,33 @@ impl Cache {
         Arc::ptr_eq(&self.state, &other.state)
     }
 
-    pub fn new(draft: Draft, revision: u32, previous: Option<&Self>, node: &Arc<Node>) -> Self {
-        let Draft { spec, policy, settings, origin, archive } = draft;
+    pub fn new(
+        validated: ValidatedCache,
+        revision: u32,
+        previous: Option<&Self>,
+        node: &Arc<Node>,
+    ) -> Self {
+        let ValidatedCache { spec, policy, settings, origin, archive } = validated;
         let state = match previous {
             Some(previous) if previous.spec.layout() == spec.layout() => previous.state.clone(),
             _ => Arc::new(State {
-                shelf: node.memory.shelf(spec.clone()),
+                memory: node.memory.new_cache(spec.clone()),
                 flights: Flights::default(),
                 // Loads for the old layout still weigh on the origin.
-                gate: previous.map(|cache| cache.state.gate.clone()).unwrap_or_default(),
+                limiter: previous.map(|cache| cache.state.limiter.clone()).unwrap_or_default(),
                 counters: previous.map(|cache| cache.state.counters.clone()).unwrap_or_default(),
                 signals: Signals::default(),
                 snapshots: Snapshots::default(),
                 has_warned_of_risks: false.into(),
-                seats: Seats::default(),
-                mirror: Mutex::default(),
+                seats: KeyLocks::default(),
+                checkpoint: Mutex::default(),
                 next_preload: Mutex::new(Instant::now()),
                 last_emergency: Mutex::default(),
                 last_warning: Mutex::default(),
             }),
         };
-        state.shelf.configure(&settings);
-        state.gate.set_limit(settings.max_concurrent_loads);
+        state.memory.configure(&settings);
+        state.limiter.set_limit(settings.max_concurrent_loads);
         let table = node.redis.clone().map(|redis| Arc::new(Table::new(redis, spec.clone())));
         let index_version = if spec.indexes.is_empty() {
             0
@@ -125,7 +130,7 @@ impl Cache {
 
     /// All that a cache does in the background, until the next reload. The two are set after the first
     /// attempt to follow its origin, and to restore it.
-    pub async fn run_chores(
+    pub async fn run_workers(
         self: Arc<Self>,
         followed: Arc<SetOnce<()>>,
         restored: Arc<SetOnce<()>>,
@@ -152,14 +157,14 @@ impl Cache {
 
     /// The number of entries in memory, and their size in bytes.
     pub fn usage(&self) -> (u64, u64) {
-        self.state.shelf.usage()
+        self.state.memory.usage()
     }
 
     pub fn backlog(&self) -> Backlog {
-        let State { flights, gate, .. } = &*self.state;
+        let State { flights, limiter, .. } = &*self.state;
         Backlog {
-            running_loads: gate.running(),
-            queued_loads: gate.queued(),
+            running_loads: limiter.running(),
+            queued_loads: limiter.queued(),
             waiters: flights.waiters(),
         }
     }
@@ -192,6 +197,6 @@ impl Cache {
     }
 
     pub fn clear_memory(&self) {
-        self.state.shelf.invalidate(&Selection::all(), Strength::Hard);
+        self.state.memory.invalidate(&Selection::all(), Strength::Hard);
     }
 }

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use crate::engine::cache::Cache;
 use crate::engine::node::Node;
-use crate::engine::reload::Draft;
+use crate::engine::reload::ValidatedCache;
 use crate::model::Error;
 use crate::model::text::{closest, excerpt};
 use crate::policy::Policy;
@@ -34,18 +34,18 @@ pub struct Problem {
 impl Catalog {
     pub fn successor(
         &self,
-        drafts: Vec<Draft>,
+        validated_caches: Vec<ValidatedCache>,
         policies: Vec<Arc<Policy>>,
         problems: Vec<Problem>,
         node: &Arc<Node>,
     ) -> Self {
         let revision = self.revision.wrapping_add(1);
-        let build = |draft: Draft| {
-            let name = draft.spec.name.clone();
+        let build = |validated: ValidatedCache| {
+            let name = validated.spec.name.clone();
             let previous = self.caches.get(&name).map(Arc::as_ref);
-            (name, Arc::new(Cache::new(draft, revision, previous, node)))
+            (name, Arc::new(Cache::new(validated, revision, previous, node)))
         };
-        let caches: HashMap<_, _> = drafts.into_iter().map(build).collect();
+        let caches: HashMap<_, _> = validated_caches.into_iter().map(build).collect();
         let sources = caches.values().flat_map(|cache| &cache.spec.depends_on);
         let dependents =
             sources.map(|source| (source.clone(), dependents_of(source, &caches))).collect();

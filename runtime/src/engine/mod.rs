@@ -1,7 +1,7 @@
 //! The engine: one read path and one write path, whatever the protocol or origin.
 //!
 //! A read looks in the tiers (`lookup`), judges what it found (`read`), and on a miss leads or
-//! joins a `flight`. The leader gets a `Duty`, which an origin, a lease holder or a closure fulfils.
+//! joins a `flight`. The leader gets a `FillPermit`, which an origin, a lease holder or a closure fulfils.
 
 mod cache;
 mod catalog;
@@ -27,10 +27,10 @@ use tokio::time::timeout;
 pub use self::cache::Cache;
 pub use self::catalog::Catalog;
 pub use self::commit::Committed;
-pub use self::load::{Duty, Prepared, Urgency};
+pub use self::load::{FillPermit, Prepared, Priority};
 use self::node::{Node, Running};
 pub use self::node::{blocking, work_on};
-pub use self::read::{Leased, ListTurn, Listing, Turn, WORK_PER_ROW};
+pub use self::read::{Leased, ListOutcome, Listing, ReadOutcome, WORK_PER_ROW};
 use self::reload::{Reloader, ReloaderHandle};
 pub use self::rules::{Explanation, Subject};
 pub use self::stats::{BOUNDS, Event, Histogram, Recorded, Recording, Traffic};
@@ -39,9 +39,9 @@ use self::sync::{keep_sweeping, start_following};
 pub use self::tiers::CURSOR_BITS;
 pub use self::transaction::{given, owned};
 pub use self::workers::SetAside;
-pub use self::write::Manner;
+pub use self::write::WriteOptions;
 use crate::config::{NodeConfig, Sources};
-pub use crate::memory::Held;
+pub use crate::memory::MemoryEntry;
 use crate::model::{Clock, Error, Limits, StartError, Timestamp, Unavailable};
 pub use crate::origin::TraceContext;
 pub use crate::snapshot::{Manifest, Stores};

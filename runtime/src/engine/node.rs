@@ -14,7 +14,7 @@ use crate::engine::commit::{Journal, UnderWay};
 use crate::engine::read::Leases;
 use crate::engine::stats::Recorder;
 use crate::engine::transaction::OpenTransactions;
-use crate::engine::workers::Custody;
+use crate::engine::workers::ReplayBuffer;
 use crate::memory::Memory;
 use crate::model::{Clock, Error, LoadError, Position, StartError};
 use crate::origin::TraceContext;
@@ -31,7 +31,7 @@ pub struct Node {
     pub catalog: ArcSwap<Catalog>,
     pub commits: UnderWay,
     pub transactions: OpenTransactions,
-    pub custody: Custody,
+    pub replay: ReplayBuffer,
     pub journal: Journal,
     pub leases: Leases,
     pub recorder: Recorder,
@@ -49,7 +49,7 @@ impl Node {
             catalog: ArcSwap::default(),
             commits: UnderWay::default(),
             transactions: OpenTransactions::default(),
-            custody: Custody::default(),
+            replay: ReplayBuffer::default(),
             journal: Journal::new(),
             recorder: Recorder::new(clock.clone()),
             config,

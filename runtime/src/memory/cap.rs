@@ -1,4 +1,4 @@
-//! A bound on one shelf's number of entries.
+//! A bound on one cache's number of entries.
 
 use std::num::NonZeroUsize;
 
@@ -25,7 +25,7 @@ impl Bound {
     }
 }
 
-/// Ranks a shelf's keys. The values stay in the common store, under its bound in bytes.
+/// Ranks a cache's keys. The values stay in the common store, under its bound in bytes.
 pub struct EntryCap {
     pub bound: Bound,
     keys: Keys,

@@ -4,7 +4,7 @@ use foldhash::HashMap;
 
 use crate::model::{Region, Strength};
 
-/// A moment in one shelf's order of events.
+/// A moment in one cache's order of events.
 pub type Stamp = u64;
 
 #[derive(Default)]

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use smallvec::SmallVec;
 
-use super::{Held, Shelf};
+use super::{MemoryCache, MemoryEntry};
 use crate::model::{Aliases, Entry, EntryId, Key};
 
 #[derive(Default)]
@@ -36,10 +36,10 @@ impl Index {
     }
 }
 
-impl Shelf {
+impl MemoryCache {
     /// The keys that have had this alias. Their present entries may not.
     pub fn holders(&self, alias: &Key) -> Vec<Key> {
-        let holders = self.ledger.index.0.read().get(alias).cloned().unwrap_or_default();
+        let holders = self.state.index.0.read().get(alias).cloned().unwrap_or_default();
         let mut keys: Vec<_> = holders.into_iter().map(|(key, _)| key).collect();
         keys.sort_unstable();
         keys.dedup();
@@ -47,17 +47,17 @@ impl Shelf {
     }
 
     /// Whether nothing has changed since this absence's source was asked. Any change may give a row an alias.
-    pub fn is_unchanged_since(&self, held: &Held) -> bool {
-        self.ledger.last_change() < held.as_of()
+    pub fn is_unchanged_since(&self, cached: &MemoryEntry) -> bool {
+        self.state.last_change() < cached.as_of()
     }
 
     /// Gives an entry other aliases, unless it has been replaced meanwhile.
-    pub fn reindex(&self, key: &Key, held: &Held, aliases: Aliases) {
-        let _changes = self.ledger.books.lock();
-        if self.peek(key).is_some_and(|present| present.is(held)) {
+    pub fn reindex(&self, key: &Key, cached: &MemoryEntry, aliases: Aliases) {
+        let _changes = self.state.books.lock();
+        if self.peek(key).is_some_and(|present| present.is(cached)) {
             // Read first: a soft cut-off is marked on the entry before this moves past it.
-            let checked = held.checked().load(SeqCst);
-            _ = self.put(key, Some(Entry { aliases, ..held.to_entry() }), checked);
+            let checked = cached.checked().load(SeqCst);
+            _ = self.put(key, Some(Entry { aliases, ..cached.to_entry() }), checked);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The entries of all shelves, under one bound in bytes.
+//! The entries of all caches, under one bound in bytes.
 
 use std::cell::Cell;
 use std::hash::{BuildHasher, Hash, Hasher};
@@ -7,7 +7,7 @@ use parking_lot::RwLock;
 use quick_cache::unsync::Cache;
 use quick_cache::{DefaultHashBuilder, Equivalent, Lifecycle, Weighter};
 
-use super::Held;
+use super::MemoryEntry;
 use crate::model::Key;
 
 /// An entry holds its own key, so a table is a set of entries. The crate's concurrent table would
@@ -43,39 +43,39 @@ impl Store {
     }
 
     /// Counts as a use.
-    pub fn get(&self, shelf: u32, key: &Key) -> Option<Held> {
-        let probe = Probe::new(shelf, key);
+    pub fn get(&self, cache: u32, key: &Key) -> Option<MemoryEntry> {
+        let probe = Probe::new(cache, key);
         self.table(probe.name).read().get(&probe)?;
         probe.found.into_inner()
     }
 
-    pub fn peek(&self, shelf: u32, key: &Key) -> Option<Held> {
-        let probe = Probe::new(shelf, key);
+    pub fn peek(&self, cache: u32, key: &Key) -> Option<MemoryEntry> {
+        let probe = Probe::new(cache, key);
         self.table(probe.name).read().peek(&probe)?;
         probe.found.into_inner()
     }
 
     /// One that is too large is dropped, along with the one that it replaces.
-    pub fn insert(&self, held: Held) {
-        held.ledger().count_in(&held);
-        let (slot, mut evicted) = (Slot(held), Vec::new());
+    pub fn insert(&self, cached: MemoryEntry) {
+        cached.state().count_in(&cached);
+        let (slot, mut evicted) = (Slot(cached), Vec::new());
         self.table(slot.name()).write().insert_with_lifecycle(slot, (), &mut evicted);
     }
 
-    pub fn remove(&self, shelf: u32, key: &Key) {
-        let probe = Probe::new(shelf, key);
+    pub fn remove(&self, cache: u32, key: &Key) {
+        let probe = Probe::new(cache, key);
         let removed = self.table(probe.name).write().remove(&probe);
-        if let Some((Slot(held), ())) = removed {
-            held.ledger().count_out(&held);
+        if let Some((Slot(cached), ())) = removed {
+            cached.state().count_out(&cached);
         }
     }
 
-    pub fn retain(&self, keep: impl Fn(&Held) -> bool) {
+    pub fn retain(&self, keep: impl Fn(&MemoryEntry) -> bool) {
         for Shard(table) in &self.shards {
-            table.write().retain(|Slot(held), ()| {
-                let is_kept = keep(held);
+            table.write().retain(|Slot(cached), ()| {
+                let is_kept = keep(cached);
                 if !is_kept {
-                    held.ledger().count_out(held);
+                    cached.state().count_out(cached);
                 }
                 is_kept
             });
@@ -83,9 +83,9 @@ impl Store {
     }
 
     /// Each shard as it was when the walk came to it.
-    pub fn iter(&self) -> impl Iterator<Item = Held> {
+    pub fn iter(&self) -> impl Iterator<Item = MemoryEntry> {
         self.shards.iter().flat_map(|Shard(table)| {
-            Vec::from_iter(table.read().iter().map(|(Slot(held), ())| held.clone()))
+            Vec::from_iter(table.read().iter().map(|(Slot(cached), ())| cached.clone()))
         })
     }
 
@@ -94,11 +94,11 @@ impl Store {
     }
 }
 
-struct Slot(Held);
+struct Slot(MemoryEntry);
 
 impl Slot {
     fn name(&self) -> (u32, &[u8]) {
-        (self.0.ledger().id, self.0.key_bytes())
+        (self.0.state().id, self.0.key_bytes())
     }
 }
 
@@ -119,12 +119,12 @@ impl Hash for Slot {
 /// Keeps the slot that it matches, as the table itself answers only with values.
 struct Probe<'a> {
     name: (u32, &'a [u8]),
-    found: Cell<Option<Held>>,
+    found: Cell<Option<MemoryEntry>>,
 }
 
 impl<'a> Probe<'a> {
-    fn new(shelf: u32, key: &'a Key) -> Self {
-        Self { name: (shelf, key.as_str().as_bytes()), found: Cell::new(None) }
+    fn new(cache: u32, key: &'a Key) -> Self {
+        Self { name: (cache, key.as_str().as_bytes()), found: Cell::new(None) }
     }
 }
 
@@ -149,8 +149,8 @@ impl Equivalent<Slot> for Probe<'_> {
 struct BySize;
 
 impl Weighter<Slot, ()> for BySize {
-    fn weight(&self, Slot(held): &Slot, (): &()) -> u64 {
-        held.weight()
+    fn weight(&self, Slot(cached): &Slot, (): &()) -> u64 {
+        cached.weight()
     }
 }
 
@@ -159,11 +159,11 @@ struct NoteLosses;
 
 impl Lifecycle<Slot, ()> for NoteLosses {
     /// The evicted and replaced entries, which are freed once the store's lock is released.
-    type RequestState = Vec<Held>;
+    type RequestState = Vec<MemoryEntry>;
 
-    fn on_evict(&self, evicted: &mut Vec<Held>, Slot(held): Slot, (): ()) {
-        held.ledger().count_out(&held);
-        held.ledger().note_loss();
-        evicted.push(held);
+    fn on_evict(&self, evicted: &mut Vec<MemoryEntry>, Slot(cached): Slot, (): ()) {
+        cached.state().count_out(&cached);
+        cached.state().note_loss();
+        evicted.push(cached);
     }
 }

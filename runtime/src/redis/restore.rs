@@ -6,17 +6,17 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 
 use super::call::KEYS_PER_SCRIPT;
-use super::{Owed, Place, Table, scripts};
+use super::{PendingWrite, Place, Table, scripts};
 use crate::model::{EntryId, Unavailable};
 
 const BATCHES_AT_ONCE: usize = 2;
 
 /// A node's own copy of a write that it acknowledged.
 #[derive(Clone)]
-pub struct OwnCopy {
+pub struct ReplayEntry {
     pub version: u64,
     pub id: EntryId,
-    pub owed: Owed,
+    pub owed: PendingWrite,
     pub flushed: Option<Instant>,
     /// When it was first seen to be flushed but suspect.
     pub suspected: Option<Instant>,
@@ -24,8 +24,8 @@ pub struct OwnCopy {
     pub was_restored: bool,
 }
 
-impl OwnCopy {
-    pub fn new(version: u64, id: EntryId, owed: Owed) -> Self {
+impl ReplayEntry {
+    pub fn new(version: u64, id: EntryId, owed: PendingWrite) -> Self {
         Self { version, id, owed, flushed: None, suspected: None, was_restored: false }
     }
 }
@@ -48,7 +48,7 @@ impl Table {
     /// Sorts the copies, and returns an answer for each. Only those that Redis has lost are sent whole.
     pub async fn restore(
         &self,
-        copies: &mut [(Place, OwnCopy)],
+        copies: &mut [(Place, ReplayEntry)],
         check_after: Duration,
     ) -> Vec<Result<Restored, Unavailable>> {
         copies.sort_unstable_by_key(|(place, _)| place.shard);
@@ -64,7 +64,7 @@ impl Table {
 
     async fn restore_in_shard(
         &self,
-        copies: &[(Place, OwnCopy)],
+        copies: &[(Place, ReplayEntry)],
         check_after: Duration,
     ) -> Vec<Result<Restored, Unavailable>> {
         let answers = match self.offer(copies, false, check_after).await {
@@ -88,12 +88,12 @@ impl Table {
 
     async fn offer(
         &self,
-        copies: &[(Place, OwnCopy)],
+        copies: &[(Place, ReplayEntry)],
         is_whole: bool,
         check_after: Duration,
     ) -> Result<Vec<String>, Unavailable> {
         let Some((first, _)) = copies.first() else { return Ok(Vec::new()) };
-        self.change_ledger(first.shard, &scripts::LEDGER_RESTORE, |call| {
+        self.change_outbox(first.shard, &scripts::OUTBOX_RESTORE, |call| {
             call.arg(check_after.as_millis() as u64).arg(copies.len());
             for (place, copy) in copies {
                 call.arg(place.key.as_str()).arg(copy.version).arg(format!("{:x}", copy.id.0));

@@ -11,7 +11,7 @@ use super::call::{Author, KEYS_PER_SCRIPT};
 use super::invalidation::Order;
 use super::log::text;
 use super::table::EncodedOffer;
-use super::{Offer, Owed, Receipt, Table, scripts};
+use super::{Offer, PendingWrite, Receipt, Table, scripts};
 use crate::model::{
     ClaimId, Condition, EntryId, Key, Position, Selection, Strength, Test, Unavailable,
 };
@@ -24,7 +24,7 @@ const WORTH_ANOTHER_SCRIPT: usize = 20;
 
 /// What a write leaves the origin owed.
 pub struct Debt {
-    pub owed: Owed,
+    pub owed: PendingWrite,
     pub id: EntryId,
     /// Tells which columns it sets, for an origin that keeps the others. Otherwise `-`.
     pub columns: String,

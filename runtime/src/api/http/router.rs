@@ -11,7 +11,7 @@ use http::{Method, StatusCode};
 use super::handlers::entry;
 use super::problem::{Problem, Reply};
 use super::reply::Response;
-use super::request::{Request, access, manner, token};
+use super::request::{Request, access, options, token};
 use super::route::{Call, Needs, Route};
 use super::routes::ROUTES;
 use super::service::Service;
@@ -43,7 +43,7 @@ async fn dispatch(service: &Service, request: Request) -> Reply {
         if route.needs == Needs::Nothing { admitted.unwrap_or(&NO_GRANT) } else { admitted? };
     route.needs.check(grant, name)?;
     // Even a read opens the transaction that it names.
-    if request.headers().contains_key(manner::TRANSACTION) {
+    if request.headers().contains_key(options::TRANSACTION) {
         grant.check_for_any(Rights::Write)?;
     }
     if is_admitted && request.headers().contains_key(token::TOKEN) {

@@ -1,4 +1,4 @@
-//! What a connection is doing. Its task writes this, and the warden reads it, so a request needs no timer.
+//! What a connection is doing. Its task writes this, and the reaper reads it, so a request needs no timer.
 
 use std::future::poll_fn;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};

@@ -2,8 +2,8 @@
 
 mod activity;
 mod link;
+mod reaper;
 mod tls;
-mod warden;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use tokio_rustls::TlsAcceptor;
 
 pub use activity::{Activity, Phase};
 pub use link::Link;
+use reaper::ConnectionReaper;
 pub use tls::acceptor;
-use warden::Warden;
 
 use crate::engine::Engine;
 use crate::model::{Limits, StartError};
@@ -60,13 +60,13 @@ impl Port {
         let Self { listener, tls, limits } = self;
         let places = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
         let (served, refused) = (places(limits.max_connections), places(MAX_BEING_REFUSED));
-        let mut warden = Warden::new(&limits);
-        let (mut rounds, mut stop) = (interval(warden.round_interval()), pin!(stop));
+        let mut reaper = ConnectionReaper::new(&limits);
+        let (mut rounds, mut stop) = (interval(reaper.round_interval()), pin!(stop));
         loop {
             let stream = tokio::select! {
                 stream = accept(&listener) => stream,
                 _ = rounds.tick() => {
-                    warden.make_round();
+                    reaper.make_round();
                     continue;
                 }
                 () = &mut stop => break,
@@ -75,7 +75,7 @@ impl Port {
             let opening = link::open(stream, activity.clone(), tls.clone());
             if let Ok(place) = served.clone().try_acquire_owned() {
                 let protocol = protocol.clone();
-                warden.spawn(activity.clone(), async move {
+                reaper.spawn(activity.clone(), async move {
                     if let Some(link) = opening.await {
                         protocol.converse(link, activity).await;
                     }
@@ -91,7 +91,7 @@ impl Port {
             }
         }
         drop(listener);
-        if timeout(TIME_TO_FINISH, warden.end_all()).await.is_err() {
+        if timeout(TIME_TO_FINISH, reaper.end_all()).await.is_err() {
             tracing::warn!(
                 "some requests were still under way after {} s",
                 TIME_TO_FINISH.as_secs()

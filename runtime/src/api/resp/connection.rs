@@ -151,13 +151,13 @@ impl<'a> Connection<'a> {
         (self.wire.output.version, self.wire.may_read_ahead) =
             (self.session.version, self.session.grant.is_some());
         let coming = match begun {
-            Ok(Begun::Hit(held)) if self.owed.replies.is_empty() => {
-                self.wire.output.push_value(held.bytes());
+            Ok(Begun::Hit(cached)) if self.owed.replies.is_empty() => {
+                self.wire.output.push_value(cached.bytes());
                 self.present = Some(present);
                 return Ok(());
             }
-            Ok(Begun::Hit(held)) => {
-                Coming::Ready(held.value().map_or(Reply::Nil, |value| Reply::Bulk(value.bytes)))
+            Ok(Begun::Hit(cached)) => {
+                Coming::Ready(cached.value().map_or(Reply::Nil, |value| Reply::Bulk(value.bytes)))
             }
             Ok(Begun::Done(reply)) => Coming::Ready(reply),
             Ok(Begun::Working(mut work)) => match (&mut work).now_or_never() {

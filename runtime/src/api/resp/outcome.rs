@@ -4,13 +4,13 @@ use futures_util::future::BoxFuture;
 
 use super::refusal::Refusal;
 use super::reply::Reply;
-use crate::engine::Held;
+use crate::engine::MemoryEntry;
 
 /// How far a command gets without waiting.
 pub enum Begun {
     Done(Reply),
     /// Written straight from memory.
-    Hit(Held),
+    Hit(MemoryEntry),
     Working(BoxFuture<'static, Result<Reply, Refusal>>),
 }
 

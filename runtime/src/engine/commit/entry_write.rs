@@ -9,7 +9,7 @@ use crate::engine::sync::Notice;
 use crate::model::{
     Change, ClaimId, Entry, EntryId, Key, LoadError, NotStored, Selection, Unavailable, random_u64,
 };
-use crate::redis::{Debt, Owed, Proviso, Receipt, Table, Written};
+use crate::redis::{Debt, PendingWrite, Proviso, Receipt, Table, Written};
 
 impl Cache {
     pub async fn write_to_tiers(
@@ -36,14 +36,14 @@ impl Cache {
         entry: Option<Entry>,
         terms: Option<Terms>,
     ) -> (Result<(), NotStored>, Receipt) {
-        let shelf = &self.state.shelf;
+        let memory = &self.state.memory;
         let stored = match terms {
-            Some(Terms::Confirmed(Fence::Local(ticket))) if ticket.is_from(shelf) => {
-                ticket.commit(entry)
+            Some(Terms::Confirmed(Fence::Local(guard))) if guard.is_from(memory) => {
+                guard.commit(entry)
             }
-            Some(Terms::If(test)) => shelf.write_if(key, entry, &test),
-            Some(_) => shelf.write(key, None).and(Err(NotStored::Superseded)),
-            None => shelf.write(key, entry),
+            Some(Terms::If(test)) => memory.write_if(key, entry, &test),
+            Some(_) => memory.write(key, None).and(Err(NotStored::Superseded)),
+            None => memory.write(key, entry),
         };
         if stored == Err(NotStored::ConditionUnmet) {
             return (stored, Receipt::default());
@@ -59,7 +59,7 @@ impl Cache {
         entry: Option<Entry>,
         terms: Option<Terms>,
     ) -> StepOutcome {
-        let ticket = self.state.shelf.ticket(key);
+        let guard = self.state.memory.guard(key);
         let entry = entry.map(|entry| self.known_as_of(entry, key, self.node.clock.now()));
         let proviso = terms.map(|terms| self.proviso(key, entry.as_ref(), terms));
         let owed = match &proviso {
@@ -70,13 +70,13 @@ impl Cache {
             table.write(key, entry.as_ref().and_then(|entry| self.offer(entry)), proviso).await;
         match outcome {
             Ok((Written::BacklogFull | Written::ConditionUnmet, _)) => {}
-            Ok((Written::Done(_), _)) => _ = ticket.commit(entry),
-            _ => _ = ticket.commit(None),
+            Ok((Written::Done(_), _)) => _ = guard.commit(entry),
+            _ => _ = guard.commit(None),
         }
         let (written, receipt) = outcome?;
         let stored = match (written, owed) {
             (Written::Done(version), Some((owed, id))) => {
-                self.node.custody.keep(&self.spec.name, table.place_of(key), version, id, owed);
+                self.node.replay.keep(&self.spec.name, table.place_of(key), version, id, owed);
                 Ok(())
             }
             (Written::Done(_), _) => Ok(()),
@@ -105,7 +105,7 @@ impl Cache {
             Terms::If(test) => Proviso::If(test),
             Terms::Behind(bytes) => Proviso::Owed(Debt {
                 columns: self.columns_of(bytes.as_ref()),
-                owed: Owed { parts: self.spec.key_as_json(key).to_string(), bytes },
+                owed: PendingWrite { parts: self.spec.key_as_json(key).to_string(), bytes },
                 id: entry.map_or_else(|| EntryId(random_u64()), |entry| entry.id),
                 max_unflushed: self.limits().max_unflushed_writes,
             }),

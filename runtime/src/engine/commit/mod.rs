@@ -20,7 +20,7 @@ use crate::engine::catalog::Catalog;
 use crate::engine::node::Node;
 use crate::engine::stats::{Event, Traffic};
 use crate::engine::sync::Notice;
-use crate::memory::Ticket;
+use crate::memory::FillGuard;
 use crate::model::{
     Change, ClaimId, Entry, Error, Key, NotStored, Position, RawTarget, Region, Selection, Stored,
     Strength, Test,
@@ -40,7 +40,7 @@ pub enum Step {
         verdict: Stored,
         terms: Option<Terms>,
     },
-    Cut {
+    Invalidate {
         cache: Arc<Cache>,
         selection: Selection,
         strength: Strength,
@@ -51,12 +51,12 @@ pub enum Step {
     },
     Raw(Vec<RawTarget>),
     /// What lies behind this cache has changed, which outdates only its dependents.
-    Touch(Arc<Cache>),
+    InvalidateDependents(Arc<Cache>),
 }
 
 impl Step {
     pub fn drop_entry(cache: &Arc<Cache>, key: Key) -> Self {
-        Self::Cut {
+        Self::Invalidate {
             cache: cache.clone(),
             selection: Selection::Entry(key),
             strength: Strength::Hard,
@@ -64,7 +64,11 @@ impl Step {
     }
 
     pub fn clear(cache: &Arc<Cache>) -> Self {
-        Self::Cut { cache: cache.clone(), selection: Selection::all(), strength: Strength::Hard }
+        Self::Invalidate {
+            cache: cache.clone(),
+            selection: Selection::all(),
+            strength: Strength::Hard,
+        }
     }
 }
 
@@ -80,7 +84,7 @@ pub enum Terms {
 
 /// Notices any change to a key since it was taken.
 pub enum Fence {
-    Local(Ticket),
+    Local(FillGuard),
     Shared(ClaimId),
 }
 
@@ -184,7 +188,9 @@ impl Commit {
 
     fn caches_of<'a>(&'a self, step: &'a Step) -> impl Iterator<Item = &'a Arc<Cache>> {
         let named = match step {
-            Step::Write { cache, .. } | Step::Cut { cache, .. } | Step::Touch(cache) => Some(cache),
+            Step::Write { cache, .. }
+            | Step::Invalidate { cache, .. }
+            | Step::InvalidateDependents(cache) => Some(cache),
             Step::Tag { .. } | Step::Raw(_) => None,
         };
         let tagged = matches!(step, Step::Tag { .. }).then(|| self.catalog.tagged());
@@ -195,7 +201,9 @@ impl Commit {
     fn successors_of(&self, steps: &[Step]) -> Vec<Step> {
         let mut seen = HashSet::default();
         let successor = |step: &Step| {
-            let (Step::Write { cache, .. } | Step::Cut { cache, .. }) = step else { return None };
+            let (Step::Write { cache, .. } | Step::Invalidate { cache, .. }) = step else {
+                return None;
+            };
             let present = self.catalog.get(&cache.spec.name).ok()?;
             let is_new = !present.has_layout_of(cache);
             (is_new && seen.insert(&present.spec.name)).then(|| Step::clear(present))
@@ -208,8 +216,8 @@ impl Commit {
         let (mut seen, mut generations) = (HashSet::default(), BTreeMap::<_, Vec<_>>::new());
         for step in steps {
             let strength = match step {
-                Step::Cut { strength, .. } | Step::Tag { strength, .. } => *strength,
-                Step::Write { .. } | Step::Touch(_) | Step::Raw(_) => Strength::Hard,
+                Step::Invalidate { strength, .. } | Step::Tag { strength, .. } => *strength,
+                Step::Write { .. } | Step::InvalidateDependents(_) | Step::Raw(_) => Strength::Hard,
             };
             let dependents =
                 self.caches_of(step).flat_map(|source| self.catalog.dependents(&source.spec.name));
@@ -218,7 +226,7 @@ impl Commit {
                 let generation = generations
                     .entry(Reverse(self.catalog.dependents(&cache.spec.name).len()))
                     .or_default();
-                generation.push(Step::Cut {
+                generation.push(Step::Invalidate {
                     cache: cache.clone(),
                     selection: Selection::all(),
                     strength,
@@ -250,7 +258,7 @@ impl Commit {
                 let (stored, receipt) = cache.write_to_tiers(key, entry, terms).await?;
                 Ok((verdict.and(stored), receipt))
             }
-            Step::Cut { cache, selection, strength } => {
+            Step::Invalidate { cache, selection, strength } => {
                 cache.note_for_snapshots(&selection, None);
                 cache.record(|| Traffic::Invalidated(selection.clone(), strength));
                 let shared = match &cache.table {
@@ -292,7 +300,7 @@ impl Commit {
                 }
                 Ok((Ok(()), Receipt::default()))
             }
-            Step::Touch(_) => Ok((Ok(()), Receipt::default())),
+            Step::InvalidateDependents(_) => Ok((Ok(()), Receipt::default())),
         }
     }
 }
@@ -301,12 +309,12 @@ impl Cache {
     fn cut_memory(&self, selection: &Selection, strength: Strength) {
         tracing::debug!(cache = self.spec.name, ?selection, ?strength, "invalidated");
         self.note(Event::Invalidation);
-        self.state.shelf.invalidate(selection, strength);
+        self.state.memory.invalidate(selection, strength);
     }
 
     /// What Redis cannot do now is replayed once it is back.
     pub async fn clear_dependents(self: &Arc<Self>) {
-        _ = self.node.commit(vec![Step::Touch(self.clone())], false).await;
+        _ = self.node.commit(vec![Step::InvalidateDependents(self.clone())], false).await;
     }
 
     /// A miss has found a row, which may be one that nobody announced.

@@ -1,4 +1,4 @@
-//! The duty to load one key, and the right to store the result.
+//! The permit to load one key, and the right to store the result.
 
 use std::sync::Arc;
 
@@ -6,8 +6,8 @@ use bytes::Bytes;
 use tokio::time::timeout;
 
 use super::claim::Claim;
-use super::flight::Lead;
-use super::limiter::Permit;
+use super::flight::Leader;
+use super::limiter::LoadSlot;
 use crate::engine::cache::Cache;
 use crate::engine::rules::Admitted;
 use crate::engine::stats::{Event, Stopwatch, Traffic};
@@ -16,33 +16,33 @@ use crate::model::{
 };
 
 /// Consumed by storing or failing. If it is dropped, a waiting reader takes over.
-pub struct Duty {
+pub struct FillPermit {
     // Dropped first, so that the reader who takes over finds the claim already on its way out.
     claim: Option<Box<Claim>>,
-    permit: Option<Permit>,
-    lead: Lead,
+    slot: Option<LoadSlot>,
+    leader: Leader,
     began: Timestamp,
     _timing: Stopwatch,
 }
 
-impl Duty {
-    pub fn new(lead: Lead, permit: Option<Permit>, claim: Option<Claim>) -> Self {
-        lead.cache.note(Event::Load);
+impl FillPermit {
+    pub fn new(leader: Leader, slot: Option<LoadSlot>, claim: Option<Claim>) -> Self {
+        leader.cache.note(Event::Load);
         Self {
             claim: claim.map(Box::new),
-            permit,
-            began: lead.cache.node.clock.now(),
-            _timing: lead.cache.counters().load_time.start(),
-            lead,
+            slot,
+            began: leader.cache.node.clock.now(),
+            _timing: leader.cache.counters().load_time.start(),
+            leader,
         }
     }
 
     pub fn cache(&self) -> &Arc<Cache> {
-        &self.lead.cache
+        &self.leader.cache
     }
 
     pub fn key(&self) -> &Key {
-        &self.lead.load.key
+        &self.leader.load.key
     }
 
     pub fn claim_id(&self) -> Option<ClaimId> {
@@ -76,10 +76,10 @@ impl Duty {
             },
             Err(failure) => failure,
         };
-        let load = self.lead.load.clone();
+        let load = self.leader.load.clone();
         cache.note_fault(Event::LoadFailure, &failure);
-        drop((self.claim, self.permit));
-        self.lead.crash(failure.clone());
+        drop((self.claim, self.slot));
+        self.leader.crash(failure.clone());
         cache.recover(&load, failure).await
     }
 
@@ -91,7 +91,7 @@ impl Duty {
 
     /// The caller's own loader failed. A waiter's may not, so one of them takes over.
     pub async fn fail(self, failure: LoadError) -> Result<Answer, Error> {
-        let (cache, load) = (self.cache().clone(), self.lead.load.clone());
+        let (cache, load) = (self.cache().clone(), self.leader.load.clone());
         cache.note_fault(Event::LoadFailure, &failure);
         drop(self);
         cache.recover(&load, failure).await
@@ -100,7 +100,7 @@ impl Duty {
     async fn store(self, admitted: Admitted) -> (Answer, Stored) {
         let (cache, was_missing) = (
             self.cache().clone(),
-            self.lead.load.why == Forwarded::Miss && admitted.value.is_some(),
+            self.leader.load.why == Forwarded::Miss && admitted.value.is_some(),
         );
         let stored = self.land(admitted).await;
         if was_missing {
@@ -111,8 +111,8 @@ impl Duty {
 
     /// A result that is kept out still removes the entry that it has outdated.
     async fn land(self, Admitted { value, tags, entry, verdict }: Admitted) -> (Answer, Stored) {
-        let Self { claim, lead, began, permit: _permit, _timing } = self;
-        let (cache, load) = (lead.cache.clone(), lead.load.clone());
+        let Self { claim, leader, began, slot: _slot, _timing } = self;
+        let (cache, load) = (leader.cache.clone(), leader.load.clone());
         cache.record(|| Traffic::Loaded(load.key.clone(), value.clone()));
         let entry = entry.map(|entry| cache.known_as_of(entry, &load.key, began));
         let answer = |stored: Stored| {
@@ -121,30 +121,30 @@ impl Duty {
         };
 
         if let Some(claim) = claim {
-            // Redis judges all that happened before the fill, and this ticket all that happens after.
-            let (ticket, offered) = (cache.state.shelf.ticket(&load.key), cache.node.clock.now());
-            let fence = [tags.known(), &lead.ticket().earlier_tags].concat();
+            // Redis judges all that happened before the fill, and this guard all that happens after.
+            let (guard, offered) = (cache.state.memory.guard(&load.key), cache.node.clock.now());
+            let fence = [tags.known(), &leader.guard().earlier_tags].concat();
             let offer = entry.as_ref().and_then(|entry| cache.offer(entry));
             let filled = claim.table.fill(&load.key, claim.id, offer, &fence, false).await;
             claim.settle();
             match filled {
                 Ok(Some(Ok(()))) => {
                     let (answer, stored) = answer(verdict);
-                    lead.land(&answer, &tags, offered);
-                    _ = ticket.commit(entry);
+                    leader.land(&answer, &tags, offered);
+                    _ = guard.commit(entry);
                     return (answer, stored);
                 }
                 Ok(Some(Err(NotStored::Superseded)) | None) => {
                     let (answer, stored) = answer(Err(NotStored::Superseded));
-                    lead.land_outdated(&answer);
+                    leader.land_outdated(&answer);
                     return (answer, stored);
                 }
                 Ok(Some(Err(_))) | Err(_) => {}
             }
         }
         let (answer, stored) =
-            answer(load.may_store().and_then(|()| lead.ticket().fill(entry, &tags)).and(verdict));
-        lead.land(&answer, &tags, began);
+            answer(load.may_store().and_then(|()| leader.guard().fill(entry, &tags)).and(verdict));
+        leader.land(&answer, &tags, began);
         (answer, stored)
     }
 }

@@ -10,7 +10,7 @@ use tokio::sync::{Notify, SetOnce};
 
 use super::loader::Load;
 use crate::engine::cache::Cache;
-use crate::memory::{Stamp, Ticket};
+use crate::memory::{FillGuard, Stamp};
 use crate::model::{Answer, Key, LoadError, Tags, Timestamp};
 
 #[derive(Default)]
@@ -20,14 +20,14 @@ pub struct Flights {
 }
 
 pub struct Flight {
-    ticket: Mutex<Arc<Ticket>>,
-    landing: SetOnce<Landing>,
+    guard: Mutex<Arc<FillGuard>>,
+    landing: SetOnce<FlightOutcome>,
     /// Wakes a leader that waits for another node.
     news: Notify,
 }
 
 #[derive(Clone)]
-pub enum Landing {
+pub enum FlightOutcome {
     /// A reader that began before `asked` may have this. A later one may only if the answer is known
     /// to have been current at some time, and no change since then has been heard of.
     Answered { answer: Answer, asked: Stamp, current_at: Option<Timestamp> },
@@ -37,13 +37,13 @@ pub enum Landing {
     Abandoned,
 }
 
-pub enum Boarding {
-    Leader(Lead),
+pub enum FlightRole {
+    Leader(Leader),
     Waiter(Arc<Flight>),
 }
 
 /// The lead of a flight. However it ends, the waiters are woken.
-pub struct Lead {
+pub struct Leader {
     pub cache: Arc<Cache>,
     pub load: Load,
     flight: Arc<Flight>,
@@ -58,7 +58,7 @@ impl Flights {
         &self,
         flight: &Flight,
         max_waiters: usize,
-    ) -> Result<Landing, LoadError> {
+    ) -> Result<FlightOutcome, LoadError> {
         let _waiting = self.begin_waiting(max_waiters)?;
         Ok(flight.landing.wait().await.clone())
     }
@@ -86,45 +86,45 @@ impl Flights {
 
 impl Cache {
     /// Joins the key's flight, unless it has none whose result could still be current.
-    pub fn board(self: &Arc<Self>, load: &Load) -> Boarding {
+    pub fn board(self: &Arc<Self>, load: &Load) -> FlightRole {
         let mut flights = self.state.flights.by_key.lock();
         match flights.get(&load.key) {
-            Some(flight) if flight.ticket.lock().is_valid(&Tags::NONE) => {
-                Boarding::Waiter(flight.clone())
+            Some(flight) if flight.guard.lock().is_valid(&Tags::NONE) => {
+                FlightRole::Waiter(flight.clone())
             }
             _ => {
-                let lead = self.lead_alone(load);
-                flights.insert(load.key.clone(), lead.flight.clone());
-                Boarding::Leader(lead)
+                let leader = self.lead_alone(load);
+                flights.insert(load.key.clone(), leader.flight.clone());
+                FlightRole::Leader(leader)
             }
         }
     }
 
     /// Leads a flight that nobody can join.
-    pub fn lead_alone(self: &Arc<Self>, load: &Load) -> Lead {
-        let ticket = Mutex::new(Arc::new(self.state.shelf.ticket(&load.key)));
-        let flight = Arc::new(Flight { ticket, landing: SetOnce::new(), news: Notify::new() });
-        Lead { cache: self.clone(), load: load.clone(), flight }
+    pub fn lead_alone(self: &Arc<Self>, load: &Load) -> Leader {
+        let guard = Mutex::new(Arc::new(self.state.memory.guard(&load.key)));
+        let flight = Arc::new(Flight { guard, landing: SetOnce::new(), news: Notify::new() });
+        Leader { cache: self.clone(), load: load.clone(), flight }
     }
 }
 
-impl Lead {
-    pub fn ticket(&self) -> Arc<Ticket> {
-        self.flight.ticket.lock().clone()
+impl Leader {
+    pub fn guard(&self) -> Arc<FillGuard> {
+        self.flight.guard.lock().clone()
     }
 
     /// Call just before asking for the value: what changed while the flight waited cannot make it stale.
-    pub fn renew_ticket(&self) {
-        let ticket = self.cache.state.shelf.ticket(&self.load.key);
-        *self.flight.ticket.lock() = Arc::new(ticket);
+    pub fn renew_guard(&self) {
+        let guard = self.cache.state.memory.guard(&self.load.key);
+        *self.flight.guard.lock() = Arc::new(guard);
     }
 
     pub fn land(self, answer: &Answer, tags: &Tags, as_of: Timestamp) {
         // Closed first: nobody may join between the check and the landing.
         self.close();
-        let ticket = self.ticket();
-        let (asked, current_at) = (ticket.stamp, ticket.is_valid(tags).then_some(as_of));
-        _ = self.flight.landing.set(Landing::Answered {
+        let guard = self.guard();
+        let (asked, current_at) = (guard.stamp, guard.is_valid(tags).then_some(as_of));
+        _ = self.flight.landing.set(FlightOutcome::Answered {
             answer: answer.clone(),
             asked,
             current_at,
@@ -134,8 +134,8 @@ impl Lead {
     /// The key has changed on another node, which this one may not have heard of yet.
     pub fn land_outdated(self, answer: &Answer) {
         self.close();
-        let asked = self.ticket().stamp;
-        _ = self.flight.landing.set(Landing::Answered {
+        let asked = self.guard().stamp;
+        _ = self.flight.landing.set(FlightOutcome::Answered {
             answer: answer.clone(),
             asked,
             current_at: None,
@@ -148,7 +148,7 @@ impl Lead {
 
     pub fn crash(self, failure: LoadError) {
         self.close();
-        _ = self.flight.landing.set(Landing::Failed(failure));
+        _ = self.flight.landing.set(FlightOutcome::Failed(failure));
     }
 
     fn close(&self) {
@@ -159,11 +159,11 @@ impl Lead {
     }
 }
 
-impl Drop for Lead {
+impl Drop for Leader {
     fn drop(&mut self) {
         if !self.flight.landing.initialized() {
             self.close();
-            _ = self.flight.landing.set(Landing::Abandoned);
+            _ = self.flight.landing.set(FlightOutcome::Abandoned);
         }
     }
 }

@@ -8,14 +8,14 @@ use foldhash::{HashMap, HashSet};
 use crate::engine::cache::Cache;
 use crate::engine::node::work_on;
 use crate::engine::read::WORK_PER_ROW;
-use crate::memory::{Held, Survey};
+use crate::memory::{MemoryEntry, ScanGuard};
 use crate::model::{Entry, Error, Key, NotStored, Stored, Timestamp, Trust, Value};
 
-pub struct Gathering {
+pub struct RowCollector {
     cache: Arc<Cache>,
     /// The list's or the alias's.
     key: Key,
-    survey: Survey,
+    scan: ScanGuard,
     may_store: Stored,
     asked: Timestamp,
     /// When the rows were read from the origin.
@@ -29,21 +29,21 @@ pub struct Gathering {
     expires: Option<Timestamp>,
 }
 
-pub struct Gathered {
+pub struct CollectedRows {
     pub rows: Vec<(Key, Value)>,
     pub stored: Stored,
     /// Until when the rows may be kept as one value, if they may.
     pub expires: Option<Timestamp>,
 }
 
-impl Gathering {
+impl RowCollector {
     /// Call it before asking for the rows.
     pub fn begin(cache: &Arc<Cache>, key: &Key, may_store: Stored) -> Self {
         let now = cache.node.clock.now();
         Self {
             cache: cache.clone(),
             key: key.clone(),
-            survey: cache.state.shelf.survey(key),
+            scan: cache.state.memory.scan(key),
             may_store,
             asked: now,
             written: now,
@@ -94,8 +94,8 @@ impl Gathering {
 
     fn store(&mut self, key: &Key, value: &Value) {
         // A copy of the list from Redis may be older than what memory holds.
-        let is_newer = |held: Held| held.written() > self.written;
-        if self.may_store.is_err() || self.cache.state.shelf.peek(key).is_some_and(is_newer) {
+        let is_newer = |cached: MemoryEntry| cached.written() > self.written;
+        if self.may_store.is_err() || self.cache.state.memory.peek(key).is_some_and(is_newer) {
             self.holes.insert(key.clone());
             return;
         }
@@ -105,13 +105,13 @@ impl Gathering {
             .zip(admitted.entry.as_ref())
             .map(|(first, entry)| first.min(entry.expires()));
         let entry = admitted.entry.map(|entry| self.known_here(entry, key));
-        if self.survey.store(key, entry, &admitted.tags).and(admitted.verdict).is_err() {
+        if self.scan.store(key, entry, &admitted.tags).and(admitted.verdict).is_err() {
             self.holes.insert(key.clone());
         }
     }
 
     /// Marks the partition as whole, unless it has more rows than a hard limit allows.
-    pub async fn finish_list(self) -> Gathered {
+    pub async fn finish_list(self) -> CollectedRows {
         work_on(self.rows.len() * WORK_PER_ROW, move || {
             let (cache, settings) = (&self.cache, &self.cache.settings);
             let mark = cache.entry(
@@ -128,8 +128,8 @@ impl Gathering {
             let expires =
                 self.expires.filter(|_| may_store.is_ok()).map(|first| first.min(mark.expires()));
             let members = self.rows.iter().map(|(key, _)| key.clone()).collect();
-            Gathered {
-                stored: may_store.and_then(|()| self.survey.complete(mark, members, self.holes)),
+            CollectedRows {
+                stored: may_store.and_then(|()| self.scan.complete(mark, members, self.holes)),
                 rows: self.rows,
                 expires,
             }
@@ -151,7 +151,7 @@ impl Gathering {
         let absence = self.cache.judge_absence(self.written);
         self.may_store.and(absence.verdict)?;
         let entry = absence.entry.map(|entry| self.known_here(entry, &self.key));
-        entry.map_or(Ok(()), |entry| self.survey.conclude(entry))
+        entry.map_or(Ok(()), |entry| self.scan.conclude(entry))
     }
 
     fn known_here(&self, entry: Entry, key: &Key) -> Entry {

@@ -13,10 +13,10 @@ use crate::model::{Key, LoadError};
 type Queue = tokio::sync::Mutex<()>;
 
 #[derive(Default)]
-pub struct Seats(Mutex<HashMap<Key, Arc<Queue>>>);
+pub struct KeyLocks(Mutex<HashMap<Key, Arc<Queue>>>);
 
 /// The right to load for one list or alias.
-pub struct Seat {
+pub struct KeyLock {
     cache: Arc<Cache>,
     key: Key,
     turn: Option<Arc<Queue>>,
@@ -24,7 +24,7 @@ pub struct Seat {
 }
 
 impl Cache {
-    pub async fn wait_for_seat(self: &Arc<Self>, key: &Key) -> Result<Seat, LoadError> {
+    pub async fn wait_for_seat(self: &Arc<Self>, key: &Key) -> Result<KeyLock, LoadError> {
         let (mut seat, turn) = self.reserve(key);
         if seat.guard.is_none() {
             let _waiting = self.state.flights.begin_waiting(self.limits().max_waiters)?;
@@ -35,18 +35,18 @@ impl Cache {
         Ok(seat)
     }
 
-    pub fn free_seat(self: &Arc<Self>, key: &Key) -> Option<Seat> {
+    pub fn free_seat(self: &Arc<Self>, key: &Key) -> Option<KeyLock> {
         Some(self.reserve(key).0).filter(|seat| seat.guard.is_some())
     }
 
-    fn reserve(self: &Arc<Self>, key: &Key) -> (Seat, Arc<Queue>) {
+    fn reserve(self: &Arc<Self>, key: &Key) -> (KeyLock, Arc<Queue>) {
         let turn = self.state.seats.0.lock().entry(key.clone()).or_default().clone();
         let guard = turn.clone().try_lock_owned().ok();
-        (Seat { cache: self.clone(), key: key.clone(), turn: Some(turn.clone()), guard }, turn)
+        (KeyLock { cache: self.clone(), key: key.clone(), turn: Some(turn.clone()), guard }, turn)
     }
 }
 
-impl Drop for Seat {
+impl Drop for KeyLock {
     fn drop(&mut self) {
         let mut seats = self.cache.state.seats.0.lock();
         (self.guard, self.turn) = (None, None);

@@ -12,7 +12,7 @@ use crate::model::LoadError;
 const BACKGROUND_SHARE: u32 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Urgency {
+pub enum Priority {
     /// A reader waits for the load.
     Foreground,
     Background,
@@ -23,21 +23,21 @@ pub enum Urgency {
 }
 
 #[derive(Default)]
-pub struct Gate(Mutex<Queues>);
+pub struct LoadLimiter(Mutex<Queues>);
 
 #[derive(Default)]
 struct Queues {
     limit: usize,
     running: usize,
-    foreground: VecDeque<oneshot::Sender<Permit>>,
-    background: VecDeque<oneshot::Sender<Permit>>,
+    foreground: VecDeque<oneshot::Sender<LoadSlot>>,
+    background: VecDeque<oneshot::Sender<LoadSlot>>,
     grants: u32,
 }
 
 /// The right to run one load.
-pub struct Permit(Option<Arc<Gate>>);
+pub struct LoadSlot(Option<Arc<LoadLimiter>>);
 
-impl Gate {
+impl LoadLimiter {
     pub fn set_limit(self: &Arc<Self>, limit: usize) {
         self.0.lock().limit = limit;
         self.hand_on();
@@ -53,22 +53,22 @@ impl Gate {
 
     pub async fn enter(
         self: &Arc<Self>,
-        urgency: Urgency,
+        priority: Priority,
         max_queued: usize,
-    ) -> Result<Permit, LoadError> {
+    ) -> Result<LoadSlot, LoadError> {
         const FULL: LoadError = LoadError::Overloaded("max_queued_loads");
         let (grant, granted) = oneshot::channel();
         {
             let mut queues = self.0.lock();
             if queues.running < queues.limit && queues.len() == 0 {
                 queues.running += 1;
-                return Ok(Permit(Some(self.clone())));
+                return Ok(LoadSlot(Some(self.clone())));
             }
-            match urgency {
-                Urgency::Foreground if queues.make_room(max_queued) => {
+            match priority {
+                Priority::Foreground if queues.make_room(max_queued) => {
                     queues.foreground.push_back(grant)
                 }
-                Urgency::Background if queues.len() < max_queued => {
+                Priority::Background if queues.len() < max_queued => {
                     queues.background.push_back(grant)
                 }
                 _ => return Err(FULL),
@@ -82,10 +82,10 @@ impl Gate {
         while queues.running < queues.limit
             && let Some(next) = queues.next()
         {
-            match next.send(Permit(Some(self.clone()))) {
+            match next.send(LoadSlot(Some(self.clone()))) {
                 Ok(()) => queues.running += 1,
                 // Its reader has left. Disarmed, as dropping it would take this lock again.
-                Err(mut permit) => permit.0 = None,
+                Err(mut slot) => slot.0 = None,
             }
         }
     }
@@ -104,7 +104,7 @@ impl Queues {
         self.len() < max_queued || self.background.pop_back().is_some()
     }
 
-    fn next(&mut self) -> Option<oneshot::Sender<Permit>> {
+    fn next(&mut self) -> Option<oneshot::Sender<LoadSlot>> {
         if self.foreground.is_empty() || self.background.is_empty() {
             self.grants = 0;
             return self.foreground.pop_front().or_else(|| self.background.pop_front());
@@ -114,11 +114,11 @@ impl Queues {
     }
 }
 
-impl Drop for Permit {
+impl Drop for LoadSlot {
     fn drop(&mut self) {
-        if let Some(gate) = self.0.take() {
-            gate.0.lock().running -= 1;
-            gate.hand_on();
+        if let Some(limiter) = self.0.take() {
+            limiter.0.lock().running -= 1;
+            limiter.hand_on();
         }
     }
 }

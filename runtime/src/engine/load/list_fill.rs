@@ -1,4 +1,4 @@
-//! The duty to load a whole partition.
+//! The permit to load a whole partition.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,9 +8,9 @@ use futures_util::TryStreamExt;
 use tokio::time::timeout;
 
 use super::claim::Claim;
-use super::gather::{Gathered, Gathering};
-use super::key_locks::Seat;
-use super::limiter::{Permit, Urgency};
+use super::gather::{CollectedRows, RowCollector};
+use super::key_locks::KeyLock;
+use super::limiter::{LoadSlot, Priority};
 use super::loader::may_store;
 use crate::engine::cache::Cache;
 use crate::engine::read::Listing;
@@ -22,25 +22,25 @@ use crate::model::{
 use crate::origin::{Filter, Row};
 use crate::redis::{ClaimTerms, Claimed};
 
-pub struct ListDuty {
+pub struct ListFillPermit {
     pub cache: Arc<Cache>,
     pub list: Key,
     why: Forwarded,
-    gathering: Gathering,
+    collector: RowCollector,
     claim: Option<Claim>,
-    _held: (Option<Seat>, Option<Permit>),
+    _held: (Option<KeyLock>, Option<LoadSlot>),
 }
 
-impl ListDuty {
+impl ListFillPermit {
     pub async fn prepare(
         cache: &Arc<Cache>,
         list: &Key,
         (why, no_store): (Forwarded, bool),
-        seat: Option<Seat>,
-        urgency: Urgency,
+        seat: Option<KeyLock>,
+        priority: Priority,
     ) -> Result<Self, Error> {
-        let (permit, may_store) = (cache.enter(urgency).await?, may_store(why, no_store));
-        let gathering = Gathering::begin(cache, list, may_store);
+        let (slot, may_store) = (cache.enter(priority).await?, may_store(why, no_store));
+        let collector = RowCollector::begin(cache, list, may_store);
         let mut claim = None;
         if let Some(table) = cache.table.as_ref().filter(|_| may_store.is_ok()) {
             let asked = Claim::new(&cache.node, table, list);
@@ -48,15 +48,15 @@ impl ListDuty {
                 claim = cache.catch_up_with_sources(asked).await;
             }
         }
-        let gathering = gathering.overlay_unflushed(|_, _| true).await?;
+        let collector = collector.overlay_unflushed(|_, _| true).await?;
         cache.note(Event::Load);
         Ok(Self {
             cache: cache.clone(),
             list: list.clone(),
             why,
-            gathering,
+            collector,
             claim,
-            _held: (seat, permit),
+            _held: (seat, slot),
         })
     }
 
@@ -67,20 +67,20 @@ impl ListDuty {
     /// Gives up once the rows are larger than `max_size`.
     pub async fn ask_origin(mut self: Box<Self>, max_size: usize) -> Result<Listing, Error> {
         let filter = Filter { partition: self.list.clone(), index: None };
-        self.gathering = self.cache.gather(self.gathering, filter, max_size).await?;
+        self.collector = self.cache.gather(self.collector, filter, max_size).await?;
         Ok(self.finish().await)
     }
 
     /// Takes the rows that the caller has loaded.
     pub async fn fulfil(mut self: Box<Self>, rows: Vec<(Key, Bytes)>) -> Result<Listing, Error> {
         self.cache.check_members(&self.list, &rows)?;
-        self.gathering = self.gathering.take(rows).await?;
+        self.collector = self.collector.take(rows).await?;
         Ok(self.finish().await)
     }
 
     async fn finish(self: Box<Self>) -> Listing {
-        let (cache, written, size) = (&self.cache, self.gathering.written, self.gathering.size);
-        let Gathered { rows, stored, expires } = self.gathering.finish_list().await;
+        let (cache, written, size) = (&self.cache, self.collector.written, self.collector.size);
+        let CollectedRows { rows, stored, expires } = self.collector.finish_list().await;
         if let (Some(claim), Some(expires)) =
             (self.claim, expires.filter(|_| size <= cache.limits().max_value_size))
         {
@@ -99,11 +99,11 @@ impl Cache {
     /// `load_timeout` bounds the wait for each chunk of rows, as a table may be of any size.
     pub async fn gather(
         &self,
-        mut gathering: Gathering,
+        mut collector: RowCollector,
         filter: Filter,
         max_size: usize,
-    ) -> Result<Gathering, Error> {
-        let Some(collection) = self.collection() else { return Ok(gathering) };
+    ) -> Result<RowCollector, Error> {
+        let Some(collection) = self.collection() else { return Ok(collector) };
         let mut chunks = collection.select(filter);
         let fail = |failure: LoadError| {
             self.note_fault(Event::LoadFailure, &failure);
@@ -114,15 +114,15 @@ impl Cache {
                 .await
                 .map_err(|_| fail(self.timed_out()))?;
             let Some(rows) = chunk.map_err(|error| fail(error.into()))? else {
-                return Ok(gathering);
+                return Ok(collector);
             };
-            let taken = gathering
+            let taken = collector
                 .take(rows.into_iter().map(|Row { key, bytes }| (key, bytes)).collect())
                 .await;
-            gathering = taken.map_err(|unusable| {
+            collector = taken.map_err(|unusable| {
                 fail(LoadError::failed(format!("the origin sent an unusable row: {unusable}")))
             })?;
-            if gathering.size > max_size {
+            if collector.size > max_size {
                 return Err(Error::BatchTooLarge { limit: max_size });
             }
         }

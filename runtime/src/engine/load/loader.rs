@@ -1,15 +1,15 @@
-//! From a miss to the duty to load, or to the result of another reader's load.
+//! From a miss to the permit to load, or to the result of another reader's load.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::flight::{Boarding, Landing};
-use super::limiter::{Permit, Urgency};
+use super::flight::{FlightOutcome, FlightRole};
+use super::limiter::{LoadSlot, Priority};
 use super::prepare::Prepared;
 use crate::engine::cache::Cache;
-use crate::engine::read::Turn;
+use crate::engine::read::ReadOutcome;
 use crate::engine::stats::Event;
 use crate::model::{EntryId, Forwarded, Key, LoadError, NotStored, SingleFlight, Source, Stored};
 
@@ -50,11 +50,11 @@ pub fn may_store(why: Forwarded, no_store: bool) -> Stored {
 }
 
 impl Cache {
-    pub async fn wait_or_lead(self: &Arc<Self>, load: &Load) -> Result<Turn, LoadError> {
-        let began = self.state.shelf.stamp();
+    pub async fn wait_or_lead(self: &Arc<Self>, load: &Load) -> Result<ReadOutcome, LoadError> {
+        let began = self.state.memory.stamp();
         let give_up = Instant::now() + self.patience();
         let now = self.node.clock.now();
-        // A ticket knows only of the changes that this node has heard of.
+        // A guard knows only of the changes that this node has heard of.
         let is_vouched_for = |as_of| {
             self.table
                 .as_ref()
@@ -62,11 +62,11 @@ impl Cache {
         };
         loop {
             let flight = match self.board_or_lead(load) {
-                Boarding::Waiter(flight) => flight,
-                Boarding::Leader(lead) => {
-                    return Ok(match lead.prepare(Urgency::Foreground).await? {
-                        Prepared::Ready(duty) => Turn::Load(duty),
-                        Prepared::Needless(answer) => Turn::Answered(answer),
+                FlightRole::Waiter(flight) => flight,
+                FlightRole::Leader(leader) => {
+                    return Ok(match leader.prepare(Priority::Foreground).await? {
+                        Prepared::Ready(permit) => ReadOutcome::Load(permit),
+                        Prepared::Needless(answer) => ReadOutcome::Answered(answer),
                     });
                 }
             };
@@ -75,38 +75,38 @@ impl Cache {
                 self.state.flights.wait_for(&flight, self.limits().max_waiters),
             );
             match landing.await.map_err(|_| self.timed_out())?? {
-                Landing::Answered { mut answer, asked, current_at }
+                FlightOutcome::Answered { mut answer, asked, current_at }
                     if asked > began || current_at.is_some_and(is_vouched_for) =>
                 {
                     if let Source::Loaded { collapsed, .. } = &mut answer.source {
                         *collapsed = true;
                     }
                     self.note(Event::Collapse);
-                    return Ok(Turn::Answered(answer));
+                    return Ok(ReadOutcome::Answered(answer));
                 }
-                Landing::Failed(failure) => return Err(failure),
-                Landing::Answered { .. } | Landing::Abandoned => {}
+                FlightOutcome::Failed(failure) => return Err(failure),
+                FlightOutcome::Answered { .. } | FlightOutcome::Abandoned => {}
             }
         }
     }
 
-    pub fn board_or_lead(self: &Arc<Self>, load: &Load) -> Boarding {
+    pub fn board_or_lead(self: &Arc<Self>, load: &Load) -> FlightRole {
         let shares = self.settings.single_flight != SingleFlight::None
             && load.is_shareable()
             && !load.no_store;
-        if shares { self.board(load) } else { Boarding::Leader(self.lead_alone(load)) }
+        if shares { self.board(load) } else { FlightRole::Leader(self.lead_alone(load)) }
     }
 
-    /// Waits for a turn at the gate. A load in a batch shares the batch's.
-    pub async fn enter(&self, urgency: Urgency) -> Result<Option<Permit>, LoadError> {
-        let entering = self.state.gate.enter(urgency, self.limits().max_queued_loads);
-        match urgency {
-            Urgency::InBatch => Ok(None),
-            Urgency::Foreground => timeout(self.settings.load_timeout, entering)
+    /// Waits for a turn at the limiter. A load in a batch shares the batch's.
+    pub async fn enter(&self, priority: Priority) -> Result<Option<LoadSlot>, LoadError> {
+        let entering = self.state.limiter.enter(priority, self.limits().max_queued_loads);
+        match priority {
+            Priority::InBatch => Ok(None),
+            Priority::Foreground => timeout(self.settings.load_timeout, entering)
                 .await
                 .map_err(|_| self.timed_out())?
                 .map(Some),
-            Urgency::Background | Urgency::NowOrNever => entering.await.map(Some),
+            Priority::Background | Priority::NowOrNever => entering.await.map(Some),
         }
     }
 

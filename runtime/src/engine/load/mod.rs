@@ -10,11 +10,11 @@ mod list_fill;
 mod loader;
 mod prepare;
 
-pub use self::fill::Duty;
-pub use self::flight::{Boarding, Flights, Lead};
-pub use self::gather::Gathering;
-pub use self::key_locks::{Seat, Seats};
-pub use self::limiter::{Gate, Urgency};
-pub use self::list_fill::ListDuty;
+pub use self::fill::FillPermit;
+pub use self::flight::{FlightRole, Flights, Leader};
+pub use self::gather::RowCollector;
+pub use self::key_locks::{KeyLock, KeyLocks};
+pub use self::limiter::{LoadLimiter, Priority};
+pub use self::list_fill::ListFillPermit;
 pub use self::loader::{Load, may_store};
 pub use self::prepare::Prepared;

@@ -1,4 +1,4 @@
-//! A leader's way to its duty: a turn at the gate, then a claim in Redis.
+//! A leader's way to its permit: a turn at the limiter, then a claim in Redis.
 
 use std::time::Duration;
 
@@ -6,9 +6,9 @@ use futures_util::FutureExt;
 use tokio::time::{Instant, timeout};
 
 use super::claim::Claim;
-use super::fill::Duty;
-use super::flight::Lead;
-use super::limiter::Urgency;
+use super::fill::FillPermit;
+use super::flight::Leader;
+use super::limiter::Priority;
 use crate::engine::tiers::Found;
 use crate::model::{Answer, EntryId, LoadError, SingleFlight, Source, Tags};
 use crate::redis::{ClaimTerms, Claimed};
@@ -17,7 +17,7 @@ use crate::redis::{ClaimTerms, Claimed};
 const LONGEST_WAIT_FOR_NEWS: Duration = Duration::from_millis(500);
 
 pub enum Prepared {
-    Ready(Duty),
+    Ready(FillPermit),
     /// The value has arrived meanwhile.
     Needless(Answer),
 }
@@ -28,9 +28,9 @@ enum Claiming {
     Wait,
 }
 
-impl Lead {
+impl Leader {
     /// Waits for this load's turn.
-    pub async fn prepare(mut self, urgency: Urgency) -> Result<Prepared, LoadError> {
+    pub async fn prepare(mut self, priority: Priority) -> Result<Prepared, LoadError> {
         let cache = self.cache.clone();
         let give_up = Instant::now() + cache.patience();
         // An earlier flight may have landed between this read's miss and its taking the lead.
@@ -41,14 +41,14 @@ impl Lead {
                 self.land(&answer, &Tags::Known(found.tags().to_vec()), found.trust().as_of);
                 return Ok(Prepared::Needless(answer));
             }
-            let permit = cache.enter(urgency).await?;
-            self.renew_ticket();
+            let slot = cache.enter(priority).await?;
+            self.renew_guard();
             match self.claim().await {
                 Claiming::Load(claim) => {
                     let unflushed = cache.unflushed(&self.load.key).await?;
-                    let duty = Duty::new(self, permit, claim);
-                    let Some(bytes) = unflushed else { return Ok(Prepared::Ready(duty)) };
-                    return duty
+                    let permit = FillPermit::new(self, slot, claim);
+                    let Some(bytes) = unflushed else { return Ok(Prepared::Ready(permit)) };
+                    return permit
                         .conclude(Ok(bytes))
                         .boxed()
                         .await
@@ -61,12 +61,12 @@ impl Lead {
                     arrival = found
                 }
                 Claiming::Consider(_, useless) => self.load.seen = Some(useless),
-                Claiming::Wait if urgency != Urgency::Foreground => {
+                Claiming::Wait if priority != Priority::Foreground => {
                     return Err(LoadError::failed("another node is loading it"));
                 }
                 Claiming::Wait if Instant::now() >= give_up => return Err(cache.timed_out()),
                 Claiming::Wait => {
-                    drop(permit);
+                    drop(slot);
                     let _waiting = cache.state.flights.begin_waiting(cache.limits().max_waiters)?;
                     _ = timeout(
                         LONGEST_WAIT_FOR_NEWS.min(cache.settings.load_timeout),
@@ -102,7 +102,7 @@ impl Lead {
         match claimed {
             Ok(Claimed::Found(record)) => {
                 let id = record.entry.id;
-                Claiming::Consider(cache.adopt(*record, &self.ticket(), asked).await, id)
+                Claiming::Consider(cache.adopt(*record, &self.guard(), asked).await, id)
             }
             Ok(Claimed::Busy) => Claiming::Wait,
             Ok(Claimed::Granted | Claimed::Full) | Err(_) => Claiming::Load(None),
@@ -110,11 +110,14 @@ impl Lead {
     }
 
     /// Runs the load in the background.
-    pub fn run_behind<F: Future + Send>(self, fulfil: impl FnOnce(Duty) -> F + Send + 'static) {
+    pub fn run_behind<F: Future + Send>(
+        self,
+        fulfil: impl FnOnce(FillPermit) -> F + Send + 'static,
+    ) {
         self.cache.node.clone().spawn(async move {
-            if let Ok(Prepared::Ready(duty)) = self.prepare(Urgency::Background).await {
+            if let Ok(Prepared::Ready(permit)) = self.prepare(Priority::Background).await {
                 // A failure has been counted and logged, and no reader waits for it.
-                _ = fulfil(duty).await;
+                _ = fulfil(permit).await;
             }
         });
     }

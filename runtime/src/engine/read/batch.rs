@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::reader::Verdict;
 use crate::engine::cache::Cache;
-use crate::engine::load::{Boarding, Duty, Load, Prepared, Urgency};
+use crate::engine::load::{FillPermit, FlightRole, Load, Prepared, Priority};
 use crate::engine::tiers::Found;
 use crate::model::{Answer, Directives, Error, Key, LoadError};
 use crate::origin::{Collection, Row, key_is_not_unique};
@@ -75,19 +75,19 @@ impl Cache {
         Ok(all)
     }
 
-    /// Loads, in one query and one turn at the gate, the keys that nobody else is loading. Also
+    /// Loads, in one query and one turn at the limiter, the keys that nobody else is loading. Also
     /// returns the others. Waiting for those first could deadlock two batches.
     async fn load_together(self: Arc<Self>, loads: Vec<Load>) -> (Vec<Answered>, Vec<Load>) {
-        let (Some(collection), Ok(_permit)) =
-            (self.collection(), self.enter(Urgency::Foreground).await)
+        let (Some(collection), Ok(_slot)) =
+            (self.collection(), self.enter(Priority::Foreground).await)
         else {
             return (Vec::new(), loads);
         };
         let prepare = async |load: Load| match self.board_or_lead(&load) {
-            Boarding::Leader(lead) => (lead.prepare(Urgency::InBatch).await.ok(), load),
-            Boarding::Waiter(_) => (None, load),
+            FlightRole::Leader(leader) => (leader.prepare(Priority::InBatch).await.ok(), load),
+            FlightRole::Waiter(_) => (None, load),
         };
-        let (mut answered, mut duties, mut others) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut answered, mut permits, mut others) = (Vec::new(), Vec::new(), Vec::new());
         for (prepared, load) in stream::iter(loads)
             .map(prepare)
             .buffered(MAX_CONCURRENT_LOOKUPS)
@@ -95,19 +95,23 @@ impl Cache {
             .await
         {
             match prepared {
-                Some(Prepared::Ready(duty)) => duties.push(duty),
+                Some(Prepared::Ready(permit)) => permits.push(permit),
                 Some(Prepared::Needless(answer)) => answered.push((load.key, Ok(answer))),
                 None => others.push(load),
             }
         }
-        if !duties.is_empty() {
-            answered.extend(self.ask_together(collection, duties).await);
+        if !permits.is_empty() {
+            answered.extend(self.ask_together(collection, permits).await);
         }
         (answered, others)
     }
 
-    async fn ask_together(&self, collection: &dyn Collection, duties: Vec<Duty>) -> Vec<Answered> {
-        let keys: Vec<_> = duties.iter().map(|duty| duty.key().clone()).collect();
+    async fn ask_together(
+        &self,
+        collection: &dyn Collection,
+        permits: Vec<FillPermit>,
+    ) -> Vec<Answered> {
+        let keys: Vec<_> = permits.iter().map(|permit| permit.key().clone()).collect();
         let rows = timeout(self.settings.load_timeout, collection.read_many(&keys)).await;
         let mut by_key =
             rows.map_err(|_| self.timed_out()).and_then(|rows| Ok(rows?)).map(|rows| {
@@ -120,20 +124,20 @@ impl Cache {
                 }
                 by_key
             });
-        let conclusions: Vec<_> = duties
+        let conclusions: Vec<_> = permits
             .into_iter()
-            .map(|duty| {
+            .map(|permit| {
                 (
                     by_key
                         .as_mut()
                         .map_err(|failure| failure.clone())
-                        .and_then(|rows| rows.remove(duty.key()).transpose()),
-                    duty,
+                        .and_then(|rows| rows.remove(permit.key()).transpose()),
+                    permit,
                 )
             })
             .collect();
         let answers = stream::iter(conclusions)
-            .map(|(loaded, duty)| duty.conclude(loaded))
+            .map(|(loaded, permit)| permit.conclude(loaded))
             .buffered(MAX_CONCURRENT_LOOKUPS);
         keys.into_iter().zip(answers.collect::<Vec<_>>().await).collect()
     }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use crate::engine::cache::Cache;
 use crate::engine::commit::Step;
-use crate::engine::load::{Gathering, Urgency, may_store};
+use crate::engine::load::{Priority, RowCollector, may_store};
 use crate::engine::stats::Event;
 use crate::model::{
     Answer, Directives, Error, Forwarded, GivenPart, Key, Source, Tier, Timestamp, Trust, Value,
@@ -82,7 +82,7 @@ impl Cache {
         // Asked first: a row that takes the alias is a hole until it is among the holders.
         let is_whole = self
             .preloaded(&alias.key, now)
-            .is_some_and(|mark| self.state.shelf.has_no_holes(&mark.held));
+            .is_some_and(|mark| self.state.memory.has_no_holes(&mark.cached));
         let holder = |key: Key| {
             Some((
                 self.live_in_memory(&key, now)
@@ -90,7 +90,7 @@ impl Cache {
                 key,
             ))
         };
-        let listed = self.state.shelf.holders(&alias.key);
+        let listed = self.state.memory.holders(&alias.key);
         let holders: Vec<_> = listed.iter().cloned().filter_map(holder).collect();
         match &holders[..] {
             [(found, key)] if !self.is_refresh_check_due(found, now) => {
@@ -125,7 +125,7 @@ impl Cache {
             let trust = |shard| Trust { shard: shard as u8, ..absence.trust() };
             table.shards_beside(&alias.key).all(|shard| table.redis.vouches_for(trust(shard), now))
         };
-        self.state.shelf.is_unchanged_since(&absence.held) && self.table.iter().all(is_followed)
+        self.state.memory.is_unchanged_since(&absence.cached) && self.table.iter().all(is_followed)
     }
 
     async fn search(
@@ -134,15 +134,15 @@ impl Cache {
         why: Forwarded,
         no_store: bool,
     ) -> Result<Match, Error> {
-        let _permit = self.enter(Urgency::Foreground).await?;
+        let _slot = self.enter(Priority::Foreground).await?;
         self.note(Event::Load);
-        let gathering = Gathering::begin(self, &alias.key, may_store(why, no_store));
+        let collector = RowCollector::begin(self, &alias.key, may_store(why, no_store));
         let is_match = |key: &Key, bytes: &Bytes| self.has_alias(key, &Value::new(bytes), alias);
-        let gathering = gathering.overlay_unflushed(is_match).await?;
-        let gathering =
-            self.gather(gathering, alias.filter.clone(), self.limits().max_value_size).await?;
+        let collector = collector.overlay_unflushed(is_match).await?;
+        let collector =
+            self.gather(collector, alias.filter.clone(), self.limits().max_value_size).await?;
         // The origin knows nothing of a filter, and may find rows that the index leaves out.
-        let matches: Vec<_> = gathering
+        let matches: Vec<_> = collector
             .rows
             .iter()
             .filter(|(key, value)| self.has_alias(key, value, alias))
@@ -150,9 +150,9 @@ impl Cache {
             .collect();
         let loaded = |stored| Source::Loaded { why, stored, collapsed: false };
         match matches[..] {
-            [] => Ok((None, Answer::new(None, loaded(gathering.finish_absent())))),
+            [] => Ok((None, Answer::new(None, loaded(collector.finish_absent())))),
             [(ref key, ref value)] => {
-                let answer = Answer::new(Some(value.clone()), loaded(gathering.verdict_on(key)));
+                let answer = Answer::new(Some(value.clone()), loaded(collector.verdict_on(key)));
                 if why == Forwarded::Miss {
                     self.note_new_row().await;
                 }
@@ -189,12 +189,12 @@ impl Cache {
 
     /// Extracts the aliases of the entries that another version of the policy has stored.
     pub fn fill_in_indexes(&self) {
-        let shelf = &self.state.shelf;
-        for (key, held) in
-            shelf.entries().filter(|(_, held)| held.aliases().version != self.index_version)
+        let memory = &self.state.memory;
+        for (key, cached) in
+            memory.entries().filter(|(_, cached)| cached.aliases().version != self.index_version)
         {
-            if let Some(aliases) = held.value().and_then(|value| self.aliases_of(&key, &value)) {
-                shelf.reindex(&key, &held, aliases);
+            if let Some(aliases) = cached.value().and_then(|value| self.aliases_of(&key, &value)) {
+                memory.reindex(&key, &cached, aliases);
             }
         }
     }

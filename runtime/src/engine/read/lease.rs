@@ -1,4 +1,4 @@
-//! Leases: duties that wait for a remote caller to come back with the value.
+//! Leases: permits that wait for a remote caller to come back with the value.
 //!
 //! With Redis a lease is a claim, so its holder may come back to any node.
 
@@ -11,10 +11,10 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::list::{ListTurn, Listing};
-use super::reader::Turn;
+use super::list::{ListOutcome, Listing};
+use super::reader::ReadOutcome;
 use crate::engine::cache::Cache;
-use crate::engine::load::{Duty, ListDuty, Load, Prepared, Urgency};
+use crate::engine::load::{FillPermit, ListFillPermit, Load, Prepared, Priority};
 use crate::engine::stats::Event;
 use crate::model::{Answer, ClaimId, Directives, Error, Key, LoadError, NotStored, Source, Stored};
 
@@ -29,21 +29,21 @@ pub struct Leased {
 pub struct Leases(Mutex<HashMap<ClaimId, Lease>>);
 
 pub enum Parked {
-    Entry(Duty),
-    List(Box<ListDuty>),
+    Entry(FillPermit),
+    List(Box<ListFillPermit>),
 }
 
 impl Parked {
     fn subject(&self) -> (&Cache, &Key, Option<ClaimId>) {
         match self {
-            Self::Entry(duty) => (duty.cache(), duty.key(), duty.claim_id()),
-            Self::List(duty) => (&duty.cache, &duty.list, duty.claim_id()),
+            Self::Entry(permit) => (permit.cache(), permit.key(), permit.claim_id()),
+            Self::List(permit) => (&permit.cache, &permit.list, permit.claim_id()),
         }
     }
 }
 
 struct Lease {
-    duty: Parked,
+    permit: Parked,
     term: Duration,
     expires: Instant,
     _timer: AbortOnDropHandle<Option<()>>,
@@ -59,7 +59,7 @@ impl Leases {
     }
 
     pub fn take(&self, id: ClaimId) -> Option<Parked> {
-        self.0.lock().remove(&id).map(|lease| lease.duty)
+        self.0.lock().remove(&id).map(|lease| lease.permit)
     }
 
     pub fn clear(&self) {
@@ -74,16 +74,17 @@ impl Cache {
         key: &Key,
         directives: Directives,
     ) -> Result<Leased, Error> {
-        let (answer, duty) = match self.begin(key, directives).await? {
-            Turn::Answered(answer) => (Some(answer), None),
-            Turn::Load(duty) => (None, Some(duty)),
-            Turn::Behind(answer, lead) => match lead.prepare(Urgency::NowOrNever).await {
-                Ok(Prepared::Ready(duty)) => (Some(answer), Some(duty)),
+        let (answer, permit) = match self.begin(key, directives).await? {
+            ReadOutcome::Answered(answer) => (Some(answer), None),
+            ReadOutcome::Load(permit) => (None, Some(permit)),
+            ReadOutcome::Behind(answer, leader) => match leader.prepare(Priority::NowOrNever).await
+            {
+                Ok(Prepared::Ready(permit)) => (Some(answer), Some(permit)),
                 Ok(Prepared::Needless(newer)) => (Some(newer), None),
                 Err(_) => (Some(answer), None),
             },
         };
-        Ok(Leased { answer, lease: duty.map(|duty| self.grant(Parked::Entry(duty))) })
+        Ok(Leased { answer, lease: permit.map(|permit| self.grant(Parked::Entry(permit))) })
     }
 
     /// Reads a list for a caller that loads by itself. With no list, it gets a lease.
@@ -93,8 +94,8 @@ impl Cache {
         directives: Directives,
     ) -> Result<(Option<Listing>, Option<ClaimId>), Error> {
         Ok(match self.begin_list(list, directives).await? {
-            ListTurn::Answered(listing) => (listing, None),
-            ListTurn::Load(duty) => (None, Some(self.grant(Parked::List(duty)))),
+            ListOutcome::Answered(listing) => (listing, None),
+            ListOutcome::Load(permit) => (None, Some(self.grant(Parked::List(permit)))),
         })
     }
 
@@ -106,10 +107,10 @@ impl Cache {
         rows: Vec<(Key, Bytes)>,
     ) -> Result<Stored, Error> {
         self.check_lease(id, list)?;
-        let Some(Parked::List(duty)) = self.node.leases.take(id) else {
+        let Some(Parked::List(permit)) = self.node.leases.take(id) else {
             return self.fill_list_for_another_node(id, list, rows).await;
         };
-        Ok(match duty.fulfil(rows).await?.source {
+        Ok(match permit.fulfil(rows).await?.source {
             Source::Loaded { stored, .. } => stored,
             _ => Ok(()),
         })
@@ -134,7 +135,7 @@ impl Cache {
     ) -> Result<Stored, Error> {
         self.check_lease(id, key)?;
         match self.node.leases.take(id) {
-            Some(Parked::Entry(duty)) => duty.fulfil(bytes).await,
+            Some(Parked::Entry(permit)) => permit.fulfil(bytes).await,
             _ => self.fill_for_another_node(id, key, bytes).await,
         }
     }
@@ -147,10 +148,10 @@ impl Cache {
     ) -> Result<Stored, Error> {
         let Some(table) = &self.table else { return Ok(Err(NotStored::LeaseExpired)) };
         let admitted = self.admit(key, bytes).await?;
-        let (verdict, ticket, now) =
-            (admitted.verdict, self.state.shelf.ticket(key), self.node.clock.now());
+        let (verdict, guard, now) =
+            (admitted.verdict, self.state.memory.guard(key), self.node.clock.now());
         let entry = admitted.entry.map(|entry| self.known_as_of(entry, key, now));
-        let fence = [admitted.tags.known(), &ticket.earlier_tags].concat();
+        let fence = [admitted.tags.known(), &guard.earlier_tags].concat();
         let filled = table
             .fill(key, id, entry.as_ref().and_then(|entry| self.offer(entry)), &fence, true)
             .await;
@@ -158,7 +159,7 @@ impl Cache {
             .unwrap_or(Some(Err(NotStored::RedisDown)))
             .unwrap_or(Err(NotStored::LeaseExpired));
         if stored.is_ok() {
-            _ = ticket.commit(entry);
+            _ = guard.commit(entry);
         }
         // Only the node that granted the lease knows whether a miss led to it.
         if admitted.value.is_some() {
@@ -177,8 +178,8 @@ impl Cache {
         let gave_up = LoadError::failed("the lease's holder gave up");
         let was_in_time = match (self.node.leases.take(id), &self.table) {
             // A layout that has ended hears of no invalidation, so nothing in it may stand in.
-            (Some(Parked::Entry(duty)), _) if self.has_layout_of(duty.cache()) => {
-                return Ok(duty.fail(gave_up).await.ok());
+            (Some(Parked::Entry(permit)), _) if self.has_layout_of(permit.cache()) => {
+                return Ok(permit.fail(gave_up).await.ok());
             }
             (Some(_), _) => true,
             (None, Some(table)) => table.release(key, id, true).await != Ok(false),
@@ -193,12 +194,12 @@ impl Cache {
             .ok())
     }
 
-    fn grant(self: &Arc<Self>, duty: Parked) -> ClaimId {
+    fn grant(self: &Arc<Self>, permit: Parked) -> ClaimId {
         let (id, term) =
-            (duty.subject().2.unwrap_or_else(ClaimId::random), self.settings.load_timeout);
+            (permit.subject().2.unwrap_or_else(ClaimId::random), self.settings.load_timeout);
         let mut leases = self.node.leases.0.lock();
         let timer = AbortOnDropHandle::new(self.node.spawn(self.clone().expire(id)));
-        leases.insert(id, Lease { duty, term, expires: Instant::now() + term, _timer: timer });
+        leases.insert(id, Lease { permit, term, expires: Instant::now() + term, _timer: timer });
         id
     }
 
@@ -217,7 +218,7 @@ impl Cache {
 
     fn check_lease(&self, id: ClaimId, key: &Key) -> Result<(), Error> {
         let fits = |lease: &Lease| {
-            let (cache, leased, _) = lease.duty.subject();
+            let (cache, leased, _) = lease.permit.subject();
             // Under a new layout the same parts may make another key. That fill is void anyway.
             cache.spec.name == self.spec.name && (leased == key || !self.has_layout_of(cache))
         };

@@ -1,13 +1,13 @@
 //! Reading a whole partition. A list is whole, or it is a miss.
 //!
-//! In memory a list is a roster of keys, and its rows are ordinary entries. So a write changes one
+//! In memory a list is a member set of keys, and its rows are ordinary entries. So a write changes one
 //! entry, and a row that has been evicted or invalidated is loaded again by itself.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::engine::cache::Cache;
-use crate::engine::load::{Gathering, ListDuty, Urgency};
+use crate::engine::load::{ListFillPermit, Priority, RowCollector};
 use crate::engine::node::work_on;
 use crate::engine::stats::Event;
 use crate::model::{
@@ -36,10 +36,10 @@ impl Listing {
     }
 }
 
-pub enum ListTurn {
+pub enum ListOutcome {
     /// None if the list is not cached, and may not be loaded.
     Answered(Option<Listing>),
-    Load(Box<ListDuty>),
+    Load(Box<ListFillPermit>),
 }
 
 impl Cache {
@@ -65,9 +65,9 @@ impl Cache {
             ..directives
         };
         match self.begin_list(list, directives).await? {
-            ListTurn::Answered(listing) => Ok(listing),
-            ListTurn::Load(duty) => {
-                self.node.finish(duty.ask_origin(self.limits().max_batch_size)).await?.map(Some)
+            ListOutcome::Answered(listing) => Ok(listing),
+            ListOutcome::Load(permit) => {
+                self.node.finish(permit.ask_origin(self.limits().max_batch_size)).await?.map(Some)
             }
         }
     }
@@ -76,27 +76,33 @@ impl Cache {
         self: &Arc<Self>,
         list: &Key,
         directives: Directives,
-    ) -> Result<ListTurn, Error> {
+    ) -> Result<ListOutcome, Error> {
         let why = self.why_forward(directives.no_cache && !directives.only_if_cached);
         let mut seat = None;
         if why == Forwarded::Miss {
             if let Some(listing) = self.cached_list(list, directives).await? {
-                return Ok(ListTurn::Answered(Some(listing)));
+                return Ok(ListOutcome::Answered(Some(listing)));
             }
             if !directives.only_if_cached {
                 seat = Some(self.wait_for_seat(list).await?);
                 if let Some(listing) = self.cached_list(list, directives).await? {
-                    return Ok(ListTurn::Answered(Some(listing)));
+                    return Ok(ListOutcome::Answered(Some(listing)));
                 }
             }
         }
         self.note(Event::Miss);
         if directives.only_if_cached {
-            return Ok(ListTurn::Answered(None));
+            return Ok(ListOutcome::Answered(None));
         }
-        Ok(ListTurn::Load(Box::new(
-            ListDuty::prepare(self, list, (why, directives.no_store), seat, Urgency::Foreground)
-                .await?,
+        Ok(ListOutcome::Load(Box::new(
+            ListFillPermit::prepare(
+                self,
+                list,
+                (why, directives.no_store),
+                seat,
+                Priority::Foreground,
+            )
+            .await?,
         )))
     }
 
@@ -156,11 +162,11 @@ impl Cache {
     /// Redis holds a list as one value, which any change to its partition removes.
     async fn list_in_redis(self: &Arc<Self>, list: &Key) -> Option<Listing> {
         let table = self.table.as_ref()?;
-        let mut gathering = Gathering::begin(self, list, Ok(()));
+        let mut collector = RowCollector::begin(self, list, Ok(()));
         let (record, now) = (table.get(list).await.ok()??, self.node.clock.now());
         let rows = decode_list(&record.bytes.filter(|_| self.is_live(&record.entry, now))?)?;
-        gathering.written = record.entry.written();
-        let gathered = gathering.take(rows).await.ok()?.finish_list().await;
+        collector.written = record.entry.written();
+        let gathered = collector.take(rows).await.ok()?.finish_list().await;
         Some(Listing {
             rows: gathered.rows,
             source: Source::Hit(Tier::Redis),

@@ -10,5 +10,5 @@ mod reader;
 
 pub use self::index::Alias;
 pub use self::lease::{Leased, Leases};
-pub use self::list::{ListTurn, Listing, WORK_PER_ROW};
-pub use self::reader::Turn;
+pub use self::list::{ListOutcome, Listing, WORK_PER_ROW};
+pub use self::reader::ReadOutcome;

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use tokio::time::sleep;
 
 use crate::engine::cache::Cache;
-use crate::engine::load::{ListDuty, Seat, Urgency};
+use crate::engine::load::{KeyLock, ListFillPermit, Priority};
 use crate::engine::node::blocking;
 use crate::engine::tiers::Found;
-use crate::memory::Held;
+use crate::memory::MemoryEntry;
 use crate::model::{
     Directives, Error, Eviction, Forwarded, Key, NotStored, Role, Source, Timestamp,
 };
@@ -63,9 +63,9 @@ impl Cache {
             let began = Instant::now();
             match self.preloaded(&list, self.node.clock.now()) {
                 // With nothing new, the holes that are left are rows that cannot be stored.
-                Some(_) if self.state.shelf.last_disturbance() < repaired_at => {}
+                Some(_) if self.state.memory.last_disturbance() < repaired_at => {}
                 Some(mark) => {
-                    let stamp = self.state.shelf.stamp();
+                    let stamp = self.state.memory.stamp();
                     match self.repair(mark).await {
                         Ok(()) => repaired_at = stamp,
                         Err(_) => sleep(PAUSE_AFTER_FAILURE).await,
@@ -84,18 +84,18 @@ impl Cache {
         }
     }
 
-    async fn preload(self: Arc<Self>, list: Key, seat: Seat) {
+    async fn preload(self: Arc<Self>, list: Key, seat: KeyLock) {
         let began = Instant::now();
         let loading = async {
-            let duty = ListDuty::prepare(
+            let permit = ListFillPermit::prepare(
                 &self,
                 &list,
                 (Forwarded::Miss, false),
                 Some(seat),
-                Urgency::Background,
+                Priority::Background,
             )
             .await?;
-            Box::new(duty).ask_origin(self.node.config.max_memory).await
+            Box::new(permit).ask_origin(self.node.config.max_memory).await
         };
         let pause = match loading.await.map(|listing| (listing.source, listing.rows.len())) {
             Ok((Source::Loaded { stored: Err(NotStored::TooLarge), .. }, _))
@@ -127,11 +127,11 @@ impl Cache {
     async fn repair(self: &Arc<Self>, mark: Found) -> Result<(), Error> {
         let (cache, now) = (self.clone(), self.node.clock.now());
         let holes = blocking(move || {
-            let is_current = |entry: &Held| {
+            let is_current = |entry: &MemoryEntry| {
                 cache.is_live(entry, now)
                     && (!entry.has_value() || entry.aliases().version == cache.index_version)
             };
-            cache.state.shelf.audit(&mark.held, is_current)
+            cache.state.memory.audit(&mark.cached, is_current)
         });
         for keys in holes.await.chunks(self.limits().max_batch_keys) {
             self.read_many(keys, Directives::default())

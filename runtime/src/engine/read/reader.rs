@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::engine::cache::Cache;
-use crate::engine::load::{Boarding, Duty, Lead, Load, Urgency};
+use crate::engine::load::{FillPermit, FlightRole, Leader, Load, Priority};
 use crate::engine::stats::{Event, Traffic};
 use crate::engine::tiers::Found;
 use crate::model::{
@@ -15,23 +15,23 @@ use crate::model::{
 const REFRESH_PAUSE: Duration = Duration::from_millis(250);
 
 /// Where a read stands once the cache has done all that it can without a loader.
-pub enum Turn<A = Answer> {
+pub enum ReadOutcome<A = Answer> {
     Answered(A),
     /// The reader is answered, and the key is to be loaded behind its back.
-    Behind(A, Lead),
+    Behind(A, Leader),
     /// The reader is to load the key.
-    Load(Duty),
+    Load(FillPermit),
 }
 
-impl Turn {
+impl ReadOutcome {
     pub fn try_map<A>(
         self,
         convert: impl FnOnce(Answer) -> Result<A, Error>,
-    ) -> Result<Turn<A>, Error> {
+    ) -> Result<ReadOutcome<A>, Error> {
         Ok(match self {
-            Self::Answered(answer) => Turn::Answered(convert(answer)?),
-            Self::Behind(answer, lead) => Turn::Behind(convert(answer)?, lead),
-            Self::Load(duty) => Turn::Load(duty),
+            Self::Answered(answer) => ReadOutcome::Answered(convert(answer)?),
+            Self::Behind(answer, leader) => ReadOutcome::Behind(convert(answer)?, leader),
+            Self::Load(permit) => ReadOutcome::Load(permit),
         })
     }
 }
@@ -58,12 +58,16 @@ impl Cache {
     }
 
     /// Begins a read for a caller that has a loader of its own.
-    pub async fn begin(self: &Arc<Self>, key: &Key, directives: Directives) -> Result<Turn, Error> {
+    pub async fn begin(
+        self: &Arc<Self>,
+        key: &Key,
+        directives: Directives,
+    ) -> Result<ReadOutcome, Error> {
         let _timing = self.counters().read_time.start();
         let found = self.look_up(key).await;
         match self.judge_read(key, found.as_ref(), directives).await {
-            Verdict::Answered((answer, Some(lead))) => Ok(Turn::Behind(answer, lead)),
-            Verdict::Answered((answer, None)) => Ok(Turn::Answered(answer)),
+            Verdict::Answered((answer, Some(leader))) => Ok(ReadOutcome::Behind(answer, leader)),
+            Verdict::Answered((answer, None)) => Ok(ReadOutcome::Answered(answer)),
             Verdict::Load(load) => self.take_turn(&load).await,
         }
     }
@@ -77,15 +81,15 @@ impl Cache {
     ) -> Verdict {
         let only_if_cached = directives.only_if_cached || self.origin.is_none();
         match self.judge_read(key, found, Directives { only_if_cached, ..directives }).await {
-            Verdict::Answered((answer, lead)) => {
-                if let Some(lead) = lead {
+            Verdict::Answered((answer, leader)) => {
+                if let Some(leader) = leader {
                     if let Some(found) = found {
                         found.defer_refresh_check(
                             self.revision,
                             self.node.clock.now() + REFRESH_PAUSE,
                         );
                     }
-                    lead.run_behind(Duty::ask_origin);
+                    leader.run_behind(FillPermit::ask_origin);
                 }
                 Verdict::Answered(answer)
             }
@@ -96,16 +100,16 @@ impl Cache {
     pub async fn load_from_origin(self: &Arc<Self>, load: &Load) -> Result<Answer, Error> {
         self.preload_behind(&load.key);
         match self.take_turn(load).await? {
-            Turn::Answered(answer) | Turn::Behind(answer, _) => Ok(answer),
+            ReadOutcome::Answered(answer) | ReadOutcome::Behind(answer, _) => Ok(answer),
             // The load outlives a reader that disconnects.
-            Turn::Load(duty) => self.node.finish(duty.ask_origin()).await?,
+            ReadOutcome::Load(permit) => self.node.finish(permit.ask_origin()).await?,
         }
     }
 
-    async fn take_turn(self: &Arc<Self>, load: &Load) -> Result<Turn, Error> {
+    async fn take_turn(self: &Arc<Self>, load: &Load) -> Result<ReadOutcome, Error> {
         match self.wait_or_lead(load).await {
             Ok(turn) => Ok(turn),
-            Err(failure) => self.recover(load, failure).await.map(Turn::Answered),
+            Err(failure) => self.recover(load, failure).await.map(ReadOutcome::Answered),
         }
     }
 
@@ -115,7 +119,7 @@ impl Cache {
         key: &Key,
         found: Option<&Found>,
         directives: Directives,
-    ) -> Verdict<(Answer, Option<Lead>)> {
+    ) -> Verdict<(Answer, Option<Leader>)> {
         let now = self.node.clock.now();
         let found_live = found.filter(|found| !self.is_expired(found, now));
         if found_live.is_none() && !directives.no_cache && self.is_known_absent(key, now) {
@@ -138,7 +142,7 @@ impl Cache {
             Some(found) if found.is_soft_invalidated() => load(Forwarded::Stale),
             Some(found) => match self.refresh_needed(key, found, now).await {
                 None => return Verdict::Answered((self.serve(key, found, now), None)),
-                Some(Urgency::Foreground) => load(Forwarded::Stale),
+                Some(Priority::Foreground) => load(Forwarded::Stale),
                 Some(_) => {
                     return Verdict::Answered((
                         self.serve(key, found, now),
@@ -171,10 +175,10 @@ impl Cache {
     }
 
     /// Background loads are always shared: one for each hit would serve nobody.
-    fn lead_behind(self: &Arc<Self>, load: &Load) -> Option<Lead> {
+    fn lead_behind(self: &Arc<Self>, load: &Load) -> Option<Leader> {
         match (!load.no_store).then(|| self.board(load))? {
-            Boarding::Leader(lead) => Some(lead),
-            Boarding::Waiter(_) => None,
+            FlightRole::Leader(leader) => Some(leader),
+            FlightRole::Waiter(_) => None,
         }
     }
 

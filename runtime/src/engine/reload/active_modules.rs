@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::connections::Connections;
-use super::validation::Draft;
+use super::validation::ValidatedCache;
 use crate::config::CachesConfig;
 use crate::policy::{ModuleFile, Policy};
 
 /// Modules by file name, with settings that fit them.
 #[derive(Clone)]
-pub struct Lineup {
+pub struct ActiveModules {
     pub modules: BTreeMap<String, Arc<Policy>>,
     pub config: CachesConfig,
 }
@@ -29,7 +29,7 @@ pub struct Refusals {
     pub modules: BTreeMap<String, Misfit>,
 }
 
-impl Lineup {
+impl ActiveModules {
     /// Takes on as much of the folder and the config as fits. What is serving wins any conflict.
     pub fn update(
         &mut self,
@@ -80,20 +80,21 @@ impl Lineup {
                 .retain(|name, module| !(has_gone(name) && share_a_cache(module, newcomer)));
             next.modules.insert(newcomer.name().to_owned(), newcomer.clone());
         }
-        next.drafts(origins)?;
+        next.validated_caches(origins)?;
         *self = next;
         Ok(())
     }
 
-    pub fn drafts(&self, origins: &Connections) -> Result<Vec<Draft>, Misfit> {
-        let mut drafts = BTreeMap::new();
+    pub fn validated_caches(&self, origins: &Connections) -> Result<Vec<ValidatedCache>, Misfit> {
+        let mut validated_caches = BTreeMap::new();
         for (module, policy) in &self.modules {
             for spec in &policy.caches {
                 let cache = spec.name.clone();
-                let draft = Draft::new(spec, policy, &self.config, origins).map_err(|why| {
-                    Misfit::Settings { module: module.clone(), cache: cache.clone(), why }
-                })?;
-                if let Some(rival) = drafts.insert(&spec.name, draft) {
+                let validated =
+                    ValidatedCache::new(spec, policy, &self.config, origins).map_err(|why| {
+                        Misfit::Settings { module: module.clone(), cache: cache.clone(), why }
+                    })?;
+                if let Some(rival) = validated_caches.insert(&spec.name, validated) {
                     return Err(Misfit::SameName(
                         rival.policy.name().to_owned(),
                         module.clone(),
@@ -102,7 +103,7 @@ impl Lineup {
                 }
             }
         }
-        Ok(drafts.into_values().collect())
+        Ok(validated_caches.into_values().collect())
     }
 }
 

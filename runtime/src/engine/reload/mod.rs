@@ -6,4 +6,4 @@ mod reloader;
 mod validation;
 
 pub use self::reloader::{Reloader, ReloaderHandle};
-pub use self::validation::Draft;
+pub use self::validation::ValidatedCache;

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use tokio::sync::{SetOnce, mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::active_modules::{Lineup, Misfit, Refusals};
+use super::active_modules::{ActiveModules, Misfit, Refusals};
 use super::connections::Connections;
 use crate::config::{Sources, WatchedConfig};
 use crate::engine::cache::Cache;
@@ -31,9 +31,9 @@ pub struct Reloader {
     folder: Folder,
     config: WatchedConfig,
     origins: Connections,
-    /// The chores of the caches that are serving.
+    /// The jobs of the caches that are serving.
     tasks: Vec<AbortOnDropHandle<Option<()>>>,
-    lineup: Lineup,
+    active: ActiveModules,
 }
 
 /// The thread ends once this is dropped.
@@ -77,23 +77,28 @@ impl Reloader {
         let mut folder = Folder::new(node.config.policies.clone(), sandbox);
         folder.scan_at_start(&config.current.policy_settings);
 
-        let mut lineup =
-            Lineup { modules: Default::default(), config: config.current.caches.clone() };
-        let refusals = lineup.update(&folder.files, &config.current.caches, &origins);
+        let mut active =
+            ActiveModules { modules: Default::default(), config: config.current.caches.clone() };
+        let refusals = active.update(&folder.files, &config.current.caches, &origins);
         if let Some(misfit) =
             refusals.modules.values().find(|misfit| matches!(misfit, Misfit::Settings { .. }))
         {
             return Err(StartError::new(misfit));
         }
-        Ok((Self { node, tasks: Vec::new(), folder, config, origins, lineup }, refusals))
+        Ok((Self { node, tasks: Vec::new(), folder, config, origins, active }, refusals))
     }
 
     /// The catalog that a start would put in force.
     pub fn unpublished(&self, refusals: &Refusals) -> Result<Catalog, StartError> {
-        let drafts = self.lineup.drafts(&self.origins).map_err(StartError::new)?;
-        let policies = self.lineup.modules.values().cloned().collect();
-        let catalog =
-            Catalog::default().successor(drafts, policies, self.problems(refusals), &self.node);
+        let validated_caches =
+            self.active.validated_caches(&self.origins).map_err(StartError::new)?;
+        let policies = self.active.modules.values().cloned().collect();
+        let catalog = Catalog::default().successor(
+            validated_caches,
+            policies,
+            self.problems(refusals),
+            &self.node,
+        );
         self.warn_of_unused_settings(&catalog);
         Ok(catalog)
     }
@@ -122,7 +127,7 @@ impl Reloader {
             waiting.extend(std::iter::from_fn(|| requested.try_recv().ok()));
             watch.renew();
             if self.config.scan() | self.folder.scan(&self.config.current.policy_settings) {
-                let refusals = self.lineup.update(
+                let refusals = self.active.update(
                     &self.folder.files,
                     &self.config.current.caches,
                     &self.origins,
@@ -139,11 +144,16 @@ impl Reloader {
     }
 
     fn publish(&mut self, refusals: &Refusals) {
-        // The lineup holds only what has passed this check.
-        let Ok(drafts) = self.lineup.drafts(&self.origins) else { return };
-        let policies = self.lineup.modules.values().cloned().collect();
+        // The active set holds only what has passed this check.
+        let Ok(validated_caches) = self.active.validated_caches(&self.origins) else { return };
+        let policies = self.active.modules.values().cloned().collect();
         let old = self.node.catalog.load_full();
-        let new = Arc::new(old.successor(drafts, policies, self.problems(refusals), &self.node));
+        let new = Arc::new(old.successor(
+            validated_caches,
+            policies,
+            self.problems(refusals),
+            &self.node,
+        ));
         // Before, so that the new version finds nothing old; after, for what came in between.
         let ended: Vec<_> = old.ended_by(&new).cloned().collect();
         self.empty(&ended);
@@ -168,7 +178,7 @@ impl Reloader {
         let (mut first_attempts, mut restores) = (Vec::new(), Vec::new());
         for cache in new.caches() {
             if old.get(&cache.spec.name).is_ok_and(|old| old.index_version != cache.index_version) {
-                cache.state.shelf.note_loss();
+                cache.state.memory.note_loss();
                 cache.fill_in_indexes();
             }
             let [followed, restored] = [(); 2].map(|()| Arc::new(SetOnce::new()));
@@ -182,7 +192,7 @@ impl Reloader {
                 restores.push(restored.clone());
             }
             self.tasks.push(AbortOnDropHandle::new(
-                self.node.spawn(cache.clone().run_chores(followed, restored)),
+                self.node.spawn(cache.clone().run_workers(followed, restored)),
             ));
         }
         let is_start = old.caches().next().is_none();
@@ -246,7 +256,7 @@ impl Reloader {
             }
         }
         for policy in
-            old.policies.iter().filter(|policy| !self.lineup.modules.contains_key(policy.name()))
+            old.policies.iter().filter(|policy| !self.active.modules.contains_key(policy.name()))
         {
             tracing::info!("{} is gone", policy.name());
         }
@@ -267,7 +277,7 @@ impl Reloader {
             }
         }
         for (name, unknown) in
-            self.lineup.config.by_name.keys().filter_map(|name| Some((name, new.get(name).err()?)))
+            self.active.config.by_name.keys().filter_map(|name| Some((name, new.get(name).err()?)))
         {
             tracing::warn!("`[caches.{name}]` has no effect yet: {unknown}");
         }

@@ -10,7 +10,7 @@ use crate::policy::Policy;
 use crate::snapshot::Archive;
 
 /// A cache that has passed every check.
-pub struct Draft {
+pub struct ValidatedCache {
     pub spec: Arc<CacheSpec>,
     pub policy: Arc<Policy>,
     pub settings: Settings,
@@ -18,7 +18,7 @@ pub struct Draft {
     pub archive: Option<Archive>,
 }
 
-impl Draft {
+impl ValidatedCache {
     pub fn new(
         spec: &Arc<CacheSpec>,
         policy: &Arc<Policy>,

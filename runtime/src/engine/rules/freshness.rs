@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::engine::cache::Cache;
-use crate::engine::load::Urgency;
+use crate::engine::load::Priority;
 use crate::engine::node::work_on;
-use crate::memory::Held;
+use crate::memory::MemoryEntry;
 use crate::model::{Forwarded, Key, Life, LoadError, Timestamp};
 use crate::policy::Freshness;
 
@@ -35,9 +35,9 @@ impl Cache {
     pub async fn refresh_needed(
         self: &Arc<Self>,
         key: &Key,
-        entry: &Held,
+        entry: &MemoryEntry,
         now: Timestamp,
-    ) -> Option<Urgency> {
+    ) -> Option<Priority> {
         if !self.is_refresh_check_due(entry, now) {
             return None;
         }
@@ -49,15 +49,15 @@ impl Cache {
             })
             .await
             {
-                Ok(Freshness::RefreshInForeground) => return Some(Urgency::Foreground),
-                Ok(Freshness::RefreshInBackground) => return Some(Urgency::Background),
+                Ok(Freshness::RefreshInForeground) => return Some(Priority::Foreground),
+                Ok(Freshness::RefreshInBackground) => return Some(Priority::Background),
                 Ok(Freshness::FreshUntilAge(age)) => fresh_until = entry.written() + age,
                 Err(_) => fresh_until = now + REST_AFTER_HOOK_FAULT,
             }
         }
         let early = self.early_refresh_time(entry);
         if now >= early {
-            return Some(Urgency::Background);
+            return Some(Priority::Background);
         }
         entry.defer_refresh_check(self.revision, fresh_until.min(early));
         None

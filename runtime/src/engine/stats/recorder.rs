@@ -39,7 +39,7 @@ pub struct Recorder {
     clock: Clock,
     is_on: AtomicBool,
     sender: Mutex<Option<mpsc::Sender<Recorded>>>,
-    /// A permit for each byte of the values that wait.
+    /// A slot for each byte of the values that wait.
     room: Arc<Semaphore>,
     lost: AtomicU64,
 }

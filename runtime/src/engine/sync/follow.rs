@@ -37,7 +37,7 @@ pub async fn start_following(node: &Arc<Node>) -> Result<(), StartError> {
 impl Listener for Follower {
     fn logged(&self, Logged { subject, happening, is_own, .. }: &Logged) {
         if matches!(happening, Happening::Restored) {
-            return self.node.custody.note_loss();
+            return self.node.replay.note_loss();
         }
         let catalog = self.node.catalog.load();
         if let Happening::Changed {
@@ -50,7 +50,7 @@ impl Listener for Follower {
             };
             for cache in catalog.tagged().filter(is_reached).filter(|_| !is_own) {
                 cache.note_for_restore(selection);
-                cache.state.shelf.invalidate(selection, change.strength());
+                cache.state.memory.invalidate(selection, change.strength());
             }
             return;
         }
@@ -64,7 +64,7 @@ impl Listener for Follower {
                 cache.replace(key, *id)
             }
             Happening::Changed { selection, change, .. } => {
-                cache.state.shelf.invalidate(selection, change.strength())
+                cache.state.memory.invalidate(selection, change.strength())
             }
             Happening::Filled { key, claim, id } => {
                 cache.replace(key, *id);
@@ -84,15 +84,15 @@ impl Listener for Follower {
     }
 
     fn lost(&self) {
-        self.node.custody.note_loss();
+        self.node.replay.note_loss();
         self.node.catalog.load().caches().for_each(|cache| cache.clear_memory());
     }
 
     fn edited(&self, table: &str, key: &Key) {
         let Some(cache) = self.node.catalog.load().of_table(table).cloned() else { return };
         // A read that is under way may have the value from before the edit.
-        cache.state.shelf.remove_unless(key, |_| true);
-        if cache.state.shelf.peek(key).is_some() {
+        cache.state.memory.remove_unless(key, |_| true);
+        if cache.state.memory.peek(key).is_some() {
             let key = key.clone();
             self.node.spawn(async move {
                 if cache.verify(&key).await {
@@ -107,7 +107,7 @@ impl Cache {
     /// Another node has stored the entry `id`. It is fetched only if an older one was held.
     fn replace(self: &Arc<Self>, key: &Key, id: Option<EntryId>) {
         if !key.is_list()
-            && self.state.shelf.remove_unless(key, |held| Some(held.id) == id)
+            && self.state.memory.remove_unless(key, |cached| Some(cached.id) == id)
             && id.is_some()
         {
             let (cache, key) = (self.clone(), key.clone());
@@ -117,7 +117,7 @@ impl Cache {
 
     /// Both the log and tracking tell of one write, and the later word voids a fetch that the earlier began.
     async fn fetch_again(self: &Arc<Self>, key: &Key) {
-        if self.look_up(key).await.is_some() && self.state.shelf.peek(key).is_none() {
+        if self.look_up(key).await.is_some() && self.state.memory.peek(key).is_none() {
             self.look_up(key).await;
         }
     }
@@ -133,9 +133,9 @@ impl Follower {
             for cache in caches.into_iter().filter(|cache| {
                 cache.usage().0 > 0 && (checks_exact || cache.spec.is_partitioned())
             }) {
-                let shelf = cache.state.shelf.clone();
+                let memory = cache.state.memory.clone();
                 let keys: Vec<_> =
-                    blocking(move || shelf.entries().map(|(key, _)| key).collect()).await;
+                    blocking(move || memory.entries().map(|(key, _)| key).collect()).await;
                 for keys in keys.chunks(ENTRIES_PER_CHECK) {
                     join_all(keys.iter().map(|key| cache.verify(key))).await;
                     sleep(PAUSE_BETWEEN_CHECKS).await;

@@ -50,9 +50,9 @@ impl Cache {
     fn keys_in_memory(&self, cursor: u64, limit: usize) -> Page {
         let now = self.node.clock.now();
         let mut first = BTreeSet::new();
-        for (key, held) in self.state.shelf.entries() {
+        for (key, cached) in self.state.memory.entries() {
             let rank = xxh3_64(key.as_str().as_bytes()) >> (u64::BITS - CURSOR_BITS);
-            if rank >= cursor && held.has_value() && self.is_live(&held, now) {
+            if rank >= cursor && cached.has_value() && self.is_live(&cached, now) {
                 first.insert((rank, key));
                 if first.len() > limit + 1 {
                     first.pop_last();

@@ -11,37 +11,37 @@ use futures_util::FutureExt;
 use crate::engine::cache::Cache;
 use crate::engine::node::work_on;
 use crate::engine::stats::{Event, Traffic};
-use crate::memory::{Held, Ticket};
+use crate::memory::{FillGuard, MemoryEntry};
 use crate::model::{Answer, Entry, Key, Lifetime, Source, Tags, Tier, Timestamp};
 use crate::redis::Record;
 
 /// An entry that no hard invalidation covers. It may be expired or soft-invalidated.
 pub struct Found {
-    pub held: Held,
+    pub cached: MemoryEntry,
     pub tier: Tier,
 }
 
 impl Found {
     /// The keys of the list that this entry marks as whole.
     pub fn members<T>(&self, read: impl FnOnce(&HashSet<Key>) -> T) -> T {
-        match self.held.roster() {
-            Some(roster) => read(&roster.lock().members),
+        match self.cached.list_members() {
+            Some(list_members) => read(&list_members.lock().members),
             None => read(&HashSet::default()),
         }
     }
 }
 
 impl Deref for Found {
-    type Target = Held;
+    type Target = MemoryEntry;
 
-    fn deref(&self) -> &Held {
-        &self.held
+    fn deref(&self) -> &MemoryEntry {
+        &self.cached
     }
 }
 
 impl Cache {
     /// The entry that answers a read and its age, if memory has it and nothing more is to be decided.
-    pub fn hit(self: &Arc<Self>, key: &Key, now: Timestamp) -> Option<(Held, Duration)> {
+    pub fn hit(self: &Arc<Self>, key: &Key, now: Timestamp) -> Option<(MemoryEntry, Duration)> {
         let sample = self.counters().next_sample_weight().map(|weight| (Instant::now(), weight));
         let found =
             self.live_in_memory(key, now).filter(|found| !self.is_refresh_check_due(found, now))?;
@@ -49,7 +49,7 @@ impl Cache {
         if let Some((began, weight)) = sample {
             self.counters().read_time.note(began.elapsed(), weight);
         }
-        Some((found.held, age))
+        Some((found.cached, age))
     }
 
     /// A fault in Redis is a miss.
@@ -69,9 +69,9 @@ impl Cache {
             || self.is_known_absent(key, now)
             || in_memory.as_ref().is_some_and(|found| self.is_live(found, now));
         let Some(table) = self.table.as_ref().filter(|_| !is_enough) else { return in_memory };
-        let ticket = self.state.shelf.ticket(key);
+        let guard = self.state.memory.guard(key);
         if let Ok(Some(record)) = table.get(key).await
-            && let Some(found) = self.adopt(record, &ticket, now).await
+            && let Some(found) = self.adopt(record, &guard, now).await
         {
             return Some(found);
         }
@@ -79,10 +79,10 @@ impl Cache {
     }
 
     pub fn in_memory(&self, key: &Key, now: Timestamp) -> Option<Found> {
-        let held = self.settings.enabled.then(|| self.state.shelf.get(key))??;
+        let cached = self.settings.enabled.then(|| self.state.memory.get(key))??;
         let is_trusted =
-            self.table.as_ref().is_none_or(|table| table.redis.vouches_for(held.trust(), now));
-        is_trusted.then_some(Found { held, tier: Tier::Memory })
+            self.table.as_ref().is_none_or(|table| table.redis.vouches_for(cached.trust(), now));
+        is_trusted.then_some(Found { cached, tier: Tier::Memory })
     }
 
     pub fn live_in_memory(&self, key: &Key, now: Timestamp) -> Option<Found> {
@@ -98,19 +98,21 @@ impl Cache {
     pub async fn adopt(
         self: &Arc<Self>,
         record: Record,
-        ticket: &Ticket,
+        guard: &FillGuard,
         asked: Timestamp,
     ) -> Option<Found> {
         let (cache, key, size) =
-            (self.clone(), ticket.key.clone(), record.bytes.as_ref().map_or(0, Bytes::len));
+            (self.clone(), guard.key.clone(), record.bytes.as_ref().map_or(0, Bytes::len));
         let entry = work_on(size, move || cache.examine(&key, record.entry, record.bytes)).await?;
         // Redis may not have heard yet of this node's last reads.
-        if let Some(held) = self.state.shelf.peek(&ticket.key).filter(|held| held.id == entry.id) {
-            entry.set_deadline(entry.deadline().max(held.deadline()));
+        if let Some(cached) =
+            self.state.memory.peek(&guard.key).filter(|cached| cached.id == entry.id)
+        {
+            entry.set_deadline(entry.deadline().max(cached.deadline()));
         }
         let (tags, is_live) = (Tags::Known(entry.tags.to_vec()), self.is_live(&entry, asked));
         Some(Found {
-            held: ticket.copy(self.known_as_of(entry, &ticket.key, asked), &tags, is_live),
+            cached: guard.copy(self.known_as_of(entry, &guard.key, asked), &tags, is_live),
             tier: Tier::Redis,
         })
     }
@@ -135,7 +137,7 @@ impl Cache {
         if let Lifetime::For(idle) = self.settings.expire_after_access {
             let before = found.deadline();
             found.set_deadline(now + idle);
-            self.share_deadline(key, &found.held, before);
+            self.share_deadline(key, &found.cached, before);
         }
         self.note(match found.tier {
             Tier::Memory => Event::MemoryHit,

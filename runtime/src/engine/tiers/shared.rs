@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::engine::cache::Cache;
-use crate::memory::Held;
+use crate::memory::MemoryEntry;
 use crate::model::{Entry, Key, Lifetime, Timestamp, Trust};
 use crate::redis::Offer;
 
@@ -32,15 +32,16 @@ impl Cache {
             .then(|| Offer { entry, grace: self.settings.grace() + self.touch_interval() })
     }
 
-    pub fn share_deadline(self: &Arc<Self>, key: &Key, held: &Held, before: Timestamp) {
+    pub fn share_deadline(self: &Arc<Self>, key: &Key, cached: &MemoryEntry, before: Timestamp) {
         let Some(table) = &self.table else { return };
         let step =
             |deadline: Timestamp| deadline.0 / (self.touch_interval().as_millis() as u64).max(1);
-        if step(held.deadline()) > step(before) {
-            let (cache, table, key, held) =
-                (self.clone(), table.clone(), key.clone(), held.clone());
-            self.node
-                .spawn(async move { table.touch(&key, cache.offer(&held.to_entry())?).await.ok() });
+        if step(cached.deadline()) > step(before) {
+            let (cache, table, key, cached) =
+                (self.clone(), table.clone(), key.clone(), cached.clone());
+            self.node.spawn(async move {
+                table.touch(&key, cache.offer(&cached.to_entry())?).await.ok()
+            });
         }
     }
 
@@ -53,15 +54,15 @@ impl Cache {
 
     /// Drops the copy of an entry that Redis no longer has just as it is. Returns whether it did.
     pub async fn verify(&self, key: &Key) -> bool {
-        let (Some(table), Some(held)) =
-            (&self.table, self.state.shelf.peek(key).filter(|held| held.trust().is_in_redis))
+        let (Some(table), Some(cached)) =
+            (&self.table, self.state.memory.peek(key).filter(|cached| cached.trust().is_in_redis))
         else {
             return false;
         };
         let Ok(record) = table.get(key).await else { return false };
         let is_same = record.is_some_and(|record| {
-            record.entry.id == held.id && record.bytes.as_deref() == held.bytes()
+            record.entry.id == cached.id && record.bytes.as_deref() == cached.bytes()
         });
-        !is_same && self.state.shelf.remove_unless(key, |entry| entry.id != held.id)
+        !is_same && self.state.memory.remove_unless(key, |entry| entry.id != cached.id)
     }
 }

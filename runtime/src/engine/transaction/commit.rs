@@ -11,7 +11,7 @@ use crate::engine::cache::Cache;
 use crate::engine::catalog::Catalog;
 use crate::engine::commit::{Fence, Step};
 use crate::engine::node::Node;
-use crate::engine::write::{Manner, Update};
+use crate::engine::write::{Update, WriteOptions};
 use crate::model::{Error, Key, Position, Region, Selection, Standing, Strength, Value, WriteMode};
 
 impl Node {
@@ -31,7 +31,7 @@ impl Node {
         // Every part is tried, whatever becomes of the others.
         let mut outcomes = Vec::new();
         for Writes { cache, updates, keeps_dependents } in changes.writes.into_values() {
-            outcomes.push(cache.update(updates, &Manner::plain(keeps_dependents)).await);
+            outcomes.push(cache.update(updates, &WriteOptions::plain(keeps_dependents)).await);
         }
         outcomes.push(self.commit(changes.cuts, !changes.cuts_clear_dependents).await);
         // A commit that is told to try again must find it.
@@ -72,7 +72,7 @@ impl Changes {
     fn add(
         &mut self,
         catalog: &Catalog,
-        Postponed { text, ticket }: Postponed,
+        Postponed { text, guard }: Postponed,
         standing: Standing,
     ) -> Result<(), String> {
         let unreadable = "this node cannot read one of the transaction's changes; make them again";
@@ -90,7 +90,7 @@ impl Changes {
         let has_origin_writes = cache.settings.write != WriteMode::None;
         let was_for_origin = matches!(action, Action::Update { is_for_origin: true, .. });
         let has_same_layout = cache.spec.layout().to_string() == layout;
-        let cut = |selection, soft| Step::Cut {
+        let cut = |selection, soft| Step::Invalidate {
             cache: cache.clone(),
             selection,
             strength: strength(soft),
@@ -104,7 +104,7 @@ impl Changes {
                 let shared_fence = intent.and_then(|intent| intent.parse().ok()).map(Fence::Shared);
                 let update = Update {
                     value: bytes.map(|bytes| Value::new(&bytes)),
-                    fence: ticket.map(Fence::Local).or(shared_fence),
+                    fence: guard.map(Fence::Local).or(shared_fence),
                 };
                 self.write(cache, Key::from_encoded(&key), update, keeps_dependents);
                 return Ok(());

@@ -9,7 +9,7 @@ use crate::engine::Engine;
 use crate::engine::cache::Cache;
 use crate::engine::catalog::Catalog;
 use crate::engine::commit::{Committed, Step};
-use crate::engine::write::Manner;
+use crate::engine::write::WriteOptions;
 use crate::model::{Error, GivenPart, Key, RawTarget, Region, Selection, Strength};
 
 impl Engine {
@@ -17,7 +17,7 @@ impl Engine {
     pub async fn invalidate(
         &self,
         targets: &[Target],
-        manner: &Manner,
+        options: &WriteOptions,
     ) -> Result<Committed, Error> {
         self.limits().check_batch_keys(targets.len())?;
         let catalog = self.catalog();
@@ -30,7 +30,7 @@ impl Engine {
             tokio::task::consume_budget().await;
         }
         steps.extend((!raw.is_empty()).then_some(Step::Raw(raw)));
-        self.node.commit_or_postpone(steps, manner).await
+        self.node.commit_or_postpone(steps, options).await
     }
 
     /// For keys that have already been through their hooks.
@@ -45,8 +45,11 @@ impl Engine {
 
     fn resolve(&self, target: &Target, catalog: &Catalog) -> Result<Step, Error> {
         let strength = if target.soft { Strength::Soft } else { Strength::Hard };
-        let cut =
-            |cache: &Arc<Cache>, selection| Step::Cut { cache: cache.clone(), selection, strength };
+        let cut = |cache: &Arc<Cache>, selection| Step::Invalidate {
+            cache: cache.clone(),
+            selection,
+            strength,
+        };
         Ok(match &target.selector {
             Selector::Entry { cache, key } => {
                 let cache = catalog.get(cache)?;

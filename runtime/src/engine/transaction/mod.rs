@@ -19,7 +19,7 @@ use crate::engine::Engine;
 use crate::engine::cache::Cache;
 use crate::engine::commit::{Committed, Fence, Step};
 use crate::engine::node::Node;
-use crate::engine::write::{Manner, Update};
+use crate::engine::write::{Update, WriteOptions};
 use crate::model::{Error, Key, NotStored, Position, Selection, Strength, WriteMode};
 
 /// Says that something in a cache has changed, or that all of it may have.
@@ -35,11 +35,11 @@ impl Engine {
     /// Refuses a read of what the transaction has changed. With no keys, it is a list or a search.
     pub async fn guard_read(
         &self,
-        manner: &Manner,
+        options: &WriteOptions,
         cache: &Cache,
         keys: Option<&[Key]>,
     ) -> Result<(), Error> {
-        let Some(transaction) = &manner.transaction else { return Ok(()) };
+        let Some(transaction) = &options.transaction else { return Ok(()) };
         let marks = match keys {
             Some(keys) => {
                 keys.iter().map(|key| entry_mark(cache, key)).chain([mark("all", cache)]).collect()
@@ -64,29 +64,29 @@ impl Node {
     pub async fn commit_or_postpone(
         self: &Arc<Self>,
         steps: Vec<Step>,
-        manner: &Manner,
+        options: &WriteOptions,
     ) -> Result<Committed, Error> {
-        let Some(name) = &manner.transaction else {
-            return self.commit(steps, manner.keeps_dependents).await;
+        let Some(name) = &options.transaction else {
+            return self.commit(steps, options.keeps_dependents).await;
         };
         let (mut marks, mut operations, catalog) =
             (Vec::new(), Vec::new(), self.catalog.load_full());
         for step in &steps {
             let (cache, selection, strength) = match step {
-                Step::Cut { cache, selection, strength } => {
+                Step::Invalidate { cache, selection, strength } => {
                     (Some(cache), selection.clone(), *strength)
                 }
                 Step::Tag { region, strength } => {
                     (None, Selection::Region(region.clone()), *strength)
                 }
-                Step::Write { .. } | Step::Touch(_) | Step::Raw(_) => {
+                Step::Write { .. } | Step::InvalidateDependents(_) | Step::Raw(_) => {
                     return Err(Error::BadRequest(
                         "a raw target cannot be part of a transaction".to_owned(),
                     ));
                 }
             };
             for cache in cache.map_or_else(|| catalog.tagged().collect(), |cache| vec![cache]) {
-                marks.extend(self.marks_of(cache, &selection, manner.keeps_dependents));
+                marks.extend(self.marks_of(cache, &selection, options.keeps_dependents));
             }
             let soft = strength == Strength::Soft;
             let action = match selection {
@@ -95,7 +95,8 @@ impl Node {
                     Action::Region { region: region.as_str().to_owned(), soft }
                 }
             };
-            let operation = Operation::new(cache.map(Arc::as_ref), action, manner.keeps_dependents);
+            let operation =
+                Operation::new(cache.map(Arc::as_ref), action, options.keeps_dependents);
             operations.push(operation.postponed(None));
         }
         self.postpone(name, marks, operations).await
@@ -114,9 +115,9 @@ impl Node {
         let mut fences = cache.fence_all(fenced).await.into_iter();
         let (mut marks, mut operations) = (Vec::new(), Vec::new());
         for (key, Update { value, .. }) in updates {
-            let (intent, ticket) = match fences.next() {
+            let (intent, guard) = match fences.next() {
                 Some(Fence::Shared(intent)) => (Some(intent.to_string()), None),
-                Some(Fence::Local(ticket)) => (None, Some(ticket)),
+                Some(Fence::Local(guard)) => (None, Some(guard)),
                 None => (None, None),
             };
             let action = Action::Update {
@@ -126,8 +127,7 @@ impl Node {
                 is_for_origin,
             };
             marks.extend(self.marks_of(cache, &Selection::Entry(key), keeps_dependents));
-            operations
-                .push(Operation::new(Some(cache), action, keeps_dependents).postponed(ticket));
+            operations.push(Operation::new(Some(cache), action, keeps_dependents).postponed(guard));
         }
         self.postpone(name, marks, operations).await
     }

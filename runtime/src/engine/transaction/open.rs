@@ -4,7 +4,7 @@ use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use crate::engine::node::Node;
-use crate::memory::Ticket;
+use crate::memory::FillGuard;
 use crate::model::{Error, LoadError, Standing, Timestamp};
 use crate::redis::TransactionUse;
 
@@ -14,7 +14,7 @@ const TIMEOUTS_KEPT: u32 = 10;
 pub struct Postponed {
     pub text: String,
     /// A fence in memory, where there is no Redis.
-    pub ticket: Option<Ticket>,
+    pub guard: Option<FillGuard>,
 }
 
 #[derive(Default)]
@@ -89,7 +89,7 @@ impl Node {
     ) -> Result<Option<(Standing, Vec<Postponed>)>, Error> {
         let ended = match &self.redis {
             Some(redis) => redis.close_transaction(name).await?.map(|(deadline, texts)| {
-                (deadline, texts.into_iter().map(|text| Postponed { text, ticket: None }).collect())
+                (deadline, texts.into_iter().map(|text| Postponed { text, guard: None }).collect())
             }),
             None => {
                 self.transactions.0.lock().remove(name).map(|open| (open.deadline, open.operations))

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::open::Postponed;
 use crate::engine::cache::Cache;
-use crate::memory::Ticket;
+use crate::memory::FillGuard;
 
 #[derive(Serialize, Deserialize)]
 pub struct Operation {
@@ -39,7 +39,7 @@ impl Operation {
         Self { cache, action, keeps_dependents }
     }
 
-    pub fn postponed(self, ticket: Option<Ticket>) -> Postponed {
-        Postponed { text: serde_json::json!(self).to_string(), ticket }
+    pub fn postponed(self, guard: Option<FillGuard>) -> Postponed {
+        Postponed { text: serde_json::json!(self).to_string(), guard }
     }
 }

@@ -14,13 +14,13 @@ use crate::engine::cache::Cache;
 use crate::engine::commit::Step;
 use crate::model::{BoxError, Error, Key, Position, Selection, Strength};
 use crate::origin::{ChangeFeed, Changes};
-use crate::redis::Chore;
+use crate::redis::Job;
 
 const PAUSE_BETWEEN_ATTEMPTS: Duration = Duration::from_millis(500);
 
 /// How far the changes have been followed, where there is no Redis to say.
 #[derive(Default)]
-pub struct Mirror {
+pub struct FeedCheckpoint {
     cursor: String,
     posted_serial: Option<u64>,
     pub error: Option<String>,
@@ -29,7 +29,7 @@ pub struct Mirror {
 impl Cache {
     /// Why the origin's feed cannot be followed now.
     pub fn feed_error(&self) -> Option<String> {
-        self.state.mirror.lock().error.clone().filter(|_| self.settings.follow)
+        self.state.checkpoint.lock().error.clone().filter(|_| self.settings.follow)
     }
 
     /// Never ends, unless there is no feed to follow. `tried` is set after the first attempt.
@@ -78,12 +78,12 @@ impl Cache {
     /// Takes or keeps the turn to follow, and saves a cursor. Returns the saved one.
     async fn hold_feed(&self, cursor: Option<String>) -> Result<Option<String>, Error> {
         if let Some(table) = &self.table {
-            let turn = table.take_turn(Chore::Feed, cursor.as_deref()).await?;
+            let turn = table.lock_job(Job::Feed, cursor.as_deref()).await?;
             return Ok(turn.is_ours.then_some(turn.note));
         }
-        let mut mirror = self.state.mirror.lock();
-        mirror.cursor = cursor.unwrap_or_else(|| mirror.cursor.clone());
-        Ok(Some(mirror.cursor.clone()))
+        let mut checkpoint = self.state.checkpoint.lock();
+        checkpoint.cursor = cursor.unwrap_or_else(|| checkpoint.cursor.clone());
+        Ok(Some(checkpoint.cursor.clone()))
     }
 
     async fn outdate(self: &Arc<Self>, mut outdated: Vec<Selection>) -> Result<Position, Error> {
@@ -95,13 +95,15 @@ impl Cache {
             Selection::Region(region) if region.is_tag() => {
                 Step::Tag { region, strength: Strength::Hard }
             }
-            selection => Step::Cut { cache: self.clone(), selection, strength: Strength::Hard },
+            selection => {
+                Step::Invalidate { cache: self.clone(), selection, strength: Strength::Hard }
+            }
         };
         Ok(self.node.commit(outdated.into_iter().map(step).collect(), false).await?.position)
     }
 
     fn note_feed(&self, error: Option<String>) {
-        match (std::mem::replace(&mut self.state.mirror.lock().error, error.clone()), error) {
+        match (std::mem::replace(&mut self.state.checkpoint.lock().error, error.clone()), error) {
             (None, Some(error)) => tracing::warn!(
                 cache = self.spec.name,
                 "its origin's changes cannot be followed, so it may go stale: {error}"
@@ -118,9 +120,9 @@ impl Cache {
         if let Some(table) = &self.table {
             return Ok(table.raise_serial(serial).await?);
         }
-        let mut mirror = self.state.mirror.lock();
-        mirror.posted_serial = mirror.posted_serial.max(serial);
-        Ok(mirror.posted_serial)
+        let mut checkpoint = self.state.checkpoint.lock();
+        checkpoint.posted_serial = checkpoint.posted_serial.max(serial);
+        Ok(checkpoint.posted_serial)
     }
 }
 

@@ -4,4 +4,4 @@ mod lifetime;
 mod own_write;
 mod writer;
 
-pub use self::writer::{Manner, Update};
+pub use self::writer::{Update, WriteOptions};

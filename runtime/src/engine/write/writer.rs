@@ -19,7 +19,7 @@ const MAX_CONCURRENT_FENCES: usize = 512;
 
 /// How a change is to be made.
 #[derive(Clone, Default)]
-pub struct Manner {
+pub struct WriteOptions {
     /// The change cannot affect the caches that depend on this one.
     pub keeps_dependents: bool,
     /// It takes effect when this transaction is committed.
@@ -29,7 +29,7 @@ pub struct Manner {
     pub condition: Option<Condition>,
 }
 
-impl Manner {
+impl WriteOptions {
     pub fn plain(keeps_dependents: bool) -> Self {
         Self { keeps_dependents, ..Self::default() }
     }
@@ -49,10 +49,10 @@ impl Engine {
         &self,
         cache: &Arc<Cache>,
         changes: Vec<(Key, Option<Bytes>)>,
-        manner: &Manner,
+        options: &WriteOptions,
     ) -> Result<Committed, Error> {
         cache.limits().check_batch_keys(changes.len())?;
-        if manner.condition.is_some() && cache.settings.write != WriteMode::None {
+        if options.condition.is_some() && cache.settings.write != WriteMode::None {
             return Err(Error::BadRequest(format!(
                 "`{}` writes to its origin, which cannot test a condition; write without one",
                 cache.spec.name
@@ -70,11 +70,11 @@ impl Engine {
             tokio::task::consume_budget().await;
         }
         let distinct: Vec<_> = updates.keys().cloned().collect();
-        let committed = match &manner.transaction {
+        let committed = match &options.transaction {
             Some(name) => {
-                self.node.postpone_updates(name, cache, updates, manner.keeps_dependents).await?
+                self.node.postpone_updates(name, cache, updates, options.keeps_dependents).await?
             }
-            None => cache.update(updates, manner).await?,
+            None => cache.update(updates, options).await?,
         };
         let outcomes = keys
             .iter()
@@ -88,9 +88,9 @@ impl Engine {
         &self,
         cache: &Arc<Cache>,
         list: &Key,
-        manner: &Manner,
+        options: &WriteOptions,
     ) -> Result<Committed, Error> {
-        let cut = Step::Cut {
+        let cut = Step::Invalidate {
             cache: cache.clone(),
             selection: Selection::Region(list.partition_region(&cache.spec)),
             strength: Strength::Hard,
@@ -102,15 +102,15 @@ impl Engine {
             ));
         }
         if !cache.writes_through() {
-            return self.node.commit_or_postpone(vec![cut], manner).await;
+            return self.node.commit_or_postpone(vec![cut], options).await;
         }
-        if manner.transaction.is_some() {
+        if options.transaction.is_some() {
             return Err(Error::BadRequest(
                 "a partition cannot be deleted at the origin in a transaction".to_owned(),
             ));
         }
         let (cache, list, keeps_dependents) =
-            (cache.clone(), list.clone(), manner.keeps_dependents);
+            (cache.clone(), list.clone(), options.keeps_dependents);
         let removing = async move {
             let removed = cache.at_origin(|writer| writer.remove_partition(&list)).await;
             cache.follow_origin(removed, vec![cut], keeps_dependents).await
@@ -132,11 +132,11 @@ impl Cache {
     pub async fn update(
         self: &Arc<Self>,
         updates: BTreeMap<Key, Update>,
-        manner: &Manner,
+        options: &WriteOptions,
     ) -> Result<Committed, Error> {
         if self.writes_through() && !updates.is_empty() {
             // A caller that leaves must not stop a change between the origin and the cache.
-            return self.node.finish(self.clone().write_through(updates, manner.clone())).await?;
+            return self.node.finish(self.clone().write_through(updates, options.clone())).await?;
         }
         let mut steps = Vec::new();
         for (key, Update { value, fence }) in updates {
@@ -146,22 +146,22 @@ impl Cache {
                     self.write_step(key, value, Some(Terms::Behind(bytes))).await
                 }
                 Some(_) => {
-                    let test = manner.condition.map(|condition| Terms::If(self.test(condition)));
+                    let test = options.condition.map(|condition| Terms::If(self.test(condition)));
                     self.write_step(key, value, fence.map(Terms::Confirmed).or(test)).await
                 }
                 // The origin may well have a row still.
                 None => Step::drop_entry(self, key),
             };
-            steps.push(step.living_for(manner.lifetime));
+            steps.push(step.living_for(options.lifetime));
             tokio::task::consume_budget().await;
         }
-        self.node.commit(steps, manner.keeps_dependents).await
+        self.node.commit(steps, options.keeps_dependents).await
     }
 
     async fn write_through(
         self: Arc<Self>,
         updates: BTreeMap<Key, Update>,
-        manner: Manner,
+        options: WriteOptions,
     ) -> Result<Committed, Error> {
         let changes: Vec<_> = updates
             .into_iter()
@@ -174,7 +174,7 @@ impl Cache {
                 let mut steps = Vec::new();
                 for ((key, bytes), fence) in keys.into_iter().zip(rows).zip(fences) {
                     steps.push(
-                        self.confirmed_step(key, bytes, fence).await.living_for(manner.lifetime),
+                        self.confirmed_step(key, bytes, fence).await.living_for(options.lifetime),
                     );
                 }
                 (Ok(()), steps)
@@ -183,7 +183,7 @@ impl Cache {
                 (Err(error), keys.into_iter().map(|key| Step::drop_entry(&self, key)).collect())
             }
         };
-        self.follow_origin(written, steps, manner.keeps_dependents).await
+        self.follow_origin(written, steps, options.keeps_dependents).await
     }
 
     pub async fn at_origin<'a, T>(
@@ -225,7 +225,7 @@ impl Cache {
             Some(table) => {
                 Fence::Shared(table.intend(key, self.limits().transaction_timeout).await)
             }
-            None => Fence::Local(self.state.shelf.ticket(key)),
+            None => Fence::Local(self.state.memory.guard(key)),
         }
     }
 

@@ -12,7 +12,7 @@
 ---@field sets string[]
 ---@field meta string
 ---@field expiry string
----@field writes string the ledger's hash, once that has been used in this shard
+---@field writes string the outbox's hash, once that has been used in this shard
 
 ---@class Meta
 ---@field stamp integer the shard's serial when the value was read from its source

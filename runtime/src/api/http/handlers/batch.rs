@@ -7,7 +7,7 @@ use serde_json::json;
 use crate::api::http::items::{Row, each};
 use crate::api::http::problem::{Problem, Reply};
 use crate::api::http::request::json::Parts;
-use crate::api::http::request::{Request, body, json, manner};
+use crate::api::http::request::{Request, body, json, options};
 use crate::api::http::route::Call;
 use crate::api::http::{headers, items, reply};
 use crate::engine::{Cache, Engine, given, work_on};
@@ -16,9 +16,9 @@ use crate::model::{Answer, Key};
 const KEYS_EXAMPLE: &str = r#"[{"id": 7}, {"id": 8}]"#;
 
 pub async fn get(Call { engine, name, request, .. }: Call<'_>) -> Reply {
-    let (directives, manner) = (headers::directives(request.headers()), manner::of(&request));
+    let (directives, options) = (headers::directives(request.headers()), options::of(&request));
     let (cache, keys) = read_keys(engine, name, request).await?;
-    engine.guard_read(&manner?, &cache, Some(&keys)).await?;
+    engine.guard_read(&options?, &cache, Some(&keys)).await?;
     let answers = cache.read_many(&keys, directives).await?;
     let size = answers.iter().flatten().map(Answer::size).sum();
     let row = move |(key, answer)| Row::of_answer(&cache, &key, answer, directives);
@@ -27,28 +27,28 @@ pub async fn get(Call { engine, name, request, .. }: Call<'_>) -> Reply {
 }
 
 pub async fn set(Call { engine, name, request, .. }: Call<'_>) -> Reply {
-    let manner = manner::of(&request);
+    let options = options::of(&request);
     let (cache, values) =
         items::parse(engine, name, body::batch(request, engine.limits()).await?).await?;
     let committed = engine
         .change(
             &cache,
             values.into_iter().map(|(key, bytes)| (key, Some(bytes))).collect(),
-            &manner?,
+            &options?,
         )
         .await?;
-    Ok(manner::acknowledge(
+    Ok(options::acknowledge(
         &committed,
         reply::json(&Vec::from_iter(committed.outcomes.iter().copied().map(reply::stored))),
     ))
 }
 
 pub async fn remove(Call { engine, name, request, .. }: Call<'_>) -> Reply {
-    let manner = manner::of(&request);
+    let options = options::of(&request);
     let (cache, keys) = read_keys(engine, name, request).await?;
     let committed =
-        engine.change(&cache, keys.into_iter().map(|key| (key, None)).collect(), &manner?).await?;
-    Ok(manner::acknowledge(&committed, reply::json(&json!({"removed": committed.outcomes.len()}))))
+        engine.change(&cache, keys.into_iter().map(|key| (key, None)).collect(), &options?).await?;
+    Ok(options::acknowledge(&committed, reply::json(&json!({"removed": committed.outcomes.len()}))))
 }
 
 async fn read_keys(

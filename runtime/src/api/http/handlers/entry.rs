@@ -4,7 +4,7 @@ use http::{Method, StatusCode};
 
 use crate::api::http::problem::{Problem, Reply};
 use crate::api::http::reply::Response;
-use crate::api::http::request::{Request, access, body, leases, manner, query, token};
+use crate::api::http::request::{Request, access, body, leases, options, query, token};
 use crate::api::http::route::Call;
 use crate::api::http::{answer, headers, reply};
 use crate::engine::{Engine, Present, Subject};
@@ -17,7 +17,7 @@ pub fn hit(engine: &Engine, request: &mut Request) -> Option<Response> {
     let is_plain = matches!(*request.method(), Method::GET | Method::HEAD)
         && !directives.no_cache
         && !request.headers().contains_key(token::TOKEN)
-        && !request.headers().contains_key(manner::TRANSACTION);
+        && !request.headers().contains_key(options::TRANSACTION);
     if !is_plain || !access::grant(&engine.config().security, request.headers()).ok()?.covers(name)
     {
         return None;
@@ -30,25 +30,25 @@ pub fn hit(engine: &Engine, request: &mut Request) -> Option<Response> {
         // Not left to the route, which would call a failing key hook again.
         Err(error) => return Some(Problem::from(error).into_response()),
     };
-    let (held, age) = cache.hit(&key, now)?;
+    let (cached, age) = cache.hit(&key, now)?;
     Some(answer::of_entry(
         cache,
-        Answer { value: held.value(), source: Source::Hit(Tier::Memory), age },
+        Answer { value: cached.value(), source: Source::Hit(Tier::Memory), age },
         directives,
         request,
     ))
 }
 
 pub async fn get(Call { engine, name, mut request, .. }: Call<'_>) -> Reply {
-    let (cache, manner, directives) =
-        (engine.cache(name)?, manner::of(&request)?, headers::directives(request.headers()));
+    let (cache, options, directives) =
+        (engine.cache(name)?, options::of(&request)?, headers::directives(request.headers()));
     let answer = match cache.subject(query::spelling(request.uri()))? {
         Subject::Key(key) => {
-            manner::guard(engine, &manner, &cache, &key).await?;
+            options::guard(engine, &options, &cache, &key).await?;
             cache.read(&key, directives).await?
         }
         Subject::Alias(alias) => {
-            engine.guard_read(&manner, &cache, None).await?;
+            engine.guard_read(&options, &cache, None).await?;
             cache.read_by(&alias, directives).await?.1
         }
     };
@@ -56,28 +56,28 @@ pub async fn get(Call { engine, name, mut request, .. }: Call<'_>) -> Reply {
 }
 
 pub async fn put(Call { engine, name, request, .. }: Call<'_>) -> Reply {
-    let (uri, lease, manner) =
-        (request.uri().clone(), leases::presented(&request), manner::of(&request));
+    let (uri, lease, options) =
+        (request.uri().clone(), leases::presented(&request), options::of(&request));
     // The body first: a slow upload must not pin a version of the policy.
     let bytes = body::value(request, engine.limits()).await?;
-    let (cache, manner) = (engine.cache(name)?, manner?);
+    let (cache, options) = (engine.cache(name)?, options?);
     let key = query::key(&cache, &uri)?;
     if let Some(lease) = lease? {
-        manner::guard(engine, &manner, &cache, &key).await?;
+        options::guard(engine, &options, &cache, &key).await?;
         return Ok(reply::json(&reply::stored(cache.fill(lease, &key, Some(bytes)).await?)));
     }
-    let committed = engine.change(&cache, vec![(key, Some(bytes))], &manner).await?;
-    Ok(manner::acknowledge(&committed, reply::json(&reply::stored(committed.outcome()))))
+    let committed = engine.change(&cache, vec![(key, Some(bytes))], &options).await?;
+    Ok(options::acknowledge(&committed, reply::json(&reply::stored(committed.outcome()))))
 }
 
 /// With a lease, this says that the holder found no such value.
 pub async fn delete(Call { engine, name, request, .. }: Call<'_>) -> Reply {
-    let (cache, manner) = (engine.cache(name)?, manner::of(&request)?);
+    let (cache, options) = (engine.cache(name)?, options::of(&request)?);
     let key = query::key(&cache, request.uri())?;
     if let Some(lease) = leases::presented(&request)? {
-        manner::guard(engine, &manner, &cache, &key).await?;
+        options::guard(engine, &options, &cache, &key).await?;
         return Ok(reply::json(&reply::stored(cache.fill(lease, &key, None).await?)));
     }
-    let committed = engine.change(&cache, vec![(key, None)], &manner).await?;
-    Ok(manner::acknowledge(&committed, reply::empty(StatusCode::NO_CONTENT)))
+    let committed = engine.change(&cache, vec![(key, None)], &options).await?;
+    Ok(options::acknowledge(&committed, reply::empty(StatusCode::NO_CONTENT)))
 }

@@ -7,7 +7,7 @@ use serde_json::json;
 use crate::api::http::problem::Reply;
 use crate::api::http::reply;
 use crate::api::http::request::json::Parts;
-use crate::api::http::request::{body, json, manner};
+use crate::api::http::request::{body, json, options};
 use crate::api::http::route::Call;
 use crate::model::present;
 
@@ -15,13 +15,13 @@ const EXAMPLE: &str = r#"[{"cache": "song", "entry": {"id": 7}}]"#;
 const SHAPES: &str = "a target is a `cache` with one of `entry`, `partition` and `all`, or a `raw_key`, a `raw_family` or a `tag` alone";
 
 pub async fn post(Call { engine, grant, request, .. }: Call<'_>) -> Reply {
-    let manner = manner::of(&request);
+    let options = options::of(&request);
     let body = body::batch(request, engine.limits()).await?;
     let targets = json::list::<Checked>(body, EXAMPLE, engine.limits()).await?;
     let targets: Vec<_> = targets.into_iter().map(|target| target.0).collect();
     targets.iter().try_for_each(|target| grant.check_target(target))?;
-    let committed = engine.invalidate(&targets, &manner?).await?;
-    Ok(manner::acknowledge(&committed, reply::json(&json!({"invalidated": targets.len()}))))
+    let committed = engine.invalidate(&targets, &options?).await?;
+    Ok(options::acknowledge(&committed, reply::json(&json!({"invalidated": targets.len()}))))
 }
 
 pub fn read_target(json: &str) -> serde_json::Result<Target> {

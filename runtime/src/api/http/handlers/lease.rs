@@ -6,7 +6,7 @@ use http::{HeaderName, StatusCode, Uri};
 
 use crate::api::http::headers::CACHE_STATUS;
 use crate::api::http::problem::{Problem, Reply};
-use crate::api::http::request::{leases, manner};
+use crate::api::http::request::{leases, options};
 use crate::api::http::route::Call;
 use crate::api::http::{answer, headers, listing, reply};
 use crate::engine::{Cache, Leased};
@@ -30,7 +30,7 @@ pub async fn post(Call { engine, name, mut request, .. }: Call<'_>, key_of: KeyO
         }
         return Ok(reply::empty(StatusCode::NO_CONTENT));
     }
-    manner::guard(engine, &manner::of(&request)?, &cache, &key).await?;
+    options::guard(engine, &options::of(&request)?, &cache, &key).await?;
     let directives = headers::directives(request.headers());
     let Leased { answer, lease } = take(&cache, &key, directives).await?;
     let mut response = match answer {

@@ -3,7 +3,7 @@
 use http::StatusCode;
 
 use crate::api::http::problem::{Problem, Reply};
-use crate::api::http::request::{body, leases, manner, query};
+use crate::api::http::request::{body, leases, options, query};
 use crate::api::http::route::Call;
 use crate::api::http::{answer, headers, items, listing, reply};
 use crate::engine::Listing;
@@ -11,7 +11,7 @@ use crate::model::{Answer, Source};
 
 pub async fn get(Call { engine, name, mut request, .. }: Call<'_>, form: listing::Form) -> Reply {
     let (cache, directives) = (engine.cache(name)?, headers::directives(request.headers()));
-    engine.guard_read(&manner::of(&request)?, &cache, None).await?;
+    engine.guard_read(&options::of(&request)?, &cache, None).await?;
     let alias = cache.take_alias(&mut query::parse(request.uri())?)?;
     let listing = match alias {
         None => cache.list(&query::list(&cache, request.uri())?, directives).await?,
@@ -30,8 +30,8 @@ pub async fn get(Call { engine, name, mut request, .. }: Call<'_>, form: listing
 
 /// Only a lease says since when the rows are known to be all that there are.
 pub async fn put(Call { engine, name, request, .. }: Call<'_>) -> Reply {
-    let (uri, lease, manner) =
-        (request.uri().clone(), leases::presented(&request), manner::of(&request));
+    let (uri, lease, options) =
+        (request.uri().clone(), leases::presented(&request), options::of(&request));
     let body = body::batch(request, engine.limits()).await?;
     let lease = lease?.ok_or_else(|| {
         Problem::bad_request(
@@ -40,14 +40,14 @@ pub async fn put(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     })?;
     let (cache, rows) = items::parse(engine, name, body).await?;
     let list = query::list(&cache, &uri)?;
-    manner::guard(engine, &manner?, &cache, &list).await?;
+    options::guard(engine, &options?, &cache, &list).await?;
     Ok(reply::json(&reply::stored(cache.fill_list(lease, &list, rows).await?)))
 }
 
 pub async fn delete(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let cache = engine.cache(name)?;
     let committed = engine
-        .remove_partition(&cache, &query::list(&cache, request.uri())?, &manner::of(&request)?)
+        .remove_partition(&cache, &query::list(&cache, request.uri())?, &options::of(&request)?)
         .await?;
-    Ok(manner::acknowledge(&committed, reply::empty(StatusCode::NO_CONTENT)))
+    Ok(options::acknowledge(&committed, reply::empty(StatusCode::NO_CONTENT)))
 }

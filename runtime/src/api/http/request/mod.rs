@@ -4,7 +4,7 @@ pub mod access;
 pub mod body;
 pub mod json;
 pub mod leases;
-pub mod manner;
+pub mod options;
 pub mod query;
 pub mod token;
 

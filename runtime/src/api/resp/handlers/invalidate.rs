@@ -10,7 +10,7 @@ use crate::api::resp::outcome::{Outcome, later};
 use crate::api::resp::presence::count_cached;
 use crate::api::resp::refusal::Refusal;
 use crate::api::resp::reply::OK;
-use crate::engine::{Cache, Manner, owned};
+use crate::engine::{Cache, WriteOptions, owned};
 use crate::model::Key;
 
 const TARGETS: &str = "ENTRY key, PARTITION key, MATCHING part text, ALL cache, TAG tag, RAW-KEY key, RAW-FAMILY name, SOFT";
@@ -51,7 +51,9 @@ pub fn invalidate(mut call: Call) -> Outcome {
         Vec::from_iter(targets.map(|target| if is_soft { target.soft() } else { target }));
     targets.iter().try_for_each(|target| call.grant.check_target(target))?;
     let engine = call.engine.clone();
-    later(async move { Ok(engine.invalidate(&targets, &Manner::default()).await.map(|_| OK)?) })
+    later(
+        async move { Ok(engine.invalidate(&targets, &WriteOptions::default()).await.map(|_| OK)?) },
+    )
 }
 
 fn selector(word: &str, call: &mut Call) -> Result<Selector, Refusal> {

@@ -13,9 +13,9 @@ pub fn get(mut call: Call) -> Outcome {
     let (cache, spelling) = call.spelling()?;
     let subject = cache.subject(spelling)?;
     if let Subject::Key(key) = &subject
-        && let Some((held, _)) = cache.hit(key, call.now)
+        && let Some((cached, _)) = cache.hit(key, call.now)
     {
-        return Ok(Begun::Hit(held));
+        return Ok(Begun::Hit(cached));
     }
     let cache = cache.clone();
     later(async move {

@@ -9,37 +9,44 @@ use crate::api::resp::arguments::{Arguments, Call, by_cache, unknown_option};
 use crate::api::resp::outcome::{Outcome, later};
 use crate::api::resp::refusal::Refusal;
 use crate::api::resp::reply::{OK, Reply};
-use crate::engine::{Cache, Manner};
+use crate::engine::{Cache, WriteOptions};
 use crate::model::{Condition, Key, Stored};
 
 pub fn set(mut call: Call) -> Outcome {
-    let (entry, value, mut manner) = (call.key()?, call.arguments.value()?, Manner::default());
+    let (entry, value, mut options) =
+        (call.key()?, call.arguments.value()?, WriteOptions::default());
     while let Some(option) = call.arguments.option() {
-        match (&*option, manner.lifetime, manner.condition) {
+        match (&*option, options.lifetime, options.condition) {
             ("EX", None, _) => {
-                manner.lifetime = Some(lifetime(&mut call.arguments, Duration::from_secs(1))?)
+                options.lifetime = Some(lifetime(&mut call.arguments, Duration::from_secs(1))?)
             }
             ("PX", None, _) => {
-                manner.lifetime = Some(lifetime(&mut call.arguments, Duration::from_millis(1))?)
+                options.lifetime = Some(lifetime(&mut call.arguments, Duration::from_millis(1))?)
             }
-            ("NX", _, None) => manner.condition = Some(Condition::Absent),
-            ("XX", _, None) => manner.condition = Some(Condition::Present),
+            ("NX", _, None) => options.condition = Some(Condition::Absent),
+            ("XX", _, None) => options.condition = Some(Condition::Present),
             _ => return Err(unknown_option(&option, "one of EX and PX, and one of NX and XX")),
         }
     }
     // A value that the policy keeps out is as one that was evicted at once. Only a condition asks for more.
-    let reply = if manner.condition.is_some() {
+    let reply = if options.condition.is_some() {
         |stored: Stored| stored.ok().map(|()| OK).into()
     } else {
         |_| OK
     };
-    write(&call, entry, value, manner, reply)
+    write(&call, entry, value, options, reply)
 }
 
 pub fn set_expiring(mut call: Call, unit: Duration) -> Outcome {
     let (entry, lifetime, value) =
         (call.key()?, lifetime(&mut call.arguments, unit)?, call.arguments.value()?);
-    write(&call, entry, value, Manner { lifetime: Some(lifetime), ..Manner::default() }, |_| OK)
+    write(
+        &call,
+        entry,
+        value,
+        WriteOptions { lifetime: Some(lifetime), ..WriteOptions::default() },
+        |_| OK,
+    )
 }
 
 pub fn set_if_absent(mut call: Call) -> Outcome {
@@ -48,7 +55,7 @@ pub fn set_if_absent(mut call: Call) -> Outcome {
         &call,
         entry,
         value,
-        Manner { condition: Some(Condition::Absent), ..Manner::default() },
+        WriteOptions { condition: Some(Condition::Absent), ..WriteOptions::default() },
         |stored| stored.is_ok().into(),
     )
 }
@@ -62,12 +69,12 @@ fn write(
     call: &Call,
     (cache, key): (Arc<Cache>, Key),
     value: Bytes,
-    manner: Manner,
+    options: WriteOptions,
     reply: fn(Stored) -> Reply,
 ) -> Outcome {
     let engine = call.engine.clone();
     later(async move {
-        Ok(reply(engine.change(&cache, vec![(key, Some(value))], &manner).await?.outcome()))
+        Ok(reply(engine.change(&cache, vec![(key, Some(value))], &options).await?.outcome()))
     })
 }
 
@@ -102,7 +109,7 @@ fn change_all(call: &Call, changes: Vec<Change>, reply: Reply) -> Outcome {
             }
         }
         for (cache, _, changes) in groups {
-            engine.change(&cache, changes, &Manner::default()).await?;
+            engine.change(&cache, changes, &WriteOptions::default()).await?;
         }
         Ok(reply)
     })

@@ -9,7 +9,7 @@ use foldhash::HashMap;
 
 use super::progress::Progress;
 use super::trace::{Action, Content, Name, Trace, cache_of};
-use crate::engine::{Cache, Engine, Event, Manner, Prepared, Turn, Urgency, given};
+use crate::engine::{Cache, Engine, Event, Prepared, Priority, ReadOutcome, WriteOptions, given};
 use crate::model::text::listed;
 use crate::model::{Clock, Directives, Error, Key, Source, Spelling, Value, ValueKind};
 
@@ -144,7 +144,7 @@ impl<'a> Replay<'a> {
             Action::Invalidate(target) => {
                 return self
                     .engine
-                    .invalidate(std::slice::from_ref(target), &Manner::default())
+                    .invalidate(std::slice::from_ref(target), &WriteOptions::default())
                     .await
                     .map(drop);
             }
@@ -170,9 +170,11 @@ impl<'a> Replay<'a> {
                 )
                 .await
             }
-            Action::Write(..) => {
-                self.engine.change(&cache, vec![(key, current)], &Manner::default()).await.map(drop)
-            }
+            Action::Write(..) => self
+                .engine
+                .change(&cache, vec![(key, current)], &WriteOptions::default())
+                .await
+                .map(drop),
             Action::Change(..) | Action::Invalidate(_) => Ok(()),
         }
     }
@@ -184,13 +186,15 @@ impl<'a> Replay<'a> {
         directives: Directives,
         current: Option<Bytes>,
     ) -> Result<(), Error> {
-        let (answer, duty) = match cache.begin(key, directives).await? {
-            Turn::Answered(answer) => (Some(answer), None),
-            Turn::Load(duty) => (None, Some(duty)),
-            Turn::Behind(answer, lead) => match lead.prepare(Urgency::Background).await? {
-                Prepared::Ready(duty) => (Some(answer), Some(duty)),
-                Prepared::Needless(_) => (Some(answer), None),
-            },
+        let (answer, permit) = match cache.begin(key, directives).await? {
+            ReadOutcome::Answered(answer) => (Some(answer), None),
+            ReadOutcome::Load(permit) => (None, Some(permit)),
+            ReadOutcome::Behind(answer, leader) => {
+                match leader.prepare(Priority::Background).await? {
+                    Prepared::Ready(permit) => (Some(answer), Some(permit)),
+                    Prepared::Needless(_) => (Some(answer), None),
+                }
+            }
         };
         match answer.map(|answer| (answer.source, answer.value.map(|value| value.bytes))) {
             Some((Source::Hit(_), served)) => {
@@ -200,8 +204,8 @@ impl<'a> Replay<'a> {
             Some((Source::Fallback, _)) => self.tally.fallbacks += 1,
             _ => {}
         }
-        if let Some(duty) = duty {
-            _ = duty.fulfil(current).await?;
+        if let Some(permit) = permit {
+            _ = permit.fulfil(current).await?;
             self.tally.loads += 1;
         }
         self.tally.reads += 1;

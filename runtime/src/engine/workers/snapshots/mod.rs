@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 use self::restore::Restoring;
 use crate::engine::cache::Cache;
 use crate::model::{BoxError, EntryId, Error, Selection, Timestamp};
-use crate::redis::Chore;
+use crate::redis::Job;
 use crate::snapshot::{Archive, Manifest, Outdated};
 
 /// How often changes are recorded in the store. A crash forgets those of the last one.
@@ -25,7 +25,7 @@ const LONGEST_PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(30);
 pub struct Snapshots {
     /// This node's changes that are not in the store yet.
     unrecorded: Mutex<Outdated>,
-    /// Held while they are being recorded. It counts the records.
+    /// MemoryEntry while they are being recorded. It counts the records.
     recording: tokio::sync::Mutex<u32>,
     /// One save or restore at a time.
     busy: tokio::sync::Mutex<()>,
@@ -132,7 +132,7 @@ impl Cache {
                 *self.state.snapshots.warm_since.lock()
             });
         };
-        Ok(table.pass_turn(Chore::Snapshots, None).await?.note.parse().ok().map(Timestamp))
+        Ok(table.unlock_job(Job::Snapshots, None).await?.note.parse().ok().map(Timestamp))
     }
 
     /// Does the work unless another node is at it. It is given what [`warm_since`](Self::warm_since)
@@ -151,13 +151,13 @@ impl Cache {
                 *self.state.snapshots.warm_since.lock() = Some(self.node.clock.now())
             }));
         };
-        let turn = table.take_turn(Chore::Snapshots, None).await?;
+        let turn = table.lock_job(Job::Snapshots, None).await?;
         if !turn.is_ours {
             return Ok(None);
         }
         let keep_turn = async {
             while table
-                .take_turn(Chore::Snapshots, Some(&turn.note))
+                .lock_job(Job::Snapshots, Some(&turn.note))
                 .await
                 .is_ok_and(|turn| turn.is_ours)
             {
@@ -173,7 +173,7 @@ impl Cache {
         } else {
             turn.note.clone()
         };
-        table.pass_turn(Chore::Snapshots, Some(&note)).await?;
+        table.unlock_job(Job::Snapshots, Some(&note)).await?;
         outcome
     }
 

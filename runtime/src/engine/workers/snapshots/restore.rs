@@ -193,7 +193,7 @@ impl Cache {
         Ok(restored as u64)
     }
 
-    /// A change is noted before it is made, so it is either seen here or voids the ticket.
+    /// A change is noted before it is made, so it is either seen here or voids the guard.
     fn put_in_memory(
         &self,
         key: &Key,
@@ -201,11 +201,11 @@ impl Cache {
         restoring: &Restoring,
         began: Timestamp,
     ) -> Option<()> {
-        let (ticket, tags) = (self.state.shelf.ticket(key), Tags::Known(entry.tags.to_vec()));
+        let (guard, tags) = (self.state.memory.guard(key), Tags::Known(entry.tags.to_vec()));
         if restoring.outdated.lock().covers(&self.spec, key, &entry, began) {
             return None;
         }
-        ticket.add(entry, &tags).ok()
+        guard.add(entry, &tags).ok()
     }
 
     /// A change from before a claim is in the log by then, and one from after it deletes the claim.

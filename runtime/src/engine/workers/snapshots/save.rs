@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use crate::engine::cache::Cache;
 use crate::engine::node::blocking;
 use crate::model::{BoxError, Error, SHARDS, Timestamp};
-use crate::redis::{Chore, Table};
+use crate::redis::{Job, Table};
 use crate::snapshot::{Archive, Chunk, Manifest, Writer};
 
 /// With values of the largest size, one step holds this many of them.
@@ -58,7 +58,7 @@ impl Cache {
             Some(table) => {
                 self.save_from_redis(table, &mut writer).await?;
                 // Had Redis lost its data halfway, a good snapshot would give way to half of one.
-                let turn = table.take_turn(Chore::Snapshots, None).await?;
+                let turn = table.lock_job(Job::Snapshots, None).await?;
                 if !turn.is_ours || turn.note.is_empty() {
                     return Err("Redis was lost or out of reach meanwhile".into());
                 }
@@ -72,10 +72,10 @@ impl Cache {
         let (cache, (send, mut chunks)) = (self.clone(), mpsc::channel(1));
         let reading = blocking(move || {
             let (mut chunk, now) = (Chunk::default(), cache.node.clock.now());
-            for (key, held) in
-                cache.state.shelf.entries().filter(|(_, held)| cache.is_live(held, now))
+            for (key, cached) in
+                cache.state.memory.entries().filter(|(_, cached)| cache.is_live(cached, now))
             {
-                chunk.add(&key, &held, held.tags(), held.bytes());
+                chunk.add(&key, &cached, cached.tags(), cached.bytes());
                 if chunk.is_full() && send.blocking_send(std::mem::take(&mut chunk)).is_err() {
                     return;
                 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde_json::value::RawValue;
 
 use crate::engine::cache::Cache;
-use crate::redis::Taken;
+use crate::redis::ClaimedWrite;
 
 type Row<'a> = BTreeMap<String, &'a RawValue>;
 
@@ -48,7 +48,7 @@ impl Cache {
 }
 
 /// What the origin is to be sent for a record: perhaps a deletion first, then the merged row.
-pub fn changes_of(record: &Taken) -> impl Iterator<Item = Option<Bytes>> {
+pub fn changes_of(record: &ClaimedWrite) -> impl Iterator<Item = Option<Bytes>> {
     let deletion = record.earlier.iter().any(|owed| owed.bytes.is_none()).then_some(None);
     let mut merged = record.owed.bytes.clone();
     if let Some(last) =

@@ -13,7 +13,7 @@ use crate::engine::commit::Step;
 use crate::engine::stats::Event;
 use crate::model::{Error, Key, SHARDS, Unavailable, given_json};
 use crate::origin::{Fault, OriginError};
-use crate::redis::{Lane, Report, Table, Taken};
+use crate::redis::{ClaimedWrite, Report, Table, WriteState};
 
 const BATCH: usize = 200;
 const RETRIES_AT_ONCE: usize = 16;
@@ -21,7 +21,7 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Records that this node holds, and the time by which it must have begun to write them.
 pub struct Hold {
-    pub records: Vec<Taken>,
+    pub records: Vec<ClaimedWrite>,
     pub start_by: Instant,
     /// In the whole lane of the shard.
     pub total: u64,
@@ -38,7 +38,7 @@ struct Flushed {
 impl Cache {
     pub async fn keep_flushing(self: &Arc<Self>) {
         loop {
-            let left = self.flush_lane(Lane::Due).await;
+            let left = self.flush_lane(WriteState::Due).await;
             self.state.signals.retry.notify_one();
             if left == Ok(0) && !self.writes_behind() {
                 return;
@@ -57,14 +57,14 @@ impl Cache {
     pub async fn keep_retrying(self: &Arc<Self>) {
         loop {
             self.state.signals.retry.notified().await;
-            while self.flush_lane(Lane::Retry).await != Ok(0) {
+            while self.flush_lane(WriteState::Retry).await != Ok(0) {
                 tokio::time::sleep(RETRY_INTERVAL).await;
             }
         }
     }
 
     /// Flushes what is due now. Returns how many records it left or failed to write: zero needs no retry.
-    pub async fn flush_lane(self: &Arc<Self>, lane: Lane) -> Result<u64, Unavailable> {
+    pub async fn flush_lane(self: &Arc<Self>, lane: WriteState) -> Result<u64, Unavailable> {
         let Some(table) = &self.table else { return Ok(0) };
         let flush_shard = async |shard| {
             // Later writes wait for the next flush, and are merged meanwhile.
@@ -86,13 +86,13 @@ impl Cache {
         self: &Arc<Self>,
         table: &Arc<Table>,
         shard: usize,
-        lane: Lane,
+        lane: WriteState,
     ) -> Result<Flushed, Unavailable> {
         let (cache, table) = (self.clone(), table.clone());
         let flushing = async move {
-            let most = if lane == Lane::Due { BATCH } else { RETRIES_AT_ONCE };
+            let most = if lane == WriteState::Due { BATCH } else { RETRIES_AT_ONCE };
             let Hold { records, start_by, total } = cache.hold(&table, shard, lane, most).await?;
-            let writes = records.chunks(if lane == Lane::Due { BATCH } else { 1 });
+            let writes = records.chunks(if lane == WriteState::Due { BATCH } else { 1 });
             let reports = join_all(writes.map(|some| cache.write_out(some, start_by))).await;
             let reports = Vec::from_iter(reports.into_iter().flatten());
             let unwritten = reports.iter().filter(|report| !matches!(report, Report::Written(_)));
@@ -109,7 +109,7 @@ impl Cache {
         &self,
         table: &Table,
         shard: usize,
-        lane: Lane,
+        lane: WriteState,
         count: usize,
     ) -> Result<Hold, Unavailable> {
         let _turn = table.turn_to_take(shard).await;
@@ -122,7 +122,7 @@ impl Cache {
     pub async fn report(
         self: &Arc<Self>,
         table: &Arc<Table>,
-        records: Vec<Taken>,
+        records: Vec<ClaimedWrite>,
         reports: Vec<Report>,
     ) -> Result<(), Unavailable> {
         let written = records.iter().zip(&reports).filter(|(_, report)| {
@@ -131,7 +131,7 @@ impl Cache {
         let written: Vec<_> = written.map(|(record, _)| record).collect();
         // Before the report, so that a crash in between repeats both.
         if !written.is_empty() {
-            let is_unseen = |record: &Taken, key: &Key| {
+            let is_unseen = |record: &ClaimedWrite, key: &Key| {
                 !self.writes_behind() || table.place_of(key) != record.place
             };
             let unseen = written
@@ -158,7 +158,11 @@ impl Cache {
     }
 
     /// One write to the origin. Returns a report for each record.
-    pub async fn write_out(self: &Arc<Self>, records: &[Taken], start_by: Instant) -> Vec<Report> {
+    pub async fn write_out(
+        self: &Arc<Self>,
+        records: &[ClaimedWrite],
+        start_by: Instant,
+    ) -> Vec<Report> {
         if Instant::now() > start_by {
             return records.iter().map(|_| Report::Untried).collect();
         }
@@ -188,7 +192,7 @@ impl Cache {
     /// Returns what the origin stored for each record.
     async fn send_to_origin(
         self: &Arc<Self>,
-        records: &[Taken],
+        records: &[ClaimedWrite],
     ) -> Result<Vec<Option<Bytes>>, OriginError> {
         let (mut changes, mut lasts) = (Vec::new(), Vec::new());
         for record in records {
@@ -211,7 +215,7 @@ impl Cache {
     }
 
     /// The record may be from another layout.
-    pub fn key_of(&self, record: &Taken) -> Result<Key, OriginError> {
+    pub fn key_of(&self, record: &ClaimedWrite) -> Result<Key, OriginError> {
         let parts = serde_json::from_str(&record.owed.parts)
             .map_err(|_| Error::BadRequest("its record cannot be read".to_owned()));
         let key = parts.and_then(|parts| {

@@ -1,10 +1,10 @@
 //! `write = "behind"`: Redis is the master, and any node flushes its writes to the origin.
 
 mod columns;
-mod custody;
 mod flush;
 mod operator;
 mod reconcile;
+mod replay;
 
 use std::sync::Arc;
 
@@ -12,11 +12,11 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use tokio::sync::Notify;
 
-pub use self::custody::Custody;
 pub use self::operator::SetAside;
+pub use self::replay::ReplayBuffer;
 use crate::engine::cache::Cache;
 use crate::model::{Key, LoadError, OnOutage, Unavailable, WriteMode};
-use crate::redis::{Lane, Table};
+use crate::redis::{Table, WriteState};
 
 /// Wakes a cache's flusher before its time.
 #[derive(Default)]
@@ -30,7 +30,7 @@ impl Cache {
         self.settings.write == WriteMode::Behind
     }
 
-    fn ledger(&self) -> Option<&Table> {
+    fn outbox(&self) -> Option<&Table> {
         self.table.as_deref().filter(|_| self.writes_behind())
     }
 
@@ -44,13 +44,13 @@ impl Cache {
                 self.keep_flushing(),
                 self.keep_retrying(),
                 self.keep_reconciling(),
-                self.keep_custody()
+                self.keep_replaying()
             );
         }
     }
 
     async fn warn_of_risks(&self) {
-        let Some(table) = self.ledger().filter(|_| self.state.warns_of_risks()) else { return };
+        let Some(table) = self.outbox().filter(|_| self.state.warns_of_risks()) else { return };
         for risk in table.redis.durability_risks().await {
             tracing::warn!(cache = self.spec.name, "{risk}");
         }
@@ -58,7 +58,7 @@ impl Cache {
 
     /// The key's write that the origin lacks, if there is one. Ask before asking the origin.
     pub async fn unflushed(&self, key: &Key) -> Result<Option<Option<Bytes>>, LoadError> {
-        let Some(table) = self.ledger() else { return Ok(None) };
+        let Some(table) = self.outbox() else { return Ok(None) };
         let found = table.unflushed(&table.place_of(key)).await;
         unless_serving_stale(table, found.map(|found| found.map(|(owed, _)| owed.bytes)))
     }
@@ -68,12 +68,13 @@ impl Cache {
         &self,
         key: &Key,
     ) -> Result<Vec<(Key, Option<Bytes>)>, LoadError> {
-        let Some(table) = self.ledger() else { return Ok(Vec::new()) };
+        let Some(table) = self.outbox() else { return Ok(Vec::new()) };
         let list = key.list_key(&self.spec);
-        let gathering = async {
+        let collector = async {
             let (shards, prefix) = (table.shards_beside(key), key.partition_text(&self.spec));
             let mut writes = Vec::new();
-            for (shard, lane) in shards.flat_map(|shard| Lane::UNFLUSHED.map(|lane| (shard, lane)))
+            for (shard, lane) in
+                shards.flat_map(|shard| WriteState::UNFLUSHED.map(|lane| (shard, lane)))
             {
                 let mut places = table.places(shard, lane, &prefix).await?;
                 places.retain(|place| place.key.list_key(&self.spec) == list);
@@ -87,7 +88,7 @@ impl Cache {
             }
             Ok(writes)
         };
-        unless_serving_stale(table, gathering.await)
+        unless_serving_stale(table, collector.await)
     }
 }
 

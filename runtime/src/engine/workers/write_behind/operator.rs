@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use crate::engine::cache::Cache;
 use crate::model::{Error, Key, SHARDS, Selection};
-use crate::redis::{Lane, Owed, Place, Table};
+use crate::redis::{PendingWrite, Place, Table, WriteState};
 
 const MAX_SHOWN: usize = 1000;
 
 pub struct SetAside {
     /// The key as it is stored, by which it is retried or dropped.
     pub id: Key,
-    pub owed: Owed,
+    pub owed: PendingWrite,
     pub error: String,
 }
 
@@ -20,9 +20,9 @@ impl Cache {
     pub async fn count_unflushed(&self) -> Result<(u64, u64), Error> {
         let table = self.table_or_refusal()?;
         let (due, retry, aside) = tokio::try_join!(
-            table.count(Lane::Due),
-            table.count(Lane::Retry),
-            table.count(Lane::Aside)
+            table.count(WriteState::Due),
+            table.count(WriteState::Retry),
+            table.count(WriteState::Aside)
         )?;
         Ok((due + retry, aside))
     }
@@ -31,7 +31,7 @@ impl Cache {
     pub async fn set_aside(&self) -> Result<Vec<SetAside>, Error> {
         let (table, mut shown, mut size) = (self.table_or_refusal()?, Vec::new(), 0);
         for shard in 0..SHARDS {
-            for place in table.places(shard, Lane::Aside, "").await? {
+            for place in table.places(shard, WriteState::Aside, "").await? {
                 if shown.len() == MAX_SHOWN || size > self.limits().max_batch_size {
                     return Ok(shown);
                 }
@@ -48,15 +48,15 @@ impl Cache {
     pub async fn resolve_set_aside(&self, ids: &[String], is_retry: bool) -> Result<usize, Error> {
         let (table, mut count) = (self.table_or_refusal()?, 0);
         for shard in 0..SHARDS {
-            let places: Vec<Place> = table.places(shard, Lane::Aside, "").await?;
+            let places: Vec<Place> = table.places(shard, WriteState::Aside, "").await?;
             for place in places.iter().filter(|place| ids.iter().any(|id| id == place.key.as_str()))
             {
                 if table.resolve(place, is_retry).await? {
                     count += 1;
                     if !is_retry {
                         self.note_for_snapshots(&Selection::Entry(place.key.clone()), None);
-                        self.node.custody.discard(&self.spec.name, place);
-                        self.state.shelf.remove_unless(&place.key, |_| false);
+                        self.node.replay.discard(&self.spec.name, place);
+                        self.state.memory.remove_unless(&place.key, |_| false);
                     }
                 }
             }
@@ -70,15 +70,18 @@ impl Cache {
         self.table_or_refusal()?;
         let cache = self.clone();
         let flushing = async move {
-            cache.flush_lane(Lane::Due).await?;
-            cache.flush_lane(Lane::Retry).await.inspect(|_| cache.state.signals.retry.notify_one())
+            cache.flush_lane(WriteState::Due).await?;
+            cache
+                .flush_lane(WriteState::Retry)
+                .await
+                .inspect(|_| cache.state.signals.retry.notify_one())
         };
         Ok(self.node.finish(flushing).await?.map(drop)?)
     }
 
     /// At a clean stop: hands Redis whatever it has lost, and flushes.
     pub async fn drain(self: &Arc<Self>) {
-        let Some(table) = self.ledger() else { return };
+        let Some(table) = self.outbox() else { return };
         self.compare_with_redis(table, false).await;
         match async { self.flush().await.and(self.count_unflushed().await) }.await {
             Ok((0, 0)) => {}

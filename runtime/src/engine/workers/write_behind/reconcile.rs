@@ -10,7 +10,7 @@ use super::flush::digest;
 use crate::engine::cache::Cache;
 use crate::engine::stats::Event;
 use crate::model::{SHARDS, Unavailable};
-use crate::redis::{Lane, Report, Table, Taken};
+use crate::redis::{ClaimedWrite, Report, Table, WriteState};
 
 /// Each record has a time of its own, so the lane is looked at more often than the interval.
 const LOOKS_PER_INTERVAL: u32 = 5;
@@ -37,26 +37,32 @@ impl Cache {
         for shard in 0..SHARDS {
             let mut checked = 0;
             left += loop {
-                let held =
-                    self.hold(table, shard, Lane::Settled, self.settings.reconcile_batch).await?;
+                let hold = self
+                    .hold(table, shard, WriteState::Settled, self.settings.reconcile_batch)
+                    .await?;
                 let reports = join_all(
-                    held.records
+                    hold
+                        .records
                         .iter()
-                        .map(|record| self.check_against_origin(record, held.start_by)),
+                        .map(|record| self.check_against_origin(record, hold.start_by)),
                 )
                 .await;
-                let count = held.records.len() as u64;
-                self.report(table, held.records, reports).await?;
+                let count = hold.records.len() as u64;
+                self.report(table, hold.records, reports).await?;
                 checked += count;
-                if count == 0 || checked >= held.total {
-                    break held.total;
+                if count == 0 || checked >= hold.total {
+                    break hold.total;
                 }
             };
         }
         Ok(left)
     }
 
-    async fn check_against_origin(self: &Arc<Self>, record: &Taken, start_by: Instant) -> Report {
+    async fn check_against_origin(
+        self: &Arc<Self>,
+        record: &ClaimedWrite,
+        start_by: Instant,
+    ) -> Report {
         let (Some(origin), Ok(key), true) =
             (&self.origin, self.key_of(record), record.is_master && self.writes_behind())
         else {

@@ -1,4 +1,4 @@
-//! The writes that a write-behind cache owes its origin. `lua/ledger.lua` describes the records.
+//! The writes that a write-behind cache owes its origin. `lua/outbox.lua` describes the records.
 
 use std::time::Duration;
 
@@ -15,14 +15,14 @@ use crate::model::{ClaimId, Key, SHARDS, Unavailable};
 const MAX_TAKEN_SIZE: usize = 8 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Lane {
+pub enum WriteState {
     Due,
     Retry,
     Aside,
     Settled,
 }
 
-impl Lane {
+impl WriteState {
     /// Read in this order, they show even a record that moves between them meanwhile.
     pub const UNFLUSHED: [Self; 5] = [Self::Aside, Self::Due, Self::Retry, Self::Aside, Self::Due];
 
@@ -38,14 +38,14 @@ impl Lane {
 
 /// A write, as the origin is owed it.
 #[derive(Clone)]
-pub struct Owed {
+pub struct PendingWrite {
     /// The key as a JSON object, which any layout can read.
     pub parts: String,
     /// None deletes.
     pub bytes: Option<Bytes>,
 }
 
-impl Owed {
+impl PendingWrite {
     /// `put PARTS`, a newline and the value; or `delete PARTS`.
     pub(super) fn encode(&self) -> Vec<u8> {
         match &self.bytes {
@@ -75,7 +75,7 @@ pub struct Place {
 }
 
 /// A record that this node holds.
-pub struct Taken {
+pub struct ClaimedWrite {
     pub place: Place,
     holder: ClaimId,
     version: u64,
@@ -83,9 +83,9 @@ pub struct Taken {
     pub note: String,
     /// Once settled, whether the origin must still agree: it is cached, or an older write may have landed late.
     pub is_master: bool,
-    pub owed: Owed,
+    pub owed: PendingWrite,
     /// The unflushed writes before it that it does not wholly replace, oldest first.
-    pub earlier: Vec<Owed>,
+    pub earlier: Vec<PendingWrite>,
 }
 
 pub enum Report {
@@ -126,12 +126,12 @@ impl Table {
     pub async fn take(
         &self,
         shard: usize,
-        lane: Lane,
+        lane: WriteState,
         count: usize,
         hold: Duration,
-    ) -> Result<(Vec<Taken>, u64), Unavailable> {
+    ) -> Result<(Vec<ClaimedWrite>, u64), Unavailable> {
         let holder = ClaimId::random();
-        let taking = self.on_ledger(shard, &scripts::LEDGER_TAKE, |call| {
+        let taking = self.on_outbox(shard, &scripts::OUTBOX_TAKE, |call| {
             call.arg(lane.as_str())
                 .arg(holder.to_string())
                 .arg(hold.as_millis() as u64)
@@ -148,14 +148,14 @@ impl Table {
                 _,
                 Vec<Bytes>,
             ) = redis::from_redis_value(redis::Value::Array(record)).ok()?;
-            Some(Taken {
+            Some(ClaimedWrite {
                 place: Place { shard, key: Key::from_encoded(&key) },
                 holder,
                 version,
                 note,
                 is_master,
-                owed: Owed::decode(&payload),
-                earlier: earlier.iter().map(Owed::decode).collect(),
+                owed: PendingWrite::decode(&payload),
+                earlier: earlier.iter().map(PendingWrite::decode).collect(),
             })
         };
         Ok((records.into_iter().filter_map(parse).collect(), total))
@@ -165,12 +165,12 @@ impl Table {
     /// After a failure, `reports` has those that Redis may not have taken.
     pub async fn report(
         &self,
-        reports: &mut Vec<(Taken, Report)>,
+        reports: &mut Vec<(ClaimedWrite, Report)>,
         check_after: Duration,
     ) -> Result<(), Unavailable> {
         while let Some(batch) = reports.chunks(KEYS_PER_SCRIPT).next() {
             let shard = batch[0].0.place.shard;
-            let reporting = self.change_ledger::<()>(shard, &scripts::LEDGER_REPORT, |call| {
+            let reporting = self.change_outbox::<()>(shard, &scripts::OUTBOX_REPORT, |call| {
                 call.arg(check_after.as_millis() as u64).arg(batch.len());
                 for (taken, report) in batch {
                     call.arg(taken.place.key.as_str()).arg(taken.holder.to_string());
@@ -184,24 +184,27 @@ impl Table {
     }
 
     /// The unflushed write in this place, and the last error in flushing it.
-    pub async fn unflushed(&self, place: &Place) -> Result<Option<(Owed, String)>, Unavailable> {
+    pub async fn unflushed(
+        &self,
+        place: &Place,
+    ) -> Result<Option<(PendingWrite, String)>, Unavailable> {
         let reading =
-            self.on_ledger::<Option<(Bytes, String)>>(place.shard, &scripts::LEDGER_READ, |call| {
+            self.on_outbox::<Option<(Bytes, String)>>(place.shard, &scripts::OUTBOX_READ, |call| {
                 _ = call.arg(place.key.as_str())
             });
-        Ok(reading.await?.map(|(payload, note)| (Owed::decode(&payload), note)))
+        Ok(reading.await?.map(|(payload, note)| (PendingWrite::decode(&payload), note)))
     }
 
     /// The places in a lane whose keys begin with `prefix`, which is encoded and so no pattern.
     pub async fn places(
         &self,
         shard: usize,
-        lane: Lane,
+        lane: WriteState,
         prefix: &str,
     ) -> Result<Vec<Place>, Unavailable> {
         let (mut places, mut cursor) = (Vec::new(), 0);
         loop {
-            let scanning = self.on_ledger(shard, &scripts::LEDGER_SCAN, |call| {
+            let scanning = self.on_outbox(shard, &scripts::OUTBOX_SCAN, |call| {
                 _ = call.arg(lane.as_str()).arg(cursor).arg(format!("{prefix}*"))
             });
             let (next, keys): (u64, Vec<String>) = scanning.await?;
@@ -213,31 +216,31 @@ impl Table {
         }
     }
 
-    pub async fn count(&self, lane: Lane) -> Result<u64, Unavailable> {
+    pub async fn count(&self, lane: WriteState) -> Result<u64, Unavailable> {
         let sizes = try_join_all((0..SHARDS).map(|shard| self.count_in(shard, lane))).await?;
         Ok(sizes.iter().sum())
     }
 
-    pub async fn count_in(&self, shard: usize, lane: Lane) -> Result<u64, Unavailable> {
-        self.on_ledger(shard, &scripts::LEDGER_COUNT, |call| _ = call.arg(lane.as_str())).await
+    pub async fn count_in(&self, shard: usize, lane: WriteState) -> Result<u64, Unavailable> {
+        self.on_outbox(shard, &scripts::OUTBOX_COUNT, |call| _ = call.arg(lane.as_str())).await
     }
 
     /// Retries or drops a write that was set aside. Returns whether there was one.
     pub async fn resolve(&self, place: &Place, is_retry: bool) -> Result<bool, Unavailable> {
-        self.change_ledger(place.shard, &scripts::LEDGER_RESOLVE, |call| {
+        self.change_outbox(place.shard, &scripts::OUTBOX_RESOLVE, |call| {
             _ = call.arg(place.key.as_str()).arg(if is_retry { "retry" } else { "drop" })
         })
         .await
     }
 
     /// For a script that may outdate entries. It also empties the cache's other layouts and its dependents.
-    pub(super) async fn change_ledger<T: FromRedisValue>(
+    pub(super) async fn change_outbox<T: FromRedisValue>(
         &self,
         shard: usize,
         script: &Script,
         more: impl FnOnce(&mut ScriptInvocation),
     ) -> Result<T, Unavailable> {
-        let (answer, outdated): (T, Vec<String>) = self.on_ledger(shard, script, more).await?;
+        let (answer, outdated): (T, Vec<String>) = self.on_outbox(shard, script, more).await?;
         let mut receipt =
             Receipt { outdated: outdated.into_iter().collect(), ..Receipt::default() };
         // What fails is replayed.
@@ -246,7 +249,7 @@ impl Table {
     }
 
     /// What these scripts invalidate reaches this node's memory as another's change would.
-    async fn on_ledger<T: FromRedisValue>(
+    async fn on_outbox<T: FromRedisValue>(
         &self,
         shard: usize,
         script: &Script,

@@ -2,4 +2,4 @@
 local of, lane = open_table(argument(), argument()), argument()
 
 repair_lanes(of)
-return reply(call('ZCARD', ledger_key(of, lane)))
+return reply(call('ZCARD', outbox_key(of, lane)))

@@ -2,6 +2,6 @@
 local of, lane, cursor = open_table(argument(), argument()), argument(), argument()
 if cursor == '0' then repair_lanes(of) end
 
-local step, keys = call('ZSCAN', ledger_key(of, lane), cursor, 'MATCH', argument(), 'COUNT', 1000), {}
+local step, keys = call('ZSCAN', outbox_key(of, lane), cursor, 'MATCH', argument(), 'COUNT', 1000), {}
 for index = 1, #step[2], 2 do keys[#keys + 1] = step[2][index] end
 return reply({ step[1], keys })

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use prefetch_index::prefetch_index;
 use triomphe::ThinArc;
 
-use super::{Ledger, Roster, Stamp};
+use super::{CacheState, ListMembers, Stamp};
 use crate::model::{Aliases, Answer, Entry, EntryId, Key, Life, Region, Source, Timestamp, Value};
 
 /// A value up to this size is copied to its readers. A larger one is shared with them.
@@ -22,7 +22,7 @@ const ALIAS_OVERHEAD: usize = 160;
 const MEMBER_OVERHEAD: usize = 40;
 
 #[derive(Clone)]
-pub struct Held(ThinArc<Header, u8>);
+pub struct MemoryEntry(ThinArc<Header, u8>);
 
 struct Header {
     life: Life,
@@ -31,13 +31,13 @@ struct Header {
     extras: Arc<Extras>,
 }
 
-/// What most entries lack. Those of one shelf share an empty one.
+/// What most entries lack. Those of one cache share an empty one.
 pub(super) struct Extras {
-    ledger: Arc<Ledger>,
+    state: Arc<CacheState>,
     placement: Placement,
     tags: Box<[Region]>,
     aliases: Aliases,
-    roster: Option<Box<Mutex<Roster>>>,
+    list_members: Option<Box<Mutex<ListMembers>>>,
     /// Its entry's, which the index lists the aliases under.
     id: EntryId,
     /// When its entry's source was asked for it.
@@ -53,13 +53,13 @@ enum Placement {
 }
 
 impl Extras {
-    pub(super) fn none(ledger: Arc<Ledger>) -> Self {
+    pub(super) fn none(state: Arc<CacheState>) -> Self {
         Self {
-            ledger,
+            state,
             placement: Placement::Inline,
             tags: Box::default(),
             aliases: Aliases::default(),
-            roster: None,
+            list_members: None,
             id: EntryId(0),
             as_of: 0,
             weight: 0,
@@ -73,8 +73,10 @@ impl Extras {
         };
         let tags = self.tags.iter().map(|tag| tag.as_str().len() + TAG_OVERHEAD);
         let aliases = self.aliases.keys.iter().map(|alias| alias.as_str().len() + ALIAS_OVERHEAD);
-        let members =
-            self.roster.iter().map(|roster| roster.lock().members.len() * MEMBER_OVERHEAD);
+        let members = self
+            .list_members
+            .iter()
+            .map(|list_members| list_members.lock().members.len() * MEMBER_OVERHEAD);
         allocated(size_of::<(usize, usize, Self)>())
             + apart
             + tags.chain(aliases).chain(members).sum::<usize>()
@@ -83,16 +85,16 @@ impl Extras {
 
 impl Drop for Extras {
     fn drop(&mut self) {
-        self.ledger.index.remove(&self.aliases, self.id);
+        self.state.index.remove(&self.aliases, self.id);
     }
 }
 
-impl Held {
-    /// `plain` is the shelf's empty extras.
+impl MemoryEntry {
+    /// `plain` is the cache's empty extras.
     pub(super) fn new(
         key: &Key,
         Entry { life, value, tags, aliases }: Entry,
-        roster: Option<Roster>,
+        list_members: Option<ListMembers>,
         plain: &Arc<Extras>,
         as_of: Stamp,
     ) -> Self {
@@ -102,7 +104,7 @@ impl Held {
         let extras = if inline.is_some()
             && tags.is_empty()
             && aliases.version == 0
-            && roster.is_none()
+            && list_members.is_none()
         {
             plain.clone()
         } else {
@@ -110,11 +112,21 @@ impl Held {
                 (true, _) => Placement::Inline,
                 (false, value) => value.map_or(Placement::Absent, Placement::Apart),
             };
-            let (ledger, roster) =
-                (plain.ledger.clone(), roster.map(|roster| Box::new(Mutex::new(roster))));
-            ledger.index.add(key, &aliases, life.id);
-            let mut extras =
-                Extras { ledger, placement, tags, aliases, roster, id: life.id, as_of, weight: 0 };
+            let (state, list_members) = (
+                plain.state.clone(),
+                list_members.map(|list_members| Box::new(Mutex::new(list_members))),
+            );
+            state.index.add(key, &aliases, life.id);
+            let mut extras = Extras {
+                state,
+                placement,
+                tags,
+                aliases,
+                list_members,
+                id: life.id,
+                as_of,
+                weight: 0,
+            };
             extras.weight = extras.weigh();
             Arc::new(extras)
         };
@@ -168,8 +180,8 @@ impl Held {
     }
 
     /// For the entry that marks a partition as whole.
-    pub fn roster(&self) -> Option<&Mutex<Roster>> {
-        self.extras().roster.as_deref()
+    pub fn list_members(&self) -> Option<&Mutex<ListMembers>> {
+        self.extras().list_members.as_deref()
     }
 
     pub fn answer(&self, source: Source, now: Timestamp) -> Answer {
@@ -189,8 +201,8 @@ impl Held {
         self.0.as_ptr() == other.0.as_ptr()
     }
 
-    pub(super) fn ledger(&self) -> &Ledger {
-        &self.extras().ledger
+    pub(super) fn state(&self) -> &CacheState {
+        &self.extras().state
     }
 
     pub(super) fn checked(&self) -> &AtomicU64 {
@@ -212,7 +224,7 @@ impl Held {
     }
 }
 
-impl Deref for Held {
+impl Deref for MemoryEntry {
     type Target = Life;
 
     fn deref(&self) -> &Life {

@@ -3,15 +3,15 @@
 local of, lane = open_table(argument(), argument()), argument()
 local holder, hold, count, max_size = argument(), tonumber(argument()), argument(), tonumber(argument())
 
-local now, writes = now_ms(), ledger_key(of)
+local now, writes = now_ms(), outbox_key(of)
 write_even_if_full()
 repair_lanes(of)
 
 local taken, size = {}, 0
-for _, key in ipairs(call('ZRANGEBYSCORE', ledger_key(of, lane), '-inf', now, 'LIMIT', 0, count)) do
+for _, key in ipairs(call('ZRANGEBYSCORE', outbox_key(of, lane), '-inf', now, 'LIMIT', 0, count)) do
   local record, payload = read_record(of, key), redis.call('HGET', writes, 'payload:' .. key)
   if not record or not payload or record.lane ~= lane then
-    redis.call('ZREM', ledger_key(of, lane), key)
+    redis.call('ZREM', outbox_key(of, lane), key)
   elseif size < max_size then
     -- The flush that held it may only have stalled.
     if record.holder then record.is_suspect = true end
@@ -25,4 +25,4 @@ for _, key in ipairs(call('ZRANGEBYSCORE', ledger_key(of, lane), '-inf', now, 'L
     size = size + #payload
   end
 end
-return reply({ taken, redis.call('ZCARD', ledger_key(of, lane)) })
+return reply({ taken, redis.call('ZCARD', outbox_key(of, lane)) })

@@ -14,20 +14,20 @@ use tokio::time::timeout;
 
 use crate::engine::cache::Cache;
 use crate::model::EntryId;
-use crate::redis::{Owed, OwnCopy, Place, Restored, Table};
+use crate::redis::{PendingWrite, Place, ReplayEntry, Restored, Table};
 
 const RECONCILIATIONS_OF_A_SUSPECT: u32 = 2;
 
 /// By cache, so that copies outlive a reload, and even the removal of their policy.
 #[derive(Default)]
-pub struct Custody {
-    copies: Mutex<HashMap<String, HashMap<Place, OwnCopy>>>,
+pub struct ReplayBuffer {
+    copies: Mutex<HashMap<String, HashMap<Place, ReplayEntry>>>,
     /// Counts the times that Redis may have lost something.
     losses: watch::Sender<u64>,
 }
 
-impl Custody {
-    pub fn keep(&self, cache: &str, place: Place, version: u64, id: EntryId, owed: Owed) {
+impl ReplayBuffer {
+    pub fn keep(&self, cache: &str, place: Place, version: u64, id: EntryId, owed: PendingWrite) {
         let mut all = self.copies.lock();
         let copies = match all.get_mut(cache) {
             Some(copies) => copies,
@@ -35,7 +35,7 @@ impl Custody {
         };
         match copies.entry(place) {
             Entry::Occupied(kept) if kept.get().version >= version => {}
-            entry => _ = entry.insert_entry(OwnCopy::new(version, id, owed)),
+            entry => _ = entry.insert_entry(ReplayEntry::new(version, id, owed)),
         }
     }
 
@@ -83,9 +83,9 @@ impl Custody {
 }
 
 impl Cache {
-    pub async fn keep_custody(self: &Arc<Self>) {
-        let Some(table) = self.ledger() else { return };
-        let (mut losses, mut has_lost) = (self.node.custody.losses.subscribe(), true);
+    pub async fn keep_replaying(self: &Arc<Self>) {
+        let Some(table) = self.outbox() else { return };
+        let (mut losses, mut has_lost) = (self.node.replay.losses.subscribe(), true);
         loop {
             // An error is no sign that a write is missing, nor that it is not.
             has_lost = !self.compare_with_redis(table, has_lost).await && has_lost;
@@ -109,7 +109,7 @@ impl Cache {
             is_complete &= answer.is_ok();
             restored += usize::from(answer == Ok(Restored::Again));
             if let Ok(answer) = answer {
-                self.node.custody.note_answer(
+                self.node.replay.note_answer(
                     &self.spec.name,
                     place,
                     copy.version,
@@ -129,8 +129,8 @@ impl Cache {
     }
 
     /// The unflushed ones or, after a loss, all. It also drops those that have been kept long enough.
-    fn copies_to_offer(&self, table: &Table, has_lost: bool) -> Vec<(Place, OwnCopy)> {
-        let mut all = self.node.custody.copies.lock();
+    fn copies_to_offer(&self, table: &Table, has_lost: bool) -> Vec<(Place, ReplayEntry)> {
+        let mut all = self.node.replay.copies.lock();
         let copies = all.entry(self.spec.name.clone()).or_default();
         let has_room = copies.len() < self.limits().max_unflushed_writes.saturating_mul(2);
         copies.retain(|_, copy| {

@@ -1,16 +1,16 @@
-//! Chores that one node does for all, and how far each has got. These marks live in the first shard.
+//! Jobs that one node does for all, and how far each has got. These marks live in the first shard.
 
 use super::call::Author;
 use super::{Table, scripts};
 use crate::model::Unavailable;
 
 #[derive(Clone, Copy)]
-pub enum Chore {
+pub enum Job {
     Feed,
     Snapshots,
 }
 
-pub struct Turn {
+pub struct JobLock {
     pub is_ours: bool,
     /// Empty until one is saved, and again once Redis has lost it.
     pub note: String,
@@ -18,32 +18,32 @@ pub struct Turn {
 
 impl Table {
     /// Takes or keeps this node's turn, and saves a note.
-    pub async fn take_turn(&self, chore: Chore, note: Option<&str>) -> Result<Turn, Unavailable> {
-        self.turn_for(self.claim_lifetime_ms(), chore, note).await
+    pub async fn lock_job(&self, job: Job, note: Option<&str>) -> Result<JobLock, Unavailable> {
+        self.lock_for(self.claim_lifetime_ms(), job, note).await
     }
 
-    /// Like [`take_turn`](Self::take_turn), but leaves the turn free for any node.
-    pub async fn pass_turn(&self, chore: Chore, note: Option<&str>) -> Result<Turn, Unavailable> {
-        self.turn_for(0, chore, note).await
+    /// Like [`lock_job`](Self::lock_job), but leaves the turn free for any node.
+    pub async fn unlock_job(&self, job: Job, note: Option<&str>) -> Result<JobLock, Unavailable> {
+        self.lock_for(0, job, note).await
     }
 
-    async fn turn_for(
+    async fn lock_for(
         &self,
         lifetime_ms: u64,
-        chore: Chore,
+        job: Job,
         note: Option<&str>,
-    ) -> Result<Turn, Unavailable> {
-        let chore = match chore {
-            Chore::Feed => "feed",
-            Chore::Snapshots => "snapshots",
+    ) -> Result<JobLock, Unavailable> {
+        let job = match job {
+            Job::Feed => "feed",
+            Job::Snapshots => "snapshots",
         };
-        let taking = self.redis.run(0, &scripts::TAKE_TURN, Author::ThisNode, |call, _| {
-            call.arg(format!("{chore}:{}", self.name))
+        let taking = self.redis.run(0, &scripts::LOCK_JOB, Author::ThisNode, |call, _| {
+            call.arg(format!("{job}:{}", self.name))
                 .arg(self.redis.node_id)
                 .arg(lifetime_ms)
                 .arg(note);
         });
-        taking.await.map(|(_, (is_ours, note))| Turn { is_ours, note })
+        taking.await.map(|(_, (is_ours, note))| JobLock { is_ours, note })
     }
 
     /// Raises the last serial that an application has posted, and returns it.

@@ -2,5 +2,5 @@
 local of, key = open_table(argument(), argument()), argument()
 
 local record = read_record(of, key)
-local payload = record and record.lane ~= 'settled' and redis.call('HGET', ledger_key(of), 'payload:' .. key)
+local payload = record and record.lane ~= 'settled' and redis.call('HGET', outbox_key(of), 'payload:' .. key)
 return reply(payload and { payload, record.note or '' } or false)

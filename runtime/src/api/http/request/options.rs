@@ -5,13 +5,13 @@ use http::{HeaderName, StatusCode};
 use super::{Request, token};
 use crate::api::http::problem::Problem;
 use crate::api::http::reply::Response;
-use crate::engine::{Cache, Committed, Engine, Manner};
+use crate::engine::{Cache, Committed, Engine, WriteOptions};
 use crate::model::Key;
 
 pub const TRANSACTION: HeaderName = HeaderName::from_static("larder-transaction");
 const KEEP_DEPENDENTS: HeaderName = HeaderName::from_static("larder-keep-dependents");
 
-pub fn of(request: &Request) -> Result<Manner, Problem> {
+pub fn of(request: &Request) -> Result<WriteOptions, Problem> {
     let keeps_dependents = match request
         .headers()
         .get(KEEP_DEPENDENTS)
@@ -31,22 +31,22 @@ pub fn of(request: &Request) -> Result<Manner, Problem> {
             .map(str::to_owned);
         name.ok_or_else(|| Problem::bad_request("`Larder-Transaction` must be a name in UTF-8"))
     };
-    Ok(Manner {
+    Ok(WriteOptions {
         keeps_dependents,
         transaction: request.headers().get(TRANSACTION).map(name).transpose()?,
-        ..Manner::default()
+        ..WriteOptions::default()
     })
 }
 
 /// Refuses a read of what the request's own transaction has changed.
 pub async fn guard(
     engine: &Engine,
-    manner: &Manner,
+    options: &WriteOptions,
     cache: &Cache,
     key: &Key,
 ) -> Result<(), Problem> {
     Ok(engine
-        .guard_read(manner, cache, (!key.is_list()).then_some(std::slice::from_ref(key)))
+        .guard_read(options, cache, (!key.is_list()).then_some(std::slice::from_ref(key)))
         .await?)
 }
 

@@ -26,7 +26,7 @@
 ---@param of Table
 ---@param lane string?
 ---@return string
-local function ledger_key(of, lane)
+local function outbox_key(of, lane)
   if lane then return named(lane, of.cache) end
   of.writes = of.writes or named('writes', of.cache)
   return of.writes
@@ -35,7 +35,7 @@ end
 ---@param of Table
 ---@param key string
 ---@return string empty if there is no record
-local function read_record_text(of, key) return call('HGET', ledger_key(of), 'record:' .. key) or '' end
+local function read_record_text(of, key) return call('HGET', outbox_key(of), 'record:' .. key) or '' end
 
 ---@param text string
 ---@return Record?
@@ -96,9 +96,9 @@ end
 ---@param payload string? of a new write
 local function save_record(of, key, text, payload)
   if payload then
-    redis.call('HSET', ledger_key(of), 'record:' .. key, text, 'payload:' .. key, payload)
+    redis.call('HSET', outbox_key(of), 'record:' .. key, text, 'payload:' .. key, payload)
   else
-    redis.call('HSET', ledger_key(of), 'record:' .. key, text)
+    redis.call('HSET', outbox_key(of), 'record:' .. key, text)
   end
 end
 
@@ -115,8 +115,8 @@ local function score_of(record, due) return digits(math.max(due, record.held_unt
 ---@param due integer
 ---@param payload string? of a new write, which keeps the place in the lane of one that it replaces
 local function place_record(of, key, record, lane, due, payload)
-  if record.lane and record.lane ~= lane then call('ZREM', ledger_key(of, record.lane), key) end
-  if not payload or record.lane ~= lane then call('ZADD', ledger_key(of, lane), score_of(record, due), key) end
+  if record.lane and record.lane ~= lane then call('ZREM', outbox_key(of, record.lane), key) end
+  if not payload or record.lane ~= lane then call('ZADD', outbox_key(of, lane), score_of(record, due), key) end
   record.lane, record.check_at = lane, lane == 'settled' and due or nil
   save_record(of, key, format_record(record), payload)
 end
@@ -133,7 +133,7 @@ local function writes_outliving(of, key, record, columns)
     if write[1] ~= columns then earlier[#earlier + 1] = write end
   end
   if record.columns ~= columns then
-    earlier[#earlier + 1] = { record.columns, redis.call('HGET', ledger_key(of), 'payload:' .. key) }
+    earlier[#earlier + 1] = { record.columns, redis.call('HGET', outbox_key(of), 'payload:' .. key) }
   end
   return earlier[1] and earlier
 end
@@ -141,8 +141,8 @@ end
 --- Lanes that have outlived an evicted hash would make up the count by which `repair_lanes` notices a loss.
 ---@param of Table
 local function drop_lanes_without_records(of)
-  if redis.call('EXISTS', ledger_key(of)) == 1 then return end
-  redis.call('UNLINK', ledger_key(of, 'due'), ledger_key(of, 'retry'), ledger_key(of, 'aside'), ledger_key(of, 'settled'))
+  if redis.call('EXISTS', outbox_key(of)) == 1 then return end
+  redis.call('UNLINK', outbox_key(of, 'due'), outbox_key(of, 'retry'), outbox_key(of, 'aside'), outbox_key(of, 'settled'))
 end
 
 ---@param of Table
@@ -168,29 +168,29 @@ end
 ---@param key string
 ---@param record Record
 local function drop_record(of, key, record)
-  local horizon = tonumber(redis.call('HGET', ledger_key(of), 'horizon')) or 0
-  redis.call('HDEL', ledger_key(of), 'record:' .. key, 'payload:' .. key)
-  redis.call('HSET', ledger_key(of), 'horizon', math.max(horizon, record.version))
-  call('ZREM', ledger_key(of, record.lane), key)
+  local horizon = tonumber(redis.call('HGET', outbox_key(of), 'horizon')) or 0
+  redis.call('HDEL', outbox_key(of), 'record:' .. key, 'payload:' .. key)
+  redis.call('HSET', outbox_key(of), 'horizon', math.max(horizon, record.version))
+  call('ZREM', outbox_key(of, record.lane), key)
 end
 
 ---@param of Table
 ---@return integer
 local function count_unflushed(of)
-  return call('ZCARD', ledger_key(of, 'due')) + call('ZCARD', ledger_key(of, 'retry')) + call('ZCARD', ledger_key(of, 'aside'))
+  return call('ZCARD', outbox_key(of, 'due')) + call('ZCARD', outbox_key(of, 'retry')) + call('ZCARD', outbox_key(of, 'aside'))
 end
 
 --- Redis may have evicted a lane, which is only an index of the records.
 ---@param of Table
 local function repair_lanes(of)
-  local placed = count_unflushed(of) + call('ZCARD', ledger_key(of, 'settled'))
-  if math.floor(call('HLEN', ledger_key(of)) / 2) <= placed then return end
+  local placed = count_unflushed(of) + call('ZCARD', outbox_key(of, 'settled'))
+  if math.floor(call('HLEN', outbox_key(of)) / 2) <= placed then return end
   write_even_if_full()
-  for _, field in ipairs(redis.call('HKEYS', ledger_key(of))) do
+  for _, field in ipairs(redis.call('HKEYS', outbox_key(of))) do
     local key = field:match('^record:(.*)$')
     local record = key and read_record(of, key)
     if record then
-      redis.call('ZADD', ledger_key(of, record.lane), 'NX', score_of(record, record.check_at or now_ms()), key)
+      redis.call('ZADD', outbox_key(of, record.lane), 'NX', score_of(record, record.check_at or now_ms()), key)
     end
   end
 end
@@ -200,7 +200,7 @@ end
 ---@param count integer
 ---@return boolean
 local function owes_at_least(of, count)
-  return call('HLEN', ledger_key(of)) >= 2 * count and count_unflushed(of) >= count
+  return call('HLEN', outbox_key(of)) >= 2 * count and count_unflushed(of) >= count
 end
 
 --- Drops the cached entry, for every node.

@@ -1,4 +1,4 @@
--- For a script on the ledger that may outdate entries. The cache's other layouts may have them too.
+-- For a script on the outbox that may outdate entries. The cache's other layouts may have them too.
 
 ---@param of Table
 ---@param answer any

@@ -10,7 +10,7 @@ use crate::model::Limits;
 
 const LONGEST_BETWEEN_ROUNDS: Duration = Duration::from_secs(1);
 
-pub struct Warden {
+pub struct ConnectionReaper {
     request_timeout: Duration,
     idle_timeout: Duration,
     connections: Vec<Connection>,
@@ -24,7 +24,7 @@ struct Connection {
     reply_since: Instant,
 }
 
-impl Warden {
+impl ConnectionReaper {
     pub fn new(&Limits { request_timeout, idle_timeout, .. }: &Limits) -> Self {
         Self { request_timeout, idle_timeout, connections: Vec::new() }
     }

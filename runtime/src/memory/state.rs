@@ -1,4 +1,4 @@
-//! One shelf's bookkeeping: what was invalidated when, and which keys are being loaded.
+//! One cache's bookkeeping: what was invalidated when, and which keys are being loaded.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -9,16 +9,16 @@ use arc_swap::ArcSwapOption;
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 
-use super::Held;
+use super::MemoryEntry;
 use super::cap::EntryCap;
 use super::cutoffs::{Cutoffs, Stamp};
 use super::index::Index;
 use crate::model::{CacheSpec, Key, Region, Strength, Tags, Timestamp};
 
-/// In `Held::checked`: the entry is invalidated for good, even once the cut-off is forgotten.
+/// In `MemoryEntry::checked`: the entry is invalidated for good, even once the cut-off is forgotten.
 const DEAD: Stamp = Stamp::MAX;
 
-pub struct Ledger {
+pub struct CacheState {
     pub id: u32,
     pub spec: Arc<CacheSpec>,
     stamps: AtomicU64,
@@ -29,10 +29,10 @@ pub struct Ledger {
     last_change: AtomicU64,
     /// The last time that entries left memory without their keys being noted.
     last_loss: AtomicU64,
-    /// Also serialises every change to the shelf's entries.
+    /// Also serialises every change to the cache's entries.
     pub books: Mutex<Books>,
     pub index: Index,
-    pub rosters: AtomicU64,
+    pub lists: AtomicU64,
     pub cap: ArcSwapOption<EntryCap>,
     pub grace_ms: AtomicU64,
     pub entries: AtomicU64,
@@ -42,19 +42,19 @@ pub struct Ledger {
 #[derive(Default)]
 pub struct Books {
     pub loading: HashMap<Key, Loading>,
-    /// The open surveys, oldest first.
-    pub surveys: Vec<Stamp>,
-    /// The keys that have changed since the oldest survey began.
+    /// The open scans, oldest first.
+    pub scans: Vec<Stamp>,
+    /// The keys that have changed since the oldest scan began.
     pub recent: HashMap<Key, Stamp>,
 }
 
 impl Books {
-    /// Keeps out what tickets and surveys from before `stamp` learn of this key.
+    /// Keeps out what guards and scans from before `stamp` learn of this key.
     pub fn void_before(&mut self, key: &Key, stamp: Stamp) {
         if let Some(loading) = self.loading.get_mut(key) {
             loading.changed = loading.changed.max(stamp);
         }
-        if self.surveys.first().is_some_and(|&oldest| oldest < stamp) {
+        if self.scans.first().is_some_and(|&oldest| oldest < stamp) {
             self.recent
                 .entry(key.clone())
                 .and_modify(|changed| *changed = stamp.max(*changed))
@@ -63,14 +63,14 @@ impl Books {
     }
 }
 
-/// A key that has tickets out.
+/// A key that has guards out.
 pub struct Loading {
-    pub tickets: Vec<Stamp>,
+    pub guards: Vec<Stamp>,
     /// Tickets from before this are void.
     pub changed: Stamp,
 }
 
-impl Ledger {
+impl CacheState {
     pub fn new(id: u32, spec: Arc<CacheSpec>) -> Self {
         Self {
             id,
@@ -82,7 +82,7 @@ impl Ledger {
             last_loss: 0.into(),
             books: Mutex::default(),
             index: Index::default(),
-            rosters: 0.into(),
+            lists: 0.into(),
             cap: ArcSwapOption::empty(),
             grace_ms: 0.into(),
             entries: 0.into(),
@@ -143,54 +143,54 @@ impl Ledger {
     }
 
     /// Applies any new cut-offs to an entry. False if a hard one covers it.
-    pub fn still_holds(&self, held: &Held) -> bool {
-        let checked = held.checked().load(SeqCst);
+    pub fn still_holds(&self, cached: &MemoryEntry) -> bool {
+        let checked = cached.checked().load(SeqCst);
         if checked >= self.last_cutoff.load(SeqCst) {
             return checked != DEAD;
         }
-        let regions = Region::around(&self.spec, &held.key());
+        let regions = Region::around(&self.spec, &cached.key());
         let cutoffs = self.cutoffs.read();
-        match cutoffs.since(checked, regions.iter().chain(held.tags())) {
-            Some(Strength::Hard) => held.checked().store(DEAD, SeqCst),
-            Some(Strength::Soft) => held.soft_invalidate(),
+        match cutoffs.since(checked, regions.iter().chain(cached.tags())) {
+            Some(Strength::Hard) => cached.checked().store(DEAD, SeqCst),
+            Some(Strength::Soft) => cached.soft_invalidate(),
             None => {}
         }
-        held.checked().fetch_max(self.last_cutoff.load(SeqCst), SeqCst) != DEAD
+        cached.checked().fetch_max(self.last_cutoff.load(SeqCst), SeqCst) != DEAD
     }
 
-    pub fn survives_sweep(&self, held: &Held, now: Timestamp) -> bool {
+    pub fn survives_sweep(&self, cached: &MemoryEntry, now: Timestamp) -> bool {
         let grace = Duration::from_millis(self.grace_ms.load(Relaxed));
-        let survives = self.still_holds(held) && now < held.deadline() + grace;
+        let survives = self.still_holds(cached) && now < cached.deadline() + grace;
         if !survives {
             if let Some(cap) = &*self.cap.load() {
-                cap.remove(&held.key());
+                cap.remove(&cached.key());
             }
-            if held.has_value() {
+            if cached.has_value() {
                 self.note_loss();
             }
         }
         survives
     }
 
-    pub fn count_in(&self, held: &Held) {
-        self.count(held, AtomicU64::fetch_add);
+    pub fn count_in(&self, cached: &MemoryEntry) {
+        self.count(cached, AtomicU64::fetch_add);
     }
 
-    pub fn count_out(&self, held: &Held) {
-        self.count(held, AtomicU64::fetch_sub);
+    pub fn count_out(&self, cached: &MemoryEntry) {
+        self.count(cached, AtomicU64::fetch_sub);
     }
 
-    fn count(&self, held: &Held, change: fn(&AtomicU64, u64, Ordering) -> u64) {
-        change(&self.entries, (!held.key().is_auxiliary()).into(), Relaxed);
-        change(&self.rosters, held.roster().is_some().into(), Relaxed);
-        change(&self.bytes, held.weight(), Relaxed);
+    fn count(&self, cached: &MemoryEntry, change: fn(&AtomicU64, u64, Ordering) -> u64) {
+        change(&self.entries, (!cached.key().is_auxiliary()).into(), Relaxed);
+        change(&self.lists, cached.list_members().is_some().into(), Relaxed);
+        change(&self.bytes, cached.weight(), Relaxed);
     }
 
-    /// The cut-offs up to here matter to no ticket, so a sweep that starts now can forget them.
+    /// The cut-offs up to here matter to no guard, so a sweep that starts now can forget them.
     pub fn horizon(&self) -> Stamp {
         let books = self.books.lock();
-        let tickets = books.loading.values().flat_map(|key| &key.tickets);
-        tickets.fold(self.last_cutoff.load(SeqCst), |horizon, &ticket| horizon.min(ticket))
+        let guards = books.loading.values().flat_map(|key| &key.guards);
+        guards.fold(self.last_cutoff.load(SeqCst), |horizon, &guard| horizon.min(guard))
     }
 
     pub fn forget_cutoffs(&self, horizon: Stamp) {

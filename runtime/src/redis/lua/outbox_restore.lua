@@ -46,7 +46,7 @@ local function offer_next()
     -- Once it is, the copy counts as flushed: it may be the newest that any node has.
     return flushed < version and 'kept' or 'flushed'
   end
-  if not record and version <= (tonumber(call('HGET', ledger_key(of), 'horizon')) or 0) then
+  if not record and version <= (tonumber(call('HGET', outbox_key(of), 'horizon')) or 0) then
     -- It may be the key's newest write, whose copy is needed if the horizon is lost too.
     return was_flushed and 'flushed' or 'superseded'
   end

@@ -1,0 +1,113 @@
+//! What makes a list whole: the keys of a partition, as a full load found them and changes since left them.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use foldhash::HashSet;
+
+use super::{MemoryCache, MemoryEntry, Stamp};
+use crate::model::Key;
+
+/// A member set is weighed once. Past twice its size and this many more, it is given up.
+const ROOM_TO_GROW: usize = 1024;
+
+/// Every row of the partition is a member. A member need not have a row, nor an entry in memory.
+pub struct ListMembers {
+    pub members: HashSet<Key>,
+    /// The members that are known to have no current entry.
+    pub holes: HashSet<Key>,
+    /// Entries that were lost after this may be missing from `holes`.
+    audited: Stamp,
+    max_members: usize,
+}
+
+impl ListMembers {
+    pub(super) fn new(members: HashSet<Key>, holes: HashSet<Key>, audited: Stamp) -> Self {
+        Self { max_members: members.len() * 2 + ROOM_TO_GROW, members, holes, audited }
+    }
+
+    /// The key may have a row, whose value is not known.
+    pub(super) fn doubt(&mut self, key: &Key) {
+        self.members.insert(key.clone());
+        self.holes.insert(key.clone());
+    }
+
+    /// The key has a row, and its entry.
+    pub(super) fn settle(&mut self, key: &Key) {
+        self.members.insert(key.clone());
+        self.holes.remove(key);
+    }
+
+    /// The key has no row.
+    pub(super) fn strike(&mut self, key: &Key) {
+        self.members.remove(key);
+        self.holes.remove(key);
+    }
+}
+
+impl MemoryCache {
+    /// Updates the member set of this key's partition, if it has one. The caller holds `CacheState::books`.
+    pub(super) fn with_list_members<T>(
+        &self,
+        key: &Key,
+        update: impl FnOnce(&mut ListMembers) -> T,
+    ) -> Option<T> {
+        if self.state.lists.load(Relaxed) == 0 || key.is_auxiliary() {
+            return None;
+        }
+        let list = key.list_key(&self.state.spec);
+        let mark = self.peek(&list)?;
+        let mut list_members = mark.list_members()?.lock();
+        let result = update(&mut list_members);
+        if list_members.members.len() > list_members.max_members {
+            self.remove(&list);
+        }
+        Some(result)
+    }
+
+    /// Whether every row of the list is known to be in memory.
+    pub fn has_no_holes(&self, mark: &MemoryEntry) -> bool {
+        mark.list_members().map(|list_members| list_members.lock()).is_some_and(|list_members| {
+            list_members.holes.is_empty() && self.state.last_loss() < list_members.audited
+        })
+    }
+
+    /// Brings the list's holes up to date, and returns them. After a loss, this visits every member.
+    pub fn audit(&self, mark: &MemoryEntry, is_current: impl Fn(&MemoryEntry) -> bool) -> Vec<Key> {
+        let Some(list_members) = mark.list_members() else { return Vec::new() };
+        let began = self.stamp();
+        let suspects: Vec<_> = {
+            let list_members = list_members.lock();
+            if self.state.last_loss() < list_members.audited {
+                &list_members.holes
+            } else {
+                &list_members.members
+            }
+            .iter()
+            .cloned()
+            .collect()
+        };
+        for key in suspects {
+            let _changes = self.state.books.lock();
+            match (self.peek(&key).filter(|cached| is_current(cached)), &mut *list_members.lock()) {
+                (Some(_), list_members) => _ = list_members.holes.remove(&key),
+                (None, list_members) if list_members.members.contains(&key) => {
+                    list_members.doubt(&key)
+                }
+                (None, _) => {}
+            }
+        }
+        let mut list_members = list_members.lock();
+        list_members.audited = began;
+        list_members.holes.iter().cloned().collect()
+    }
+
+    /// When a list may last have got a hole.
+    pub fn last_disturbance(&self) -> Stamp {
+        self.state.last_change().max(self.state.last_loss())
+    }
+
+    /// Entries may lack what an audit requires of them.
+    pub fn note_loss(&self) {
+        self.state.note_loss();
+    }
+}
