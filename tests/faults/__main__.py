@@ -52,6 +52,7 @@ async def play(cluster: Cluster, given: argparse.Namespace) -> None:
     start = reported = monotonic()
     async with asyncio.TaskGroup() as group:
         chores = [keep_reloading(cluster, Random(f"{seed} reloads")), keep_watching_database(cluster)]
+        chores += [cluster.card_table.keep_checking_log()]
         chores += [keep_watching_node(cluster, node) for node in cluster.nodes]
         background = [group.create_task(chore) for chore in chores]
         while not checker.violations:

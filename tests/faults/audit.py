@@ -7,6 +7,7 @@ from time import monotonic
 
 import reads
 from caller import Caller
+from card_audit import CardAudit
 from checker import BOUNDED_LAG, NO_REQUEST_FAULT, WRITE_IS_KEPT
 from cluster import Cluster, eventually
 from history import AtRest, Calm, Mode, Violation
@@ -22,11 +23,21 @@ class Audit:
         self.checker = cluster.checker
         self.callers = [Caller(cluster, node, random) for node in cluster.nodes]
         self.keys = [key for cache in cluster.caches for key in cache.keys]
+        self.cards = CardAudit(cluster, self.callers, RESTORE_PATIENCE)
 
     async def run(self) -> None:
         if not await eventually(self.cluster.is_connected):
             return self.give_up(NO_REQUEST_FAULT, "a node has died, or has not reconnected to Redis")
         await asyncio.sleep(SYNC_INTERVAL * 1.5)
+        await asyncio.gather(self.check_origins(), self.cards.run())
+        if self.checker.violations:
+            return
+        self.checker.record(Calm(monotonic()))
+        await asyncio.gather(*map(self.read_everything, self.callers))
+        if not await eventually(self.has_followed_the_feed):
+            self.give_up(BOUNDED_LAG, f"the change feed has not brought {self.unfollowed}")
+
+    async def check_origins(self) -> None:
         # Twice, as a write may be restored, and a flush repeated, just as the first look is taken.
         for pause in (MAX_LAG, 0):
             if not await eventually(self.is_flushed):
@@ -36,12 +47,6 @@ class Audit:
             await asyncio.sleep(pause)
         for found in await self.at_origins():
             self.checker.record(found)
-        if self.checker.violations:
-            return
-        self.checker.record(Calm(monotonic()))
-        await asyncio.gather(*map(self.read_everything, self.callers))
-        if not await eventually(self.has_followed_the_feed):
-            self.give_up(BOUNDED_LAG, f"the change feed has not brought {self.unfollowed}")
 
     def give_up(self, promise: str, summary: str) -> None:
         self.checker.record(Violation(promise, f"{PATIENCE:.0f} s after the last fault, {summary}"))

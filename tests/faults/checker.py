@@ -18,6 +18,7 @@ from history import (
     Flushed,
     Load,
     Mode,
+    Note,
     Reach,
     Read,
     Subject,
@@ -63,6 +64,7 @@ class Checker:
             Failure: self.check_failure,
             Flushed: self.check_flush,
             AtRest: self.check_at_rest,
+            Note: lambda _: None,
             Violation: self.note_violation,
         }
 

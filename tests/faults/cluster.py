@@ -10,6 +10,9 @@ from pathlib import Path
 from random import Random
 from time import monotonic
 
+from card_checker import CardChecker
+from card_table import CardTable
+from cards import Cards
 from checker import Checker
 from database import Database
 from history import Effect, Fault
@@ -30,6 +33,10 @@ class Cluster:
     redis: SharedRedis
     database: Database
     origin: Origin
+    # The prepared table's cache is not among `caches`, as its rows are judged column by column.
+    cards: Cards
+    card_checker: CardChecker
+    card_table: CardTable
 
     @contextmanager
     def fault(self, kind: str, node: Node | None, *effects: Effect) -> Iterator[None]:
@@ -76,6 +83,9 @@ async def running_cluster(
             checker.record(key.at_origin)
             if key.cache.is_in_database:
                 await database.write(key, key.at_origin)
+        card_checker = CardChecker(checker)
+        cards, card_table = card_checker.cards, CardTable(database, card_checker)
+        await card_table.create()
         origin = Origin(caches, checker, random)
         await origin.start()
         stack.callback(origin.listener.close)
@@ -86,21 +96,22 @@ async def running_cluster(
                 await relay.start()
                 stack.callback(relay.close)
             stack.callback(node.close)
-            node.configure(caches, origin, data_dir or folder / "compiled")
-        await prepare_feed(nodes[0])
+            node.configure([*caches, cards.cache], origin, data_dir or folder / "compiled")
+        for name in ("users", cards.cache.name):
+            await prepare(nodes[0], name)
         # One at a time, so that only the first compiles the policies.
         for node in nodes:
             await node.start()
-        yield Cluster(checker, caches, nodes, redis, database, origin)
+        yield Cluster(checker, caches, nodes, redis, database, origin, cards, card_checker, card_table)
 
 
-async def prepare_feed(node: Node) -> None:
+async def prepare(node: Node, cache: str) -> None:
     with node.log.open("ab") as log:
         process = await asyncio.create_subprocess_exec(
-            node.program, "origin", "prepare", "users", cwd=node.folder, env=clean_environment(), stdout=log, stderr=log
+            node.program, "origin", "prepare", cache, cwd=node.folder, env=clean_environment(), stdout=log, stderr=log
         )
     if await process.wait():
-        raise CannotRun(f"the change feed could not be set up:\n{node.last_words()}")
+        raise CannotRun(f"the table of {cache} could not be prepared:\n{node.last_words()}")
 
 
 def keep_logs(folder: Path, destination: Path) -> None:

@@ -128,6 +128,14 @@ class AtRest:
     time: float
 
 
+@dataclass(slots=True)
+class Note:
+    """Evidence that another checker has judged."""
+
+    time: float
+    text: str
+
+
 class Effect(Enum):
     """What a fault does that an exemption may depend on."""
 
@@ -166,5 +174,5 @@ class Violation:
 
 
 Event = (
-    Version | Unresolved | Exchange | Change | Read | Failure | Load | Flushed | AtRest | Fault | Calm | Violation
+    Version | Unresolved | Exchange | Change | Read | Failure | Load | Flushed | AtRest | Note | Fault | Calm | Violation
 )

@@ -54,7 +54,9 @@ class Node(Server):
         ]
         for cache in caches:
             lines += [f"[caches.{cache.name}]", f'write = "{cache.mode.value}"']
-            if cache.is_in_database:
+            if cache.is_in_database and cache.mode is Mode.BEHIND:
+                lines += [f'origin = {{ {database}, table = "cards" }}']
+            elif cache.is_in_database:
                 lines += [f'origin = {{ {database}, table = "users" }}', "follow = true"]
             else:
                 lines += [f'origin = {{ http = "{origin.url(cache)}" }}']

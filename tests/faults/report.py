@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from math import inf
 
-from history import AtRest, Change, Event, Exchange, Fault, Flushed, Load, Read, Version, Violation
+from history import AtRest, Change, Event, Exchange, Fault, Flushed, Load, Note, Read, Version, Violation
 from settings import MAX_LAG
 from tally import Tally
 
@@ -21,6 +21,8 @@ def summary(tally: Tally, seconds: float) -> str:
         "",
         f"{tally.total:,} operations in {seconds:.0f} s ({tally.total / seconds:,.0f} a second), in {tally.rounds} rounds",
         f"{tally.acknowledged:,} changes acknowledged, {tally.values_checked:,} values checked, {tally.hits:,} hits",
+        f"At the prepared table: {tally.column_writes:,} single-column writes, {tally.refused_writes:,} refused writes"
+        f" and {tally.row_changes:,} row changes checked; steps back: {tally.steps_back:,}",
         f"Worst lag seen: {tally.worst_lag * 1000:.0f} ms, with max_lag = {MAX_LAG * 1000:.0f} ms",
     ])
 
@@ -39,7 +41,7 @@ def violations(found: list[Violation], seed: int, start: float) -> str:
 
 
 def in_full(events: list[Event], start: float) -> str:
-    shown = [event for event in events if isinstance(event, Exchange | Read | Version | Load | Flushed | Fault)]
+    shown = [event for event in events if isinstance(event, Exchange | Read | Version | Load | Flushed | Note | Fault)]
     return "".join(f"{line}\n" for line in in_order(shown, start))
 
 
@@ -76,6 +78,8 @@ def describe(event: Event) -> tuple[float, float, str]:
             return time, time, f"version {number} of {key.label} is flushed to the origin"
         case AtRest(_, number, time):
             return time, time, f"the origin has {'no value' if number is None else f'version {number}'}"
+        case Note(time, text):
+            return time, time, text
         case Fault(kind, node, began, _, ended):
             return began, ended, f"fault: {kind}{'' if node is None else f' (node {node})'}"
     raise TypeError(f"{event} is no evidence")

@@ -8,6 +8,9 @@ from history import Exchange
 # Far below what a debug build does on a busy machine, and far above what a broken one does.
 LEAST_ACKNOWLEDGED = 100
 LEAST_HITS = 200
+LEAST_COLUMN_WRITES = 20
+LEAST_REFUSED_WRITES = 2
+LEAST_ROW_CHANGES = 10
 LEAST_SHARE_SUCCEEDED = 0.6
 
 
@@ -23,6 +26,11 @@ class Tally:
     values_checked: int = 0
     rounds: int = 0
     worst_lag: float = 0.0
+    # At the prepared table.
+    column_writes: int = 0
+    refused_writes: int = 0
+    row_changes: int = 0
+    steps_back: int = 0
 
     def count_exchange(self, exchange: Exchange) -> None:
         self.total += 1
@@ -38,6 +46,12 @@ class Tally:
             return f"only {self.acknowledged} changes were acknowledged"
         if self.hits < LEAST_HITS:
             return f"only {self.hits} reads were hits"
+        if self.column_writes < LEAST_COLUMN_WRITES:
+            return f"only {self.column_writes} single-column writes were acknowledged"
+        if self.refused_writes < LEAST_REFUSED_WRITES:
+            return f"only {self.refused_writes} writes that the table refuses were acknowledged"
+        if self.row_changes < LEAST_ROW_CHANGES:
+            return f"only {self.row_changes} changes reached the prepared table"
         if self.total - self.failed.total() < self.total * LEAST_SHARE_SUCCEEDED:
             return f"{self.failed.total()} of {self.total} operations failed"
         return None

@@ -10,6 +10,7 @@ from itertools import accumulate
 from random import Random
 from time import monotonic
 
+import card_calls
 import changes
 import reads
 from caller import Caller
@@ -61,11 +62,13 @@ class Workload:
             for node in cluster.nodes
             for index in range(CALLERS_PER_NODE)
         ]
+        mixes = [(cache, reads_of(cache), changes_of(cache)) for cache in cluster.caches]
+        mixes += [(cluster.cards.cache, card_calls.READS, card_calls.CHANGES)]
         # Each with the share of its picks that go to a hot key.
         weighted = [
             ((cache, operation, heat), weight)
-            for cache in cluster.caches
-            for mix, heat in ((reads_of(cache), 0.4), (changes_of(cache), 1.0))
+            for cache, reading, changing in mixes
+            for mix, heat in ((reading, 0.4), (changing, 1.0))
             for operation, weight in mix.items()
         ]
         self.choices = [choice for choice, _ in weighted]
