@@ -7,7 +7,7 @@ use larder_sdk::{Key, Selector, Target};
 
 use super::Larder;
 use super::library::{decode, decode_value, encode};
-use crate::engine::{Cache, ListOutcome, Listing, WriteOptions, given};
+use crate::engine::{Cache, ListOutcome, Listing, OwnWrite, WriteOptions, given};
 use crate::model::{self, BoxError, Directives, Error, LoadError, no_such_transaction};
 
 impl Larder {
@@ -28,7 +28,7 @@ impl Larder {
     ) -> Result<Option<K::Value>, Error> {
         let cache = self.cache_of::<K>()?;
         let alias = cache.alias(index, text, given(&parts_of::<K>(partition.into())?))?;
-        self.engine.guard_read(&self.options, &cache, None).await?;
+        self.engine.transactions.guard_read(&self.options, &cache, None).await?;
         decode::<K>(cache.read_by(&alias, Directives::default()).await?.1)
     }
 
@@ -88,7 +88,8 @@ impl Larder {
     pub async fn remove<K: Key>(&self, key: &K) -> Result<(), Error> {
         let (cache, key) = self.locate(key)?;
         self.engine
-            .change(&cache, vec![(key, None)], &self.options)
+            .changes
+            .write(&cache, vec![(key, None)], &self.options)
             .await
             .map(|_| self.note_change())
     }
@@ -115,7 +116,13 @@ impl Larder {
             ));
         }
         let (cache, key) = self.locate(key)?;
-        let own_write = cache.begin_own_write(key, self.options.keeps_dependents).await;
+        let own_write = OwnWrite::begin(
+            cache.writer.clone(),
+            cache.context.clone(),
+            key,
+            self.options.dependents(),
+        )
+        .await;
         let written = write().await.map_err(LoadError::failed);
         let stored =
             written.as_ref().ok().and_then(|row| row.as_ref().map(encode::<K>).transpose().ok());
@@ -145,7 +152,8 @@ impl Larder {
     /// Makes the changes of this handle's transaction. Call it once the database has committed.
     pub async fn commit(self) -> Result<(), Error> {
         let name = self.transaction()?;
-        if self.engine.commit(name).await?.is_none() && self.has_changes.load(Relaxed) {
+        if self.engine.transactions.commit(name).await?.is_none() && self.has_changes.load(Relaxed)
+        {
             return Err(Error::Conflict(no_such_transaction(name)));
         }
         Ok(())
@@ -153,7 +161,7 @@ impl Larder {
 
     /// Forgets the changes of this handle's transaction.
     pub async fn roll_back(self) -> Result<(), Error> {
-        self.engine.roll_back(self.transaction()?).await
+        self.engine.transactions.roll_back(self.transaction()?).await
     }
 
     fn transaction(&self) -> Result<&str, Error> {
@@ -170,7 +178,7 @@ impl Larder {
         cache: &Cache,
         partition: Target,
     ) -> Result<model::Key, Error> {
-        self.engine.guard_read(&self.options, cache, None).await?;
+        self.engine.transactions.guard_read(&self.options, cache, None).await?;
         cache.list_key(given(&parts_of::<K>(partition)?))
     }
 }

@@ -114,7 +114,7 @@ impl Larder {
     ) -> Result<Result<(), NotStored>, Error> {
         let (cache, key) = self.locate(key)?;
         let changes = vec![(key, Some(encode::<K>(value)?))];
-        let committed = self.engine.change(&cache, changes, &self.options).await?;
+        let committed = self.engine.changes.write(&cache, changes, &self.options).await?;
         self.note_change();
         Ok(committed.outcome())
     }
@@ -126,7 +126,7 @@ impl Larder {
 
     /// Invalidates several targets. If any is bad, none is invalidated.
     pub async fn invalidate_many(&self, targets: &[Target]) -> Result<(), Error> {
-        self.engine.invalidate(targets, &self.options).await.map(|_| self.note_change())
+        self.engine.changes.invalidate(targets, &self.options).await.map(|_| self.note_change())
     }
 
     pub(super) fn note_change(&self) {
@@ -190,7 +190,10 @@ impl Larder {
         key: &K,
     ) -> Result<(Arc<Cache>, Key), Error> {
         let (cache, key) = self.locate(key)?;
-        self.engine.guard_read(&self.options, &cache, Some(std::slice::from_ref(&key))).await?;
+        self.engine
+            .transactions
+            .guard_read(&self.options, &cache, Some(std::slice::from_ref(&key)))
+            .await?;
         Ok((cache, key))
     }
 

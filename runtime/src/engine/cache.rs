@@ -1,65 +1,64 @@
-//! One cache under one version of its policy and settings.
+//! One cache under one version of its policy and settings: its parts, wired together.
 
-use std::fmt::Display;
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
-use tokio::sync::SetOnce;
+use tokio::sync::{Notify, SetOnce};
 
+use crate::engine::commit::Committer;
 use crate::engine::load::{Flights, KeyLocks, LoadLimiter};
 use crate::engine::node::Node;
-use crate::engine::reload::ValidatedCache;
-use crate::engine::stats::{Counters, Event};
-use crate::engine::workers::{FeedCheckpoint, Signals, Snapshots};
+use crate::engine::read::Leases;
+use crate::engine::rules::Rules;
+use crate::engine::stats::Stats;
+use crate::engine::tiers::{Outbox, SnapshotJournal, Tiers};
+use crate::engine::workers::{FeedCheckpoint, FeedFollower, Flusher, SnapshotState, Snapshotter};
+use crate::engine::write::Writer;
 use crate::memory::MemoryCache;
-use crate::model::{CacheSpec, HookError, Limits, Selection, Settings, Strength};
+use crate::model::{CacheSpec, Error, Settings};
 use crate::origin::{Collection, Origin};
 use crate::policy::Policy;
 use crate::redis::Table;
 use crate::snapshot::Archive;
 
-/// A fault that every request meets is logged this often. The counters have them all.
-const WARNING_INTERVAL: Duration = Duration::from_secs(1);
-
-pub struct Cache {
+/// A cache that has passed every check.
+pub struct ValidatedCache {
     pub spec: Arc<CacheSpec>,
     pub policy: Arc<Policy>,
     pub settings: Settings,
     pub origin: Option<Arc<dyn Origin>>,
-    pub table: Option<Arc<Table>>,
     pub archive: Option<Archive>,
-    /// Changes with every reload, and so ends what entries remember of the refresh rules.
-    pub revision: u32,
-    /// Tells this policy's index hooks from any other's. Zero if it has no indexes.
-    pub index_version: u32,
+}
+
+/// The parts of one cache. It stands for its [`Rules`].
+pub struct Cache {
+    pub rules: Arc<Rules>,
+    pub tiers: Arc<Tiers>,
+    pub writer: Arc<Writer>,
+    pub flusher: Arc<Flusher>,
+    pub snapshotter: Option<Arc<Snapshotter>>,
+    pub feed: FeedFollower,
+    pub origin: Option<Arc<dyn Origin>>,
+    pub committer: Arc<Committer>,
+    pub leases: Arc<Leases>,
     pub state: Arc<State>,
-    pub node: Arc<Node>,
 }
 
 /// What outlives a reload that keeps the layout.
 pub struct State {
-    pub memory: MemoryCache,
+    memory: MemoryCache,
+    journal: SnapshotJournal,
+    snapshots: SnapshotState,
+    checkpoint: Arc<Mutex<FeedCheckpoint>>,
+    has_warned: Arc<AtomicBool>,
     pub flights: Flights,
     pub limiter: Arc<LoadLimiter>,
-    pub counters: Arc<Counters>,
-    pub signals: Signals,
-    pub snapshots: Snapshots,
-    has_warned_of_risks: AtomicBool,
     pub seats: KeyLocks,
-    pub checkpoint: Mutex<FeedCheckpoint>,
     pub next_preload: Mutex<Instant>,
     pub last_emergency: Mutex<Option<Instant>>,
-    last_warning: Mutex<Option<Instant>>,
-}
-
-impl State {
-    /// True the first time only.
-    pub fn warns_of_risks(&self) -> bool {
-        !self.has_warned_of_risks.swap(true, Relaxed)
-    }
 }
 
 #[derive(serde::Serialize)]
@@ -71,55 +70,92 @@ pub struct Backlog {
 }
 
 impl Cache {
-    /// Whether no reload between the two has changed the layout, so that they share their entries.
-    pub fn has_layout_of(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.state, &other.state)
-    }
-
     pub fn new(
         validated: ValidatedCache,
         revision: u32,
         previous: Option<&Self>,
-        node: &Arc<Node>,
+        node: &Node,
     ) -> Self {
         let ValidatedCache { spec, policy, settings, origin, archive } = validated;
         let state = match previous {
             Some(previous) if previous.spec.layout() == spec.layout() => previous.state.clone(),
             _ => Arc::new(State {
                 memory: node.memory.new_cache(spec.clone()),
+                journal: SnapshotJournal::default(),
+                snapshots: SnapshotState::default(),
+                checkpoint: Arc::default(),
+                has_warned: Arc::default(),
                 flights: Flights::default(),
                 // Loads for the old layout still weigh on the origin.
                 limiter: previous.map(|cache| cache.state.limiter.clone()).unwrap_or_default(),
-                counters: previous.map(|cache| cache.state.counters.clone()).unwrap_or_default(),
-                signals: Signals::default(),
-                snapshots: Snapshots::default(),
-                has_warned_of_risks: false.into(),
                 seats: KeyLocks::default(),
-                checkpoint: Mutex::default(),
                 next_preload: Mutex::new(Instant::now()),
                 last_emergency: Mutex::default(),
-                last_warning: Mutex::default(),
             }),
         };
         state.memory.configure(&settings);
         state.limiter.set_limit(settings.max_concurrent_loads);
-        let table = node.redis.clone().map(|redis| Arc::new(Table::new(redis, spec.clone())));
-        let index_version = if spec.indexes.is_empty() {
-            0
-        } else {
-            xxhash_rust::xxh3::xxh3_64(policy.version.as_bytes()) as u32 | 1
-        };
-        Self {
-            spec,
+
+        let counters = previous.map(|cache| cache.stats.counters.clone()).unwrap_or_default();
+        let stats = Arc::new(Stats::new(spec.clone(), counters, node.recorder.clone()));
+        let rules = Arc::new(Rules::new(
+            spec.clone(),
             policy,
             settings,
-            origin,
-            table,
-            archive,
             revision,
-            index_version,
+            stats,
+            node.context.clone(),
+        ));
+        let table = node.redis.clone().map(|redis| Arc::new(Table::new(redis, spec.clone())));
+        let outbox = table.clone().filter(|_| rules.writes_behind()).map(|table| Outbox {
+            spec,
+            table,
+            replay: node.replay.clone(),
+            keeps_other_columns: origin
+                .as_ref()
+                .and_then(|origin| origin.writer())
+                .is_some_and(|writer| writer.keeps_other_columns()),
+            backlog: Notify::new(),
+        });
+        let tiers = Arc::new(Tiers {
+            rules: rules.clone(),
+            memory: state.memory.clone(),
+            table,
+            outbox,
+            journal: state.journal.under(&rules),
+        });
+        let committer = || node.committer.clone();
+        Self {
+            writer: Arc::new(Writer::new(tiers.clone(), committer(), origin.clone())),
+            flusher: Arc::new(Flusher {
+                rules: rules.clone(),
+                tiers: tiers.clone(),
+                committer: committer(),
+                origin: origin.clone(),
+                replay: node.replay.clone(),
+                retry: Notify::new(),
+                has_warned: state.has_warned.clone(),
+            }),
+            snapshotter: archive.map(|archive| {
+                Arc::new(Snapshotter::new(
+                    tiers.clone(),
+                    committer(),
+                    archive,
+                    state.snapshots.clone(),
+                ))
+            }),
+            feed: FeedFollower::new(
+                tiers.clone(),
+                committer(),
+                origin.clone(),
+                state.checkpoint.clone(),
+            ),
+            committer: committer(),
+            leases: node.leases.clone(),
+            rules,
+            tiers,
+            origin,
             state,
-            node: node.clone(),
         }
     }
 
@@ -135,29 +171,31 @@ impl Cache {
         followed: Arc<SetOnce<()>>,
         restored: Arc<SetOnce<()>>,
     ) {
+        let snapshotting = async {
+            match &self.snapshotter {
+                Some(snapshotter) => snapshotter.run(&restored).await,
+                None => _ = restored.set(()),
+            }
+        };
         let filling = async {
             // A feed's first word may well be to clear the cache.
             followed.wait().await;
-            tokio::join!(self.clone().keep_whole(), self.clone().keep_snapshots(restored));
+            tokio::join!(self.clone().keep_whole(), snapshotting);
         };
-        tokio::join!(
-            self.clone().keep_following(followed.clone()),
-            self.clone().keep_writing_behind(),
-            filling
-        );
+        tokio::join!(self.feed.run(&followed), self.flusher.clone().keep_writing_behind(), filling);
     }
 
-    pub fn limits(&self) -> &Limits {
-        &self.node.config.limits
+    /// Refuses a cache that has no snapshots.
+    pub fn snapshots(&self) -> Result<&Arc<Snapshotter>, Error> {
+        let name = &self.spec.name;
+        self.snapshotter.as_ref().ok_or_else(|| {
+            Error::BadRequest(format!("`{name}` has no snapshots; set `caches.{name}.snapshot`"))
+        })
     }
 
-    pub fn counters(&self) -> &Counters {
-        &self.state.counters
-    }
-
-    /// The number of entries in memory, and their size in bytes.
-    pub fn usage(&self) -> (u64, u64) {
-        self.state.memory.usage()
+    /// Why the last save, restore or record of changes failed.
+    pub fn snapshot_error(&self) -> Option<String> {
+        self.state.snapshots.status.error()
     }
 
     pub fn backlog(&self) -> Backlog {
@@ -168,35 +206,12 @@ impl Cache {
             waiters: flights.waiters(),
         }
     }
+}
 
-    pub fn note(&self, event: Event) {
-        self.state.counters.note(event);
-    }
+impl Deref for Cache {
+    type Target = Rules;
 
-    pub fn note_fault(&self, event: Event, fault: &dyn Display) {
-        self.note(event);
-        let mut last = self.state.last_warning.lock();
-        if last.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
-            *last = Some(Instant::now());
-            tracing::warn!(cache = self.spec.name, "{fault}");
-        }
-    }
-
-    /// Calls a hook, and notes its time and any fault.
-    pub fn ask<T>(
-        &self,
-        hook: impl FnOnce(&Policy) -> Result<T, HookError>,
-    ) -> Result<T, HookError> {
-        let _timing = self.counters().hook_time.start();
-        hook(&self.policy).map_err(|fault| self.note_hook_fault(fault))
-    }
-
-    pub fn note_hook_fault(&self, fault: HookError) -> HookError {
-        self.note_fault(Event::HookFault, &fault);
-        fault
-    }
-
-    pub fn clear_memory(&self) {
-        self.state.memory.invalidate(&Selection::all(), Strength::Hard);
+    fn deref(&self) -> &Rules {
+        &self.rules
     }
 }

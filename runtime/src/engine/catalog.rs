@@ -4,20 +4,19 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use crate::engine::cache::Cache;
+use crate::engine::cache::{Cache, ValidatedCache};
 use crate::engine::node::Node;
-use crate::engine::reload::ValidatedCache;
 use crate::model::Error;
 use crate::model::text::{closest, excerpt};
 use crate::policy::Policy;
 use crate::redis::Table;
 
+/// The caches and policies of one reload.
 #[derive(Default)]
 pub struct Catalog {
     caches: HashMap<String, Arc<Cache>>,
     by_table: HashMap<Arc<str>, Arc<Cache>>,
-    /// For each cache, those that depend on it, directly or not.
-    dependents: HashMap<String, Vec<Arc<Cache>>>,
+
     pub policies: Vec<Arc<Policy>>,
     pub problems: Vec<Problem>,
     /// One for the first, and one more with each reload.
@@ -37,7 +36,7 @@ impl Catalog {
         validated_caches: Vec<ValidatedCache>,
         policies: Vec<Arc<Policy>>,
         problems: Vec<Problem>,
-        node: &Arc<Node>,
+        node: &Node,
     ) -> Self {
         let revision = self.revision.wrapping_add(1);
         let build = |validated: ValidatedCache| {
@@ -46,21 +45,20 @@ impl Catalog {
             (name, Arc::new(Cache::new(validated, revision, previous, node)))
         };
         let caches: HashMap<_, _> = validated_caches.into_iter().map(build).collect();
-        let sources = caches.values().flat_map(|cache| &cache.spec.depends_on);
-        let dependents =
-            sources.map(|source| (source.clone(), dependents_of(source, &caches))).collect();
+
         let by_table = caches
             .values()
-            .filter_map(|cache| Some((cache.table.as_ref()?.name.clone(), cache.clone())))
+            .filter_map(|cache| Some((cache.tiers.table.as_ref()?.name.clone(), cache.clone())))
             .collect();
-        Self { caches, by_table, dependents, policies, problems, revision }
+        Self { caches, by_table, policies, problems, revision }
     }
 
     /// The caches whose entries do not carry over to `next`.
     pub fn ended_by<'a>(&'a self, next: &'a Self) -> impl Iterator<Item = &'a Arc<Cache>> {
         self.caches.values().filter(|cache| {
             next.caches.get(&cache.spec.name).is_none_or(|next| {
-                !next.has_layout_of(cache) || next.settings.enabled != cache.settings.enabled
+                !next.tiers.has_layout_of(&cache.tiers)
+                    || next.settings.enabled != cache.settings.enabled
             })
         })
     }
@@ -93,35 +91,11 @@ impl Catalog {
         caches
     }
 
-    /// The caches whose entries may have tags.
-    pub fn tagged(&self) -> impl Iterator<Item = &Arc<Cache>> {
-        self.caches().filter(|cache| cache.spec.hooks.tags)
-    }
-
     pub fn of_table(&self, name: &str) -> Option<&Arc<Cache>> {
         self.by_table.get(name)
     }
 
     pub fn tables(&self) -> Vec<Arc<Table>> {
-        self.caches().filter_map(|cache| cache.table.clone()).collect()
+        self.caches().filter_map(|cache| cache.tiers.table.clone()).collect()
     }
-
-    pub fn dependents(&self, name: &str) -> &[Arc<Cache>] {
-        self.dependents.get(name).map_or(&[], Vec::as_slice)
-    }
-}
-
-/// Leaves out the source itself, so that a write in a cycle of dependencies is kept.
-fn dependents_of(source: &str, caches: &HashMap<String, Arc<Cache>>) -> Vec<Arc<Cache>> {
-    let mut others: Vec<_> = caches.values().filter(|cache| cache.spec.name != source).collect();
-    let (mut found, mut sources) = (Vec::new(), vec![source]);
-    while let Some(source) = sources.pop() {
-        for cache in
-            others.extract_if(.., |cache| cache.spec.depends_on.iter().any(|name| name == source))
-        {
-            sources.push(&cache.spec.name);
-            found.push(cache.clone());
-        }
-    }
-    found
 }

@@ -6,6 +6,7 @@
 mod cache;
 mod catalog;
 mod commit;
+mod context;
 mod load;
 mod node;
 mod read;
@@ -21,37 +22,53 @@ mod write;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
 pub use self::cache::Cache;
 pub use self::catalog::Catalog;
-pub use self::commit::Committed;
-pub use self::load::{FillPermit, Prepared, Priority};
-use self::node::{Node, Running};
-pub use self::node::{blocking, work_on};
+pub use self::commit::{Committed, Notice};
+pub use self::context::{blocking, work_on};
+pub use self::load::{FillPermit, Prepared};
+use self::node::Node;
 pub use self::read::{Leased, ListOutcome, Listing, ReadOutcome, WORK_PER_ROW};
 use self::reload::{Reloader, ReloaderHandle};
-pub use self::rules::{Explanation, Subject};
+pub use self::rules::{Explanation, Priority, Subject};
 pub use self::stats::{BOUNDS, Event, Histogram, Recorded, Recording, Traffic};
-pub use self::sync::{Feed, Notice};
-use self::sync::{keep_sweeping, start_following};
-pub use self::tiers::CURSOR_BITS;
+pub use self::sync::Feed;
+use self::sync::{Follower, keep_sweeping};
+pub use self::tiers::{CURSOR_BITS, list_keys};
+use self::transaction::{ChangeRouter, Transactions};
 pub use self::transaction::{given, owned};
 pub use self::workers::SetAside;
-pub use self::write::WriteOptions;
+pub use self::write::{OwnWrite, WriteOptions};
 use crate::config::{NodeConfig, Sources};
 pub use crate::memory::MemoryEntry;
-use crate::model::{Clock, Error, Limits, StartError, Timestamp, Unavailable};
+use crate::model::{Clock, Error, Limits, Position, StartError, Timestamp, Unavailable};
 pub use crate::origin::TraceContext;
 pub use crate::snapshot::{Manifest, Stores};
 
 const TIME_TO_DRAIN: Duration = Duration::from_secs(20);
 
+/// One node: its caches, and the parts that span them. Its tasks end when it is dropped.
 pub struct Engine {
+    pub changes: ChangeRouter,
+    pub transactions: Arc<Transactions>,
     node: Arc<Node>,
+    catalog: Arc<ArcSwap<Catalog>>,
     reloader: ReloaderHandle,
     _running: Running,
+}
+
+/// Ends the node's tasks when it is dropped, also if the start fails.
+struct Running(Arc<Node>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.context.stop();
+        self.0.leases.clear();
+    }
 }
 
 /// What a hit is judged by. It must not be held across an await.
@@ -64,12 +81,38 @@ impl Engine {
     /// Returns once the policies that are in the folder now are serving.
     pub async fn start(sources: Sources, clock: Clock, stores: Stores) -> Result<Self, StartError> {
         let (reloader, first) = blocking(move || Reloader::new(sources, clock, stores)).await?;
-        let node = reloader.node.clone();
+        let (node, catalog) = (reloader.node.clone(), reloader.catalog.clone());
         let running = Running(node.clone());
-        start_following(&node).await?;
-        node.spawn(keep_sweeping(node.clone()));
+        let Node { context, redis, committer, .. } = &*node;
+        if let Some(redis) = redis {
+            let follower = Follower {
+                context: context.clone(),
+                catalog: catalog.clone(),
+                replay: node.replay.clone(),
+                leases: node.leases.clone(),
+            };
+            follower.start(redis).await?;
+        }
+        let transactions = Arc::new(Transactions::new(
+            context.clone(),
+            catalog.clone(),
+            committer.clone(),
+            redis.clone(),
+        ));
+        context.spawn(keep_sweeping(
+            node.memory.clone(),
+            context.clock.clone(),
+            transactions.clone(),
+        ));
+        let changes = ChangeRouter {
+            context: context.clone(),
+            catalog: catalog.clone(),
+            redis: redis.clone(),
+            committer: committer.clone(),
+            transactions: transactions.clone(),
+        };
         let reloader = blocking(move || reloader.start(&first)).await?;
-        Ok(Self { node, reloader, _running: running })
+        Ok(Self { changes, transactions, node, catalog, reloader, _running: running })
     }
 
     /// Checks the config and the modules as a start would, and serves nothing.
@@ -103,14 +146,44 @@ impl Engine {
     /// Flushes unflushed writes and saves snapshots, as a clean stop should.
     pub async fn wind_down(&self) {
         let catalog = self.catalog();
-        let draining = timeout(TIME_TO_DRAIN, join_all(catalog.caches().map(Cache::drain)));
+        let draining =
+            timeout(TIME_TO_DRAIN, join_all(catalog.caches().map(|cache| cache.flusher.drain())));
         if draining.await.is_err() {
             tracing::warn!(
                 "some writes were not flushed in {} s, and stay in Redis",
                 TIME_TO_DRAIN.as_secs()
             );
         }
-        join_all(catalog.caches().map(|cache| cache.close_snapshots(true))).await;
+        join_all(
+            catalog
+                .caches()
+                .flat_map(|cache| &cache.snapshotter)
+                .map(|snapshotter| snapshotter.close(true)),
+        )
+        .await;
+    }
+
+    /// The changes after `position`, or from now on.
+    pub fn feed(&self, position: Option<Position>) -> Feed {
+        let Node { committer, redis, .. } = &*self.node;
+        Feed {
+            committer: committer.clone(),
+            redis: redis.clone(),
+            catalog: self.catalog.clone(),
+            position: position.unwrap_or_else(|| committer.position()),
+        }
+    }
+
+    /// Returns once this node reflects the changes up to `position`.
+    pub async fn catch_up(&self, position: &Position) -> Result<(), Error> {
+        match &self.node.redis {
+            Some(redis) => Ok(redis.catch_up(position).await?),
+            None => Ok(()),
+        }
+    }
+
+    pub fn start_recording(&self) -> Result<Recording, Error> {
+        self.node.recorder.start()
     }
 
     /// None if there is no Redis.
@@ -125,29 +198,29 @@ impl Engine {
 
     /// Frees expired entries now. It also happens by itself, in real time.
     pub fn sweep(&self) {
-        self.node.memory.sweep(self.node.clock.now());
+        self.node.memory.sweep(self.node.context.clock.now());
     }
 
     pub fn config(&self) -> &NodeConfig {
-        &self.node.config
+        &self.node.context.config
     }
 
     pub fn limits(&self) -> &Limits {
-        &self.node.config.limits
+        &self.node.context.config.limits
     }
 
     pub fn catalog(&self) -> Arc<Catalog> {
-        self.node.catalog.load_full()
+        self.catalog.load_full()
     }
 
     /// Cheaper than [`catalog`](Self::catalog).
     pub fn present(&self) -> Present {
-        Present { catalog: self.node.catalog.load(), now: self.node.clock.now() }
+        Present { catalog: self.catalog.load(), now: self.node.context.clock.now() }
     }
 
     /// The cache as it is now. A request keeps this one version from start to end.
     pub fn cache(&self, name: &str) -> Result<Arc<Cache>, Error> {
-        self.node.catalog.load().get(name).cloned()
+        self.catalog.load().get(name).cloned()
     }
 
     /// Looks at the policies folder and the config file, and returns once any change is in force.

@@ -29,6 +29,11 @@ impl MemoryCache {
         Self { store, plain: Arc::new(Extras::none(state.clone())), state }
     }
 
+    /// Whether the two hold the same entries.
+    pub fn is(&self, other: &Self) -> bool {
+        self.state.id == other.state.id
+    }
+
     /// The entry, expired or not, unless it is hard-invalidated. Counts as a use.
     pub fn get(&self, key: &Key) -> Option<MemoryEntry> {
         let cached = self.store.get(self.state.id, key)?;

@@ -1,7 +1,10 @@
 //! What an origin can do. Every one reads a key; the rest is optional.
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 
 use super::{Fault, OriginError};
@@ -85,6 +88,22 @@ pub trait Writer: Send + Sync {
             "this kind of origin cannot delete a whole partition; remove its keys instead",
         ))
     }
+}
+
+/// Makes a change at an origin. One that outlasts `load_timeout` may yet land.
+pub async fn write_in_time<'a, T>(
+    origin: Option<&'a dyn Origin>,
+    load_timeout: Duration,
+    change: impl FnOnce(&'a dyn Writer) -> BoxFuture<'a, Outcome<T>>,
+) -> Outcome<T> {
+    let writer = origin
+        .and_then(Origin::writer)
+        .ok_or_else(|| Fault::Misconfigured.because("the origin cannot be written to"))?;
+    let too_slow = |_| {
+        Fault::Uncertain
+            .because("the origin took longer than `load_timeout`, and may yet make the change")
+    };
+    tokio::time::timeout(load_timeout, change(writer)).await.map_err(too_slow)?
 }
 
 /// What has changed, up to a place in the feed. With nothing outdated, it is a heartbeat.

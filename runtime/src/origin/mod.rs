@@ -15,7 +15,7 @@ mod trace;
 
 use std::sync::Arc;
 
-pub use contract::{ChangeFeed, Changes, Collection, Filter, Origin, Row, Writer};
+pub use contract::{ChangeFeed, Changes, Collection, Filter, Origin, Row, Writer, write_in_time};
 pub use demo::create_database as create_demo_database;
 pub use error::{Fault, OriginError};
 pub use sql::key_is_not_unique;

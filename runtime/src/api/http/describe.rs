@@ -9,14 +9,14 @@ use crate::engine::{BOUNDS, Cache, Event, Histogram};
 use crate::model::{Lifetime, MissPolicy, PartSpec, Settings, SingleFlight};
 
 pub fn describe(cache: &Cache) -> Value {
-    let ((entries, bytes), counters) = (cache.usage(), cache.counters());
+    let ((entries, bytes), counters) = (cache.tiers.memory.usage(), &cache.stats.counters);
     let mut all = describe_shape(cache);
     for (name, value) in [
-        ("redis_table", json!(cache.table.as_ref().map(|table| &table.name))),
+        ("redis_table", json!(cache.tiers.table.as_ref().map(|table| &table.name))),
         ("origin", json!(cache.origin.as_ref().map(|origin| origin.describe()))),
-        ("feed_error", json!(cache.feed_error())),
+        ("feed_error", json!(cache.feed.error())),
         ("preloaded", json!(cache.is_preloaded())),
-        ("has_snapshots", json!(cache.archive.is_some())),
+        ("has_snapshots", json!(cache.snapshotter.is_some())),
         ("snapshot_error", json!(cache.snapshot_error())),
         ("memory", json!({"entries": entries, "bytes": bytes})),
         ("backlog", json!(cache.backlog())),

@@ -47,7 +47,8 @@ pub fn list(catalog: &Catalog) -> anyhow::Result<()> {
     )
 }
 
-fn row(Cache { spec, .. }: &Cache) -> Vec<String> {
+fn row(cache: &Cache) -> Vec<String> {
+    let spec = &cache.spec;
     let hooks = [
         ("key", spec.parts.iter().any(|part| part.normalized)),
         ("store", spec.hooks.admit),

@@ -1,18 +1,37 @@
 //! The change log of a node that has no Redis.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use tokio::sync::watch;
 
-use crate::engine::sync::Notice;
-use crate::model::Position;
+use crate::model::{CacheSpec, Change, Position, Region, Selection, Strength};
+use crate::redis::Receipt;
 
 const LENGTH: usize = 16_384;
 
+/// A change, as readers outside the service are told of it.
+#[derive(Clone)]
+pub enum Notice {
+    Changed {
+        cache: Arc<CacheSpec>,
+        selection: Selection,
+        change: Change,
+    },
+    Tag {
+        region: Region,
+        strength: Strength,
+    },
+    /// Changes are missing: nothing that was read before can be vouched for.
+    Reset,
+}
+
+/// The latest notices, each under a serial.
 pub struct Journal(watch::Sender<Recent>);
 
-pub struct Recent {
+/// What the journal still has.
+struct Recent {
     /// The serial of the last notice. Each is one more than the one before.
     head: u64,
     notices: VecDeque<Notice>,
@@ -25,7 +44,7 @@ impl Journal {
         Self(watch::Sender::new(Recent { head, notices: VecDeque::new() }))
     }
 
-    pub fn append(&self, notice: Notice) -> Position {
+    pub fn log(&self, notice: Notice) -> Receipt {
         let mut serial = 0;
         self.0.send_modify(|recent| {
             if recent.notices.len() == LENGTH {
@@ -35,7 +54,7 @@ impl Journal {
             recent.head += 1;
             serial = recent.head;
         });
-        Position::at(0, serial)
+        Receipt { position: Position::at(0, serial), ..Receipt::default() }
     }
 
     pub fn head(&self) -> Position {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use tokio::sync::watch;
 
 #[derive(Default)]
-pub struct UnderWay(watch::Sender<Numbers>);
+pub struct OpenCommits(watch::Sender<Numbers>);
 
 #[derive(Default)]
 struct Numbers {
@@ -13,7 +13,7 @@ struct Numbers {
     open: BTreeSet<u64>,
 }
 
-impl UnderWay {
+impl OpenCommits {
     /// Returns the commit's number.
     pub fn begin(&self) -> u64 {
         let mut number = 0;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::engine::cache::Cache;
-use crate::engine::node::Node;
+use crate::engine::context::Context;
 use crate::model::{ClaimId, Key};
 use crate::redis::Table;
 
@@ -16,13 +16,13 @@ pub struct Claim {
     pub table: Arc<Table>,
     /// None once settled.
     key: Option<Key>,
-    node: Arc<Node>,
+    node: Arc<Context>,
     _renewal: AbortOnDropHandle<Option<()>>,
 }
 
 impl Claim {
     /// Made before Redis is asked, so that a caller which leaves meanwhile leaves no claim behind.
-    pub fn new(node: &Arc<Node>, table: &Arc<Table>, key: &Key) -> Self {
+    pub fn new(node: &Arc<Context>, table: &Arc<Table>, key: &Key) -> Self {
         let id = ClaimId::random();
         let renewal =
             AbortOnDropHandle::new(node.spawn(keep_renewing(table.clone(), key.clone(), id)));

@@ -27,12 +27,12 @@ pub struct FillPermit {
 
 impl FillPermit {
     pub fn new(leader: Leader, slot: Option<LoadSlot>, claim: Option<Claim>) -> Self {
-        leader.cache.note(Event::Load);
+        leader.cache.stats.note(Event::Load);
         Self {
             claim: claim.map(Box::new),
             slot,
-            began: leader.cache.node.clock.now(),
-            _timing: leader.cache.counters().load_time.start(),
+            began: leader.cache.rules.now(),
+            _timing: leader.cache.stats.counters.load_time.start(),
             leader,
         }
     }
@@ -54,7 +54,7 @@ impl FillPermit {
         &self,
         loading: impl Future<Output = Result<T, LoadError>>,
     ) -> Result<T, LoadError> {
-        timeout(self.cache().settings.load_timeout, loading)
+        timeout(self.cache().rules.settings.load_timeout, loading)
             .await
             .map_err(|_| self.cache().timed_out())?
     }
@@ -70,14 +70,14 @@ impl FillPermit {
     pub async fn conclude(self, loaded: Result<Option<Bytes>, LoadError>) -> Result<Answer, Error> {
         let cache = self.cache().clone();
         let failure = match loaded {
-            Ok(bytes) => match cache.admit(self.key(), bytes).await {
+            Ok(bytes) => match cache.rules.admit(self.key(), bytes).await {
                 Ok(admitted) => return Ok(self.store(admitted).await.0),
                 Err(unusable) => LoadError::failed(format!("the origin sent a {unusable}")),
             },
             Err(failure) => failure,
         };
         let load = self.leader.load.clone();
-        cache.note_fault(Event::LoadFailure, &failure);
+        cache.stats.note_fault(Event::LoadFailure, &failure);
         drop((self.claim, self.slot));
         self.leader.crash(failure.clone());
         cache.recover(&load, failure).await
@@ -85,14 +85,14 @@ impl FillPermit {
 
     /// Takes the loaded bytes, or none if there is no such value.
     pub async fn fulfil(self, bytes: Option<Bytes>) -> Result<Stored, Error> {
-        let admitted = self.cache().admit(self.key(), bytes).await?;
+        let admitted = self.cache().rules.admit(self.key(), bytes).await?;
         Ok(self.store(admitted).await.1)
     }
 
     /// The caller's own loader failed. A waiter's may not, so one of them takes over.
     pub async fn fail(self, failure: LoadError) -> Result<Answer, Error> {
         let (cache, load) = (self.cache().clone(), self.leader.load.clone());
-        cache.note_fault(Event::LoadFailure, &failure);
+        cache.stats.note_fault(Event::LoadFailure, &failure);
         drop(self);
         cache.recover(&load, failure).await
     }
@@ -104,7 +104,7 @@ impl FillPermit {
         );
         let stored = self.land(admitted).await;
         if was_missing {
-            cache.note_new_row().await;
+            cache.committer.note_new_row(&cache.tiers).await;
         }
         stored
     }
@@ -113,18 +113,18 @@ impl FillPermit {
     async fn land(self, Admitted { value, tags, entry, verdict }: Admitted) -> (Answer, Stored) {
         let Self { claim, leader, began, slot: _slot, _timing } = self;
         let (cache, load) = (leader.cache.clone(), leader.load.clone());
-        cache.record(|| Traffic::Loaded(load.key.clone(), value.clone()));
-        let entry = entry.map(|entry| cache.known_as_of(entry, &load.key, began));
+        cache.stats.record(|| Traffic::Loaded(load.key.clone(), value.clone()));
+        let entry = entry.map(|entry| cache.tiers.known_as_of(entry, &load.key, began));
         let answer = |stored: Stored| {
-            tracing::debug!(cache = cache.spec.name, key = %load.key, why = ?load.why, ?stored, "loaded");
+            tracing::debug!(cache = cache.rules.spec.name, key = %load.key, why = ?load.why, ?stored, "loaded");
             (Answer::new(value, Source::Loaded { why: load.why, stored, collapsed: false }), stored)
         };
 
         if let Some(claim) = claim {
             // Redis judges all that happened before the fill, and this guard all that happens after.
-            let (guard, offered) = (cache.state.memory.guard(&load.key), cache.node.clock.now());
+            let (guard, offered) = (cache.tiers.memory.guard(&load.key), cache.rules.now());
             let fence = [tags.known(), &leader.guard().earlier_tags].concat();
-            let offer = entry.as_ref().and_then(|entry| cache.offer(entry));
+            let offer = entry.as_ref().and_then(|entry| cache.tiers.offer(entry));
             let filled = claim.table.fill(&load.key, claim.id, offer, &fence, false).await;
             claim.settle();
             match filled {

@@ -102,7 +102,7 @@ impl Cache {
 
     /// Leads a flight that nobody can join.
     pub fn lead_alone(self: &Arc<Self>, load: &Load) -> Leader {
-        let guard = Mutex::new(Arc::new(self.state.memory.guard(&load.key)));
+        let guard = Mutex::new(Arc::new(self.tiers.memory.guard(&load.key)));
         let flight = Arc::new(Flight { guard, landing: SetOnce::new(), news: Notify::new() });
         Leader { cache: self.clone(), load: load.clone(), flight }
     }
@@ -115,7 +115,7 @@ impl Leader {
 
     /// Call just before asking for the value: what changed while the flight waited cannot make it stale.
     pub fn renew_guard(&self) {
-        let guard = self.cache.state.memory.guard(&self.load.key);
+        let guard = self.cache.tiers.memory.guard(&self.load.key);
         *self.flight.guard.lock() = Arc::new(guard);
     }
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
 
 use crate::engine::cache::Cache;
-use crate::engine::node::work_on;
+use crate::engine::context::work_on;
 use crate::engine::read::WORK_PER_ROW;
 use crate::memory::{MemoryEntry, ScanGuard};
 use crate::model::{Entry, Error, Key, NotStored, Stored, Timestamp, Trust, Value};
@@ -39,11 +39,11 @@ pub struct CollectedRows {
 impl RowCollector {
     /// Call it before asking for the rows.
     pub fn begin(cache: &Arc<Cache>, key: &Key, may_store: Stored) -> Self {
-        let now = cache.node.clock.now();
+        let now = cache.rules.now();
         Self {
             cache: cache.clone(),
             key: key.clone(),
-            scan: cache.state.memory.scan(key),
+            scan: cache.tiers.memory.scan(key),
             may_store,
             asked: now,
             written: now,
@@ -60,8 +60,10 @@ impl RowCollector {
         self,
         wanted: impl Fn(&Key, &Bytes) -> bool,
     ) -> Result<Self, Error> {
-        let writes: HashMap<_, _> =
-            self.cache.unflushed_beside(&self.key).await?.into_iter().collect();
+        let writes: HashMap<_, _> = match &self.cache.tiers.outbox {
+            Some(outbox) => outbox.unflushed_beside(&self.key).await?.into_iter().collect(),
+            None => HashMap::default(),
+        };
         let overlaid = writes.keys().cloned().collect();
         let rows = writes
             .into_iter()
@@ -80,7 +82,7 @@ impl RowCollector {
         work_on(size + rows.len() * WORK_PER_ROW, move || {
             // Checked first, so that a refused list leaves nothing behind.
             let check = |(key, bytes): (Key, Bytes)| {
-                Ok((key, self.cache.spec.check_value(&bytes, self.cache.limits())?))
+                Ok((key, self.cache.rules.spec.check_value(&bytes, self.cache.rules.limits())?))
             };
             let rows = rows.into_iter().map(check).collect::<Result<Vec<_>, Error>>()?;
             for (key, value) in &rows {
@@ -95,11 +97,11 @@ impl RowCollector {
     fn store(&mut self, key: &Key, value: &Value) {
         // A copy of the list from Redis may be older than what memory holds.
         let is_newer = |cached: MemoryEntry| cached.written() > self.written;
-        if self.may_store.is_err() || self.cache.state.memory.peek(key).is_some_and(is_newer) {
+        if self.may_store.is_err() || self.cache.tiers.memory.peek(key).is_some_and(is_newer) {
             self.holes.insert(key.clone());
             return;
         }
-        let admitted = self.cache.judge_value(key, value.clone(), self.written);
+        let admitted = self.cache.rules.judge_value(key, value.clone(), self.written);
         self.expires = self
             .expires
             .zip(admitted.entry.as_ref())
@@ -113,8 +115,8 @@ impl RowCollector {
     /// Marks the partition as whole, unless it has more rows than a hard limit allows.
     pub async fn finish_list(self) -> CollectedRows {
         work_on(self.rows.len() * WORK_PER_ROW, move || {
-            let (cache, settings) = (&self.cache, &self.cache.settings);
-            let mark = cache.entry(
+            let (cache, settings) = (&self.cache, &self.cache.rules.settings);
+            let mark = cache.rules.entry(
                 Some(Value::new(b"")),
                 Vec::new(),
                 settings.expire_after_write,
@@ -148,14 +150,14 @@ impl RowCollector {
 
     /// Remembers, if the cache does, that no row has the alias.
     pub fn finish_absent(self) -> Stored {
-        let absence = self.cache.judge_absence(self.written);
+        let absence = self.cache.rules.judge_absence(self.written);
         self.may_store.and(absence.verdict)?;
         let entry = absence.entry.map(|entry| self.known_here(entry, &self.key));
         entry.map_or(Ok(()), |entry| self.scan.conclude(entry))
     }
 
     fn known_here(&self, entry: Entry, key: &Key) -> Entry {
-        let mut entry = self.cache.known_as_of(entry, key, self.asked);
+        let mut entry = self.cache.tiers.known_as_of(entry, key, self.asked);
         let trust = Trust { is_in_redis: false, ..entry.trust() };
         entry.set_trust(trust);
         entry

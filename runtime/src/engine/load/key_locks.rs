@@ -27,7 +27,7 @@ impl Cache {
     pub async fn wait_for_seat(self: &Arc<Self>, key: &Key) -> Result<KeyLock, LoadError> {
         let (mut seat, turn) = self.reserve(key);
         if seat.guard.is_none() {
-            let _waiting = self.state.flights.begin_waiting(self.limits().max_waiters)?;
+            let _waiting = self.state.flights.begin_waiting(self.rules.limits().max_waiters)?;
             seat.guard = Some(
                 timeout(self.patience(), turn.lock_owned()).await.map_err(|_| self.timed_out())?,
             );

@@ -6,21 +6,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use crate::engine::rules::Priority;
 use crate::model::LoadError;
 
 /// While both kinds wait, one grant in this many goes to a background load.
 const BACKGROUND_SHARE: u32 = 4;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Priority {
-    /// A reader waits for the load.
-    Foreground,
-    Background,
-    /// Worth starting only if it need not wait.
-    NowOrNever,
-    /// One of the keys of a single query.
-    InBatch,
-}
 
 #[derive(Default)]
 pub struct LoadLimiter(Mutex<Queues>);

@@ -10,10 +10,11 @@ use tokio::time::timeout;
 use super::claim::Claim;
 use super::gather::{CollectedRows, RowCollector};
 use super::key_locks::KeyLock;
-use super::limiter::{LoadSlot, Priority};
+use super::limiter::LoadSlot;
 use super::loader::may_store;
 use crate::engine::cache::Cache;
 use crate::engine::read::Listing;
+use crate::engine::rules::Priority;
 use crate::engine::stats::Event;
 use crate::model::{
     ClaimId, Entry, Error, Forwarded, Key, LoadError, NotStored, Region, Source, Stored, Timestamp,
@@ -42,14 +43,14 @@ impl ListFillPermit {
         let (slot, may_store) = (cache.enter(priority).await?, may_store(why, no_store));
         let collector = RowCollector::begin(cache, list, may_store);
         let mut claim = None;
-        if let Some(table) = cache.table.as_ref().filter(|_| may_store.is_ok()) {
-            let asked = Claim::new(&cache.node, table, list);
+        if let Some(table) = cache.tiers.table.as_ref().filter(|_| may_store.is_ok()) {
+            let asked = Claim::new(&cache.context, table, list);
             if let Ok(Claimed::Granted) = table.claim(list, asked.id, ClaimTerms::ALONGSIDE).await {
                 claim = cache.catch_up_with_sources(asked).await;
             }
         }
         let collector = collector.overlay_unflushed(|_, _| true).await?;
-        cache.note(Event::Load);
+        cache.stats.note(Event::Load);
         Ok(Self {
             cache: cache.clone(),
             list: list.clone(),
@@ -82,7 +83,7 @@ impl ListFillPermit {
         let (cache, written, size) = (&self.cache, self.collector.written, self.collector.size);
         let CollectedRows { rows, stored, expires } = self.collector.finish_list().await;
         if let (Some(claim), Some(expires)) =
-            (self.claim, expires.filter(|_| size <= cache.limits().max_value_size))
+            (self.claim, expires.filter(|_| size <= cache.rules.limits().max_value_size))
         {
             _ = cache.share_list(&self.list, claim.id, &rows, (written, expires), false).await;
             claim.settle();
@@ -106,11 +107,11 @@ impl Cache {
         let Some(collection) = self.collection() else { return Ok(collector) };
         let mut chunks = collection.select(filter);
         let fail = |failure: LoadError| {
-            self.note_fault(Event::LoadFailure, &failure);
+            self.stats.note_fault(Event::LoadFailure, &failure);
             Error::Load(failure)
         };
         loop {
-            let chunk = timeout(self.settings.load_timeout, chunks.try_next())
+            let chunk = timeout(self.rules.settings.load_timeout, chunks.try_next())
                 .await
                 .map_err(|_| fail(self.timed_out()))?;
             let Some(rows) = chunk.map_err(|error| fail(error.into()))? else {
@@ -129,8 +130,9 @@ impl Cache {
     }
 
     fn check_members(&self, list: &Key, rows: &[(Key, Bytes)]) -> Result<(), Error> {
-        match rows.iter().position(|(key, _)| key.list_key(&self.spec) != *list) {
+        match rows.iter().position(|(key, _)| key.list_key(&self.rules.spec) != *list) {
             Some(stranger) => Err(self
+                .rules
                 .spec
                 .bad_key("it is not in the partition that was leased")
                 .in_item(stranger)),
@@ -147,14 +149,15 @@ impl Cache {
     ) -> Result<Stored, Error> {
         self.check_members(list, &rows)?;
         // Only the node that granted it knows which writes the origin lacked then.
-        if let Some(table) = self.table.as_ref().filter(|_| self.writes_behind()) {
+        if let Some(table) = self.tiers.table.as_ref().filter(|_| self.rules.writes_behind()) {
             _ = table.release(list, id, true).await;
             return Ok(Err(NotStored::Superseded));
         }
-        let now = self.node.clock.now();
-        let (mut values, mut expires) = (Vec::new(), self.settings.expire_after_write.end(now));
+        let now = self.rules.now();
+        let (mut values, mut expires) =
+            (Vec::new(), self.rules.settings.expire_after_write.end(now));
         for (key, bytes) in rows {
-            let admitted = self.admit(&key, Some(bytes)).await?;
+            let admitted = self.rules.admit(&key, Some(bytes)).await?;
             let Some((entry, value)) = admitted.entry.zip(admitted.value) else {
                 return Ok(admitted.verdict);
             };
@@ -172,12 +175,13 @@ impl Cache {
         (written, expires): (Timestamp, Timestamp),
         announce: bool,
     ) -> Stored {
-        let table = self.table.as_ref().ok_or(NotStored::LeaseExpired)?;
+        let table = self.tiers.table.as_ref().ok_or(NotStored::LeaseExpired)?;
         let (bytes, tags) =
-            (encode_list(rows), Vec::from_iter(self.spec.hooks.tags.then(Region::any_tag)));
+            (encode_list(rows), Vec::from_iter(self.rules.spec.hooks.tags.then(Region::any_tag)));
         let entry = Entry::new(Some(Value::new(&bytes)), tags.clone(), written, expires);
-        let fits = self.limits().check_value(bytes.len()).map_err(|_| NotStored::TooLarge);
-        let filled = table.fill(list, id, fits.ok().and(self.offer(&entry)), &tags, announce).await;
+        let fits = self.rules.limits().check_value(bytes.len()).map_err(|_| NotStored::TooLarge);
+        let filled =
+            table.fill(list, id, fits.ok().and(self.tiers.offer(&entry)), &tags, announce).await;
         filled.map_err(|_| NotStored::RedisDown)?.ok_or(NotStored::LeaseExpired)?.and(fits)
     }
 }

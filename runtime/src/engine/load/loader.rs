@@ -6,10 +6,11 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::flight::{FlightOutcome, FlightRole};
-use super::limiter::{LoadSlot, Priority};
+use super::limiter::LoadSlot;
 use super::prepare::Prepared;
 use crate::engine::cache::Cache;
 use crate::engine::read::ReadOutcome;
+use crate::engine::rules::Priority;
 use crate::engine::stats::Event;
 use crate::model::{EntryId, Forwarded, Key, LoadError, NotStored, SingleFlight, Source, Stored};
 
@@ -51,14 +52,14 @@ pub fn may_store(why: Forwarded, no_store: bool) -> Stored {
 
 impl Cache {
     pub async fn wait_or_lead(self: &Arc<Self>, load: &Load) -> Result<ReadOutcome, LoadError> {
-        let began = self.state.memory.stamp();
+        let began = self.tiers.memory.stamp();
         let give_up = Instant::now() + self.patience();
-        let now = self.node.clock.now();
+        let now = self.rules.now();
         // A guard knows only of the changes that this node has heard of.
         let is_vouched_for = |as_of| {
-            self.table
-                .as_ref()
-                .is_none_or(|table| table.redis.vouches_for(self.trust(&load.key, as_of), now))
+            self.tiers.table.as_ref().is_none_or(|table| {
+                table.redis.vouches_for(self.tiers.trust(&load.key, as_of), now)
+            })
         };
         loop {
             let flight = match self.board_or_lead(load) {
@@ -72,7 +73,7 @@ impl Cache {
             };
             let landing = timeout_at(
                 give_up,
-                self.state.flights.wait_for(&flight, self.limits().max_waiters),
+                self.state.flights.wait_for(&flight, self.rules.limits().max_waiters),
             );
             match landing.await.map_err(|_| self.timed_out())?? {
                 FlightOutcome::Answered { mut answer, asked, current_at }
@@ -81,7 +82,7 @@ impl Cache {
                     if let Source::Loaded { collapsed, .. } = &mut answer.source {
                         *collapsed = true;
                     }
-                    self.note(Event::Collapse);
+                    self.stats.note(Event::Collapse);
                     return Ok(ReadOutcome::Answered(answer));
                 }
                 FlightOutcome::Failed(failure) => return Err(failure),
@@ -91,7 +92,7 @@ impl Cache {
     }
 
     pub fn board_or_lead(self: &Arc<Self>, load: &Load) -> FlightRole {
-        let shares = self.settings.single_flight != SingleFlight::None
+        let shares = self.rules.settings.single_flight != SingleFlight::None
             && load.is_shareable()
             && !load.no_store;
         if shares { self.board(load) } else { FlightRole::Leader(self.lead_alone(load)) }
@@ -99,10 +100,10 @@ impl Cache {
 
     /// Waits for a turn at the limiter. A load in a batch shares the batch's.
     pub async fn enter(&self, priority: Priority) -> Result<Option<LoadSlot>, LoadError> {
-        let entering = self.state.limiter.enter(priority, self.limits().max_queued_loads);
+        let entering = self.state.limiter.enter(priority, self.rules.limits().max_queued_loads);
         match priority {
             Priority::InBatch => Ok(None),
-            Priority::Foreground => timeout(self.settings.load_timeout, entering)
+            Priority::Foreground => timeout(self.rules.settings.load_timeout, entering)
                 .await
                 .map_err(|_| self.timed_out())?
                 .map(Some),
@@ -112,12 +113,12 @@ impl Cache {
 
     /// How long a reader waits for others' loads.
     pub fn patience(&self) -> Duration {
-        self.settings.load_timeout * PATIENCE
+        self.rules.settings.load_timeout * PATIENCE
     }
 
     /// Why a list or a search would go to the origin.
     pub fn why_forward(&self, refuses_cached: bool) -> Forwarded {
-        match (self.settings.enabled, refuses_cached) {
+        match (self.rules.settings.enabled, refuses_cached) {
             (false, _) => Forwarded::Bypass,
             (true, true) => Forwarded::Request,
             (true, false) => Forwarded::Miss,
@@ -125,6 +126,6 @@ impl Cache {
     }
 
     pub fn timed_out(&self) -> LoadError {
-        LoadError::TimedOut(self.settings.load_timeout)
+        LoadError::TimedOut(self.rules.settings.load_timeout)
     }
 }

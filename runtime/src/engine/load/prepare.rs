@@ -8,7 +8,7 @@ use tokio::time::{Instant, timeout};
 use super::claim::Claim;
 use super::fill::FillPermit;
 use super::flight::Leader;
-use super::limiter::Priority;
+use crate::engine::rules::Priority;
 use crate::engine::tiers::Found;
 use crate::model::{Answer, EntryId, LoadError, SingleFlight, Source, Tags};
 use crate::redis::{ClaimTerms, Claimed};
@@ -34,10 +34,10 @@ impl Leader {
         let cache = self.cache.clone();
         let give_up = Instant::now() + cache.patience();
         // An earlier flight may have landed between this read's miss and its taking the lead.
-        let mut arrival = cache.in_memory(&self.load.key, cache.node.clock.now());
+        let mut arrival = cache.tiers.in_memory(&self.load.key, cache.rules.now());
         loop {
             if let Some(found) = arrival.take().filter(|found| self.will_do(found)) {
-                let answer = found.answer(Source::Hit(found.tier), cache.node.clock.now());
+                let answer = found.answer(Source::Hit(found.tier), cache.rules.now());
                 self.land(&answer, &Tags::Known(found.tags().to_vec()), found.trust().as_of);
                 return Ok(Prepared::Needless(answer));
             }
@@ -45,7 +45,10 @@ impl Leader {
             self.renew_guard();
             match self.claim().await {
                 Claiming::Load(claim) => {
-                    let unflushed = cache.unflushed(&self.load.key).await?;
+                    let unflushed = match &cache.tiers.outbox {
+                        Some(outbox) => outbox.unflushed(&self.load.key).await?,
+                        None => None,
+                    };
                     let permit = FillPermit::new(self, slot, claim);
                     let Some(bytes) = unflushed else { return Ok(Prepared::Ready(permit)) };
                     return permit
@@ -67,9 +70,10 @@ impl Leader {
                 Claiming::Wait if Instant::now() >= give_up => return Err(cache.timed_out()),
                 Claiming::Wait => {
                     drop(slot);
-                    let _waiting = cache.state.flights.begin_waiting(cache.limits().max_waiters)?;
+                    let _waiting =
+                        cache.state.flights.begin_waiting(cache.rules.limits().max_waiters)?;
                     _ = timeout(
-                        LONGEST_WAIT_FOR_NEWS.min(cache.settings.load_timeout),
+                        LONGEST_WAIT_FOR_NEWS.min(cache.rules.settings.load_timeout),
                         self.news(),
                     )
                     .await;
@@ -81,19 +85,19 @@ impl Leader {
     fn will_do(&self, found: &Found) -> bool {
         self.load.is_shareable()
             && Some(found.id) != self.load.seen
-            && self.cache.is_live(found, self.cache.node.clock.now())
+            && self.cache.rules.is_live(found, self.cache.rules.now())
     }
 
     /// With Redis out of reach or full, the load goes ahead unclaimed, for this node alone.
     async fn claim(&self) -> Claiming {
         let (cache, load) = (&self.cache, &self.load);
-        let Some(table) = cache.table.as_ref().filter(|_| load.may_store().is_ok()) else {
+        let Some(table) = cache.tiers.table.as_ref().filter(|_| load.may_store().is_ok()) else {
             return Claiming::Load(None);
         };
         let is_exclusive =
-            cache.settings.single_flight == SingleFlight::Redis && load.is_shareable();
+            cache.rules.settings.single_flight == SingleFlight::Redis && load.is_shareable();
         let terms = ClaimTerms { is_exclusive, takes_entry: load.is_shareable(), seen: load.seen };
-        let (claim, asked) = (Claim::new(&cache.node, table, &load.key), cache.node.clock.now());
+        let (claim, asked) = (Claim::new(&cache.context, table, &load.key), cache.rules.now());
         let claimed = table.claim(&load.key, claim.id, terms).await;
         if matches!(claimed, Ok(Claimed::Granted)) {
             return Claiming::Load(cache.catch_up_with_sources(claim).await);
@@ -102,7 +106,7 @@ impl Leader {
         match claimed {
             Ok(Claimed::Found(record)) => {
                 let id = record.entry.id;
-                Claiming::Consider(cache.adopt(*record, &self.guard(), asked).await, id)
+                Claiming::Consider(cache.tiers.adopt(*record, &self.guard(), asked).await, id)
             }
             Ok(Claimed::Busy) => Claiming::Wait,
             Ok(Claimed::Granted | Claimed::Full) | Err(_) => Claiming::Load(None),
@@ -114,7 +118,7 @@ impl Leader {
         self,
         fulfil: impl FnOnce(FillPermit) -> F + Send + 'static,
     ) {
-        self.cache.node.clone().spawn(async move {
+        self.cache.context.clone().spawn(async move {
             if let Ok(Prepared::Ready(permit)) = self.prepare(Priority::Background).await {
                 // A failure has been counted and logged, and no reader waits for it.
                 _ = fulfil(permit).await;

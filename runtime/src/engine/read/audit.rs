@@ -7,8 +7,8 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use crate::engine::cache::Cache;
-use crate::engine::load::Priority;
-use crate::engine::node::work_on;
+use crate::engine::context::work_on;
+use crate::engine::rules::Priority;
 use crate::engine::stats::Event;
 use crate::memory::MemoryEntry;
 use crate::model::{Key, ValueKind};
@@ -16,31 +16,32 @@ use crate::model::{Key, ValueKind};
 impl Cache {
     pub fn audit_by_chance(self: &Arc<Self>, key: &Key, cached: &MemoryEntry, age: Duration) {
         // Half of the turns at the origin stay free for readers.
-        let has_room = || self.state.limiter.running() * 2 < self.settings.max_concurrent_loads;
-        if fastrand::f64() < self.settings.audit && has_room() {
-            self.node.spawn(self.clone().audit(key.clone(), cached.clone(), age));
+        let has_room =
+            || self.state.limiter.running() * 2 < self.rules.settings.max_concurrent_loads;
+        if fastrand::f64() < self.rules.settings.audit && has_room() {
+            self.context.spawn(self.clone().audit(key.clone(), cached.clone(), age));
         }
     }
 
     async fn audit(self: Arc<Self>, key: Key, cached: MemoryEntry, age: Duration) -> Option<()> {
         let _slot = self.enter(Priority::NowOrNever).await.ok()?;
         let reading = self.origin.as_ref()?.read(&key);
-        let bytes = timeout(self.settings.load_timeout, reading).await.ok()?.ok()?;
-        let (current, served) = (self.check(bytes).await.ok()?, cached.value());
+        let bytes = timeout(self.rules.settings.load_timeout, reading).await.ok()?.ok()?;
+        let (current, served) = (self.rules.check(bytes).await.ok()?, cached.value());
         let is_same = match (current, served) {
-            (Some(current), Some(served)) if self.spec.value_kind == ValueKind::Json => {
+            (Some(current), Some(served)) if self.rules.spec.value_kind == ValueKind::Json => {
                 work_on(current.bytes.len(), move || is_same_json(&current.bytes, &served.bytes))
                     .await
             }
             (current, served) => current == served,
         };
         if is_same {
-            self.note(Event::AuditedFresh);
+            self.stats.note(Event::AuditedFresh);
         // If the entry has been replaced since, the origin may have changed only after the hit.
-        } else if self.state.memory.peek(&key).is_some_and(|now| now.id == cached.id) {
-            self.counters().oldest_stale_ms.fetch_max(age.as_millis() as u64, Relaxed);
+        } else if self.tiers.memory.peek(&key).is_some_and(|now| now.id == cached.id) {
+            self.stats.counters.oldest_stale_ms.fetch_max(age.as_millis() as u64, Relaxed);
             let age = humantime::format_duration(age);
-            self.note_fault(
+            self.stats.note_fault(
                 Event::AuditedStale,
                 &format!("a hit on `{key}`, {age} old, differed from the origin"),
             );

@@ -8,7 +8,8 @@ use tokio::time::timeout;
 
 use super::reader::Verdict;
 use crate::engine::cache::Cache;
-use crate::engine::load::{FillPermit, FlightRole, Load, Prepared, Priority};
+use crate::engine::load::{FillPermit, FlightRole, Load, Prepared};
+use crate::engine::rules::Priority;
 use crate::engine::tiers::Found;
 use crate::model::{Answer, Directives, Error, Key, LoadError};
 use crate::origin::{Collection, Row, key_is_not_unique};
@@ -26,12 +27,12 @@ impl Cache {
         keys: &[Key],
         directives: Directives,
     ) -> Result<Vec<Result<Answer, Error>>, Error> {
-        self.limits().check_batch_keys(keys.len())?;
+        self.rules.limits().check_batch_keys(keys.len())?;
         let (mut answers, mut size) = (HashMap::default(), 0);
         let mut note = |(key, answer): Answered| {
             size += answer.as_ref().map_or(0, Answer::size);
             answers.insert(key, answer);
-            self.limits().check_batch_size(size)
+            self.rules.limits().check_batch_size(size)
         };
         let mut loads = Vec::new();
         for (key, found) in self.look_up_all(keys).await? {
@@ -42,17 +43,17 @@ impl Cache {
         }
         if loads.len() > 1 && self.collection().is_some() {
             let answered;
-            (answered, loads) = self.node.finish(self.clone().load_together(loads)).await?;
+            (answered, loads) = self.context.finish(self.clone().load_together(loads)).await?;
             answered.into_iter().try_for_each(&mut note)?;
         }
         let mut loading = stream::iter(loads)
             .map(async |load| (load.key.clone(), self.load_from_origin(&load).await))
-            .buffer_unordered(self.settings.max_concurrent_loads.min(MAX_CONCURRENT_LOADS));
+            .buffer_unordered(self.rules.settings.max_concurrent_loads.min(MAX_CONCURRENT_LOADS));
         while let Some(answered) = loading.next().await {
             note(answered)?;
         }
         let in_order: Vec<_> = keys.iter().filter_map(|key| answers.get(key).cloned()).collect();
-        self.limits().check_batch_size(in_order.iter().flatten().map(Answer::size).sum())?;
+        self.rules.limits().check_batch_size(in_order.iter().flatten().map(Answer::size).sum())?;
         Ok(in_order)
     }
 
@@ -69,7 +70,7 @@ impl Cache {
         let (mut all, mut size) = (Vec::new(), 0);
         while let Some((found, key)) = lookups.next().await {
             size += found.as_ref().map_or(0, |found| found.size());
-            self.limits().check_batch_size(size)?;
+            self.rules.limits().check_batch_size(size)?;
             all.push((key, found));
         }
         Ok(all)
@@ -112,7 +113,7 @@ impl Cache {
         permits: Vec<FillPermit>,
     ) -> Vec<Answered> {
         let keys: Vec<_> = permits.iter().map(|permit| permit.key().clone()).collect();
-        let rows = timeout(self.settings.load_timeout, collection.read_many(&keys)).await;
+        let rows = timeout(self.rules.settings.load_timeout, collection.read_many(&keys)).await;
         let mut by_key =
             rows.map_err(|_| self.timed_out()).and_then(|rows| Ok(rows?)).map(|rows| {
                 let mut by_key = HashMap::<_, Result<_, LoadError>>::default();

@@ -6,47 +6,22 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use crate::engine::cache::Cache;
-use crate::engine::commit::Step;
-use crate::engine::load::{Priority, RowCollector, may_store};
+use crate::engine::commit::{Dependents, Step};
+use crate::engine::load::{RowCollector, may_store};
+use crate::engine::rules::{Alias, Priority};
 use crate::engine::stats::Event;
 use crate::model::{
-    Answer, Directives, Error, Forwarded, GivenPart, Key, Source, Tier, Timestamp, Trust, Value,
+    Answer, Directives, Error, Forwarded, Key, Source, Tier, Timestamp, Trust, Value,
 };
-use crate::origin::Filter;
 use crate::redis::Table;
 
 /// A duplicate that is really there must not keep the cache empty.
 const PAUSE_BETWEEN_EMERGENCIES: Duration = Duration::from_secs(60);
 
-/// A key of an index, in one partition.
-pub struct Alias {
-    key: Key,
-    filter: Filter,
-}
-
 /// The answer, and the key of the entry that gave it.
 pub type Match = (Option<Key>, Answer);
 
 impl Cache {
-    /// `partition` are the other parts that a request gives.
-    pub fn alias<'a>(
-        &self,
-        index: &str,
-        text: &str,
-        partition: impl IntoIterator<Item = GivenPart<'a>>,
-    ) -> Result<Alias, Error> {
-        let position = self.spec.indexes.iter().position(|name| name == index);
-        let position =
-            position.ok_or_else(|| self.spec.bad_key(format!("it has no index `{index}`")))?;
-        self.limits().check_key(text.len())?;
-        let partition = self.partition(partition)?;
-        let key = partition.alias(&self.spec, self.index_version, position, text);
-        Ok(Alias {
-            key,
-            filter: Filter { partition, index: Some((index.to_owned(), text.to_owned())) },
-        })
-    }
-
     pub async fn read_by(
         self: &Arc<Self>,
         alias: &Alias,
@@ -65,7 +40,7 @@ impl Cache {
                 return Ok(found);
             }
         }
-        self.note(Event::Miss);
+        self.stats.note(Event::Miss);
         if !can_load {
             return Ok((None, Answer::UNCACHED));
         }
@@ -78,22 +53,24 @@ impl Cache {
         alias: &Alias,
         directives: Directives,
     ) -> Result<Option<Match>, Error> {
-        let now = self.node.clock.now();
+        let now = self.rules.now();
         // Asked first: a row that takes the alias is a hole until it is among the holders.
         let is_whole = self
+            .tiers
             .preloaded(&alias.key, now)
-            .is_some_and(|mark| self.state.memory.has_no_holes(&mark.cached));
+            .is_some_and(|mark| self.tiers.memory.has_no_holes(&mark.cached));
         let holder = |key: Key| {
             Some((
-                self.live_in_memory(&key, now)
+                self.tiers
+                    .live_in_memory(&key, now)
                     .filter(|found| found.aliases().keys.contains(&alias.key))?,
                 key,
             ))
         };
-        let listed = self.state.memory.holders(&alias.key);
+        let listed = self.tiers.memory.holders(&alias.key);
         let holders: Vec<_> = listed.iter().cloned().filter_map(holder).collect();
         match &holders[..] {
-            [(found, key)] if !self.is_refresh_check_due(found, now) => {
+            [(found, key)] if !self.rules.is_refresh_check_due(found, now) => {
                 Ok(Some((Some(key.clone()), self.serve(key, found, now))))
             }
             [(_, key)] => {
@@ -108,7 +85,7 @@ impl Cache {
                 if !(is_whole && listed.is_empty() || self.remembers_absence(alias, now)) {
                     return Ok(None);
                 }
-                self.note(Event::MemoryHit);
+                self.stats.note(Event::MemoryHit);
                 Ok(Some((None, Answer::new(None, Source::Hit(Tier::Memory)))))
             }
             _ => {
@@ -120,12 +97,13 @@ impl Cache {
 
     /// The row that takes the alias may lie in any shard of its partition.
     fn remembers_absence(&self, alias: &Alias, now: Timestamp) -> bool {
-        let Some(absence) = self.live_in_memory(&alias.key, now) else { return false };
+        let Some(absence) = self.tiers.live_in_memory(&alias.key, now) else { return false };
         let is_followed = |table: &Arc<Table>| {
             let trust = |shard| Trust { shard: shard as u8, ..absence.trust() };
             table.shards_beside(&alias.key).all(|shard| table.redis.vouches_for(trust(shard), now))
         };
-        self.state.memory.is_unchanged_since(&absence.cached) && self.table.iter().all(is_followed)
+        self.tiers.memory.is_unchanged_since(&absence.cached)
+            && self.tiers.table.iter().all(is_followed)
     }
 
     async fn search(
@@ -135,12 +113,13 @@ impl Cache {
         no_store: bool,
     ) -> Result<Match, Error> {
         let _slot = self.enter(Priority::Foreground).await?;
-        self.note(Event::Load);
+        self.stats.note(Event::Load);
         let collector = RowCollector::begin(self, &alias.key, may_store(why, no_store));
         let is_match = |key: &Key, bytes: &Bytes| self.has_alias(key, &Value::new(bytes), alias);
         let collector = collector.overlay_unflushed(is_match).await?;
-        let collector =
-            self.gather(collector, alias.filter.clone(), self.limits().max_value_size).await?;
+        let collector = self
+            .gather(collector, alias.filter.clone(), self.rules.limits().max_value_size)
+            .await?;
         // The origin knows nothing of a filter, and may find rows that the index leaves out.
         let matches: Vec<_> = collector
             .rows
@@ -154,7 +133,7 @@ impl Cache {
             [(ref key, ref value)] => {
                 let answer = Answer::new(Some(value.clone()), loaded(collector.verdict_on(key)));
                 if why == Forwarded::Miss {
-                    self.note_new_row().await;
+                    self.committer.note_new_row(&self.tiers).await;
                 }
                 Ok((Some(key.clone()), answer))
             }
@@ -163,7 +142,7 @@ impl Cache {
     }
 
     fn has_alias(&self, key: &Key, value: &Value, alias: &Alias) -> bool {
-        self.aliases_of(key, value).is_some_and(|aliases| aliases.keys.contains(&alias.key))
+        self.rules.aliases_of(key, value).is_some_and(|aliases| aliases.keys.contains(&alias.key))
     }
 
     /// Two entries with one alias suggest a change that nobody announced, and there may be more.
@@ -175,27 +154,15 @@ impl Cache {
             }
             *last = Some(Instant::now());
         }
-        tracing::warn!(cache = self.spec.name, "it is cleared, as {}", self.duplicate(alias));
-        _ = self.node.commit(vec![Step::clear(self)], false).await;
+        tracing::warn!(cache = self.rules.spec.name, "it is cleared, as {}", self.duplicate(alias));
+        _ = self.committer.commit(vec![Step::clear(&self.tiers)], Dependents::Clear).await;
     }
 
     fn duplicate(&self, alias: &Alias) -> Error {
         let (cache, index) =
-            (&self.spec.name, alias.filter.index.as_ref().map_or("", |(name, _)| name));
+            (&self.rules.spec.name, alias.filter.index.as_ref().map_or("", |(name, _)| name));
         Error::Conflict(format!(
             "several rows of `{cache}` have this `{index}`; make it unique, or filter the index"
         ))
-    }
-
-    /// Extracts the aliases of the entries that another version of the policy has stored.
-    pub fn fill_in_indexes(&self) {
-        let memory = &self.state.memory;
-        for (key, cached) in
-            memory.entries().filter(|(_, cached)| cached.aliases().version != self.index_version)
-        {
-            if let Some(aliases) = cached.value().and_then(|value| self.aliases_of(&key, &value)) {
-                memory.reindex(&key, &cached, aliases);
-            }
-        }
     }
 }

@@ -14,7 +14,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::list::{ListOutcome, Listing};
 use super::reader::ReadOutcome;
 use crate::engine::cache::Cache;
-use crate::engine::load::{FillPermit, ListFillPermit, Load, Prepared, Priority};
+use crate::engine::load::{FillPermit, ListFillPermit, Load, Prepared};
+use crate::engine::rules::Priority;
 use crate::engine::stats::Event;
 use crate::model::{Answer, ClaimId, Directives, Error, Key, LoadError, NotStored, Source, Stored};
 
@@ -107,7 +108,7 @@ impl Cache {
         rows: Vec<(Key, Bytes)>,
     ) -> Result<Stored, Error> {
         self.check_lease(id, list)?;
-        let Some(Parked::List(permit)) = self.node.leases.take(id) else {
+        let Some(Parked::List(permit)) = self.leases.take(id) else {
             return self.fill_list_for_another_node(id, list, rows).await;
         };
         Ok(match permit.fulfil(rows).await?.source {
@@ -119,8 +120,8 @@ impl Cache {
     /// Gives the holder another `load_timeout`. False if the lease has ended.
     pub async fn renew_lease(&self, id: ClaimId, key: &Key) -> Result<bool, Error> {
         self.check_lease(id, key)?;
-        Ok(match &self.table {
-            _ if self.node.leases.extend(id) => true,
+        Ok(match &self.tiers.table {
+            _ if self.leases.extend(id) => true,
             Some(table) => table.renew(key, id, true).await?,
             None => false,
         })
@@ -134,7 +135,7 @@ impl Cache {
         bytes: Option<Bytes>,
     ) -> Result<Stored, Error> {
         self.check_lease(id, key)?;
-        match self.node.leases.take(id) {
+        match self.leases.take(id) {
             Some(Parked::Entry(permit)) => permit.fulfil(bytes).await,
             _ => self.fill_for_another_node(id, key, bytes).await,
         }
@@ -146,14 +147,14 @@ impl Cache {
         key: &Key,
         bytes: Option<Bytes>,
     ) -> Result<Stored, Error> {
-        let Some(table) = &self.table else { return Ok(Err(NotStored::LeaseExpired)) };
-        let admitted = self.admit(key, bytes).await?;
+        let Some(table) = &self.tiers.table else { return Ok(Err(NotStored::LeaseExpired)) };
+        let admitted = self.rules.admit(key, bytes).await?;
         let (verdict, guard, now) =
-            (admitted.verdict, self.state.memory.guard(key), self.node.clock.now());
-        let entry = admitted.entry.map(|entry| self.known_as_of(entry, key, now));
+            (admitted.verdict, self.tiers.memory.guard(key), self.rules.now());
+        let entry = admitted.entry.map(|entry| self.tiers.known_as_of(entry, key, now));
         let fence = [admitted.tags.known(), &guard.earlier_tags].concat();
         let filled = table
-            .fill(key, id, entry.as_ref().and_then(|entry| self.offer(entry)), &fence, true)
+            .fill(key, id, entry.as_ref().and_then(|entry| self.tiers.offer(entry)), &fence, true)
             .await;
         let stored = filled
             .unwrap_or(Some(Err(NotStored::RedisDown)))
@@ -163,7 +164,7 @@ impl Cache {
         }
         // Only the node that granted the lease knows whether a miss led to it.
         if admitted.value.is_some() {
-            self.note_new_row().await;
+            self.committer.note_new_row(&self.tiers).await;
         }
         Ok(stored.and(verdict))
     }
@@ -176,9 +177,9 @@ impl Cache {
     ) -> Result<Option<Answer>, Error> {
         self.check_lease(id, key)?;
         let gave_up = LoadError::failed("the lease's holder gave up");
-        let was_in_time = match (self.node.leases.take(id), &self.table) {
+        let was_in_time = match (self.leases.take(id), &self.tiers.table) {
             // A layout that has ended hears of no invalidation, so nothing in it may stand in.
-            (Some(Parked::Entry(permit)), _) if self.has_layout_of(permit.cache()) => {
+            (Some(Parked::Entry(permit)), _) if self.tiers.has_layout_of(&permit.cache().tiers) => {
                 return Ok(permit.fail(gave_up).await.ok());
             }
             (Some(_), _) => true,
@@ -196,20 +197,20 @@ impl Cache {
 
     fn grant(self: &Arc<Self>, permit: Parked) -> ClaimId {
         let (id, term) =
-            (permit.subject().2.unwrap_or_else(ClaimId::random), self.settings.load_timeout);
-        let mut leases = self.node.leases.0.lock();
-        let timer = AbortOnDropHandle::new(self.node.spawn(self.clone().expire(id)));
+            (permit.subject().2.unwrap_or_else(ClaimId::random), self.rules.settings.load_timeout);
+        let mut leases = self.leases.0.lock();
+        let timer = AbortOnDropHandle::new(self.context.spawn(self.clone().expire(id)));
         leases.insert(id, Lease { permit, term, expires: Instant::now() + term, _timer: timer });
         id
     }
 
     async fn expire(self: Arc<Self>, id: ClaimId) {
-        let expiry = || self.node.leases.0.lock().get(&id).map(|lease| lease.expires);
+        let expiry = || self.leases.0.lock().get(&id).map(|lease| lease.expires);
         while let Some(expires) = expiry().filter(|&expires| expires > Instant::now()) {
             sleep_until(expires).await;
         }
-        if self.node.leases.take(id).is_some() {
-            self.note_fault(
+        if self.leases.take(id).is_some() {
+            self.stats.note_fault(
                 Event::LoadFailure,
                 &"a lease ran out: its holder did not fill it within `load_timeout`",
             );
@@ -220,9 +221,10 @@ impl Cache {
         let fits = |lease: &Lease| {
             let (cache, leased, _) = lease.permit.subject();
             // Under a new layout the same parts may make another key. That fill is void anyway.
-            cache.spec.name == self.spec.name && (leased == key || !self.has_layout_of(cache))
+            cache.rules.spec.name == self.rules.spec.name
+                && (leased == key || !self.tiers.has_layout_of(&cache.tiers))
         };
-        if self.node.leases.0.lock().get(&id).is_none_or(fits) {
+        if self.leases.0.lock().get(&id).is_none_or(fits) {
             return Ok(());
         }
         Err(Error::BadRequest(

@@ -7,12 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::engine::cache::Cache;
-use crate::engine::load::{ListFillPermit, Priority, RowCollector};
-use crate::engine::node::work_on;
+use crate::engine::context::work_on;
+use crate::engine::load::{ListFillPermit, RowCollector};
+use crate::engine::rules::Priority;
 use crate::engine::stats::Event;
-use crate::model::{
-    Answer, Directives, Error, Forwarded, GivenPart, Key, Source, Tier, Value, decode_list,
-};
+use crate::model::{Answer, Directives, Error, Forwarded, Key, Source, Tier, Value, decode_list};
 
 /// What finding and sorting one row costs, as a size of input.
 pub const WORK_PER_ROW: usize = 256;
@@ -43,17 +42,6 @@ pub enum ListOutcome {
 }
 
 impl Cache {
-    /// The key of the list that these parts name, after the policy's key hooks.
-    pub fn list_key<'a>(
-        &self,
-        partition: impl IntoIterator<Item = GivenPart<'a>>,
-    ) -> Result<Key, Error> {
-        if !self.spec.is_partitioned() {
-            return Err(self.spec.bad_key("it has no partitions to list; give its key `single_partition` or a `partition` part"));
-        }
-        Ok(self.partition(partition)?.list_key(&self.spec))
-    }
-
     /// Reads through the cache's origin, if it has one that can list.
     pub async fn list(
         self: &Arc<Self>,
@@ -66,9 +54,11 @@ impl Cache {
         };
         match self.begin_list(list, directives).await? {
             ListOutcome::Answered(listing) => Ok(listing),
-            ListOutcome::Load(permit) => {
-                self.node.finish(permit.ask_origin(self.limits().max_batch_size)).await?.map(Some)
-            }
+            ListOutcome::Load(permit) => self
+                .context
+                .finish(permit.ask_origin(self.rules.limits().max_batch_size))
+                .await?
+                .map(Some),
         }
     }
 
@@ -90,7 +80,7 @@ impl Cache {
                 }
             }
         }
-        self.note(Event::Miss);
+        self.stats.note(Event::Miss);
         if directives.only_if_cached {
             return Ok(ListOutcome::Answered(None));
         }
@@ -116,8 +106,8 @@ impl Cache {
             None => self.list_in_redis(list).await,
         };
         Ok(listing.inspect(|listing| match listing.source {
-            Source::Hit(Tier::Redis) => self.note(Event::RedisHit),
-            _ => self.note(Event::MemoryHit),
+            Source::Hit(Tier::Redis) => self.stats.note(Event::RedisHit),
+            _ => self.stats.note(Event::MemoryHit),
         }))
     }
 
@@ -126,14 +116,14 @@ impl Cache {
         list: &Key,
         directives: Directives,
     ) -> Result<Option<Listing>, Error> {
-        let now = self.node.clock.now();
-        let Some(mark) = self.live_in_memory(list, now) else { return Ok(None) };
+        let now = self.rules.now();
+        let Some(mark) = self.tiers.live_in_memory(list, now) else { return Ok(None) };
         let (cache, age, count) =
             (self.clone(), now.since(mark.written()), mark.members(|members| members.len()));
         let (mut rows, holes) = work_on(count * WORK_PER_ROW, move || {
             let (mut rows, mut holes) = (Vec::with_capacity(count), Vec::new());
             for key in mark.members(|members| Vec::from_iter(members.iter().cloned())) {
-                match cache.live_in_memory(&key, now) {
+                match cache.tiers.live_in_memory(&key, now) {
                     Some(found) => rows.extend(found.value().map(|value| (key, value))),
                     None => holes.push(key),
                 }
@@ -141,7 +131,7 @@ impl Cache {
             (rows, holes)
         })
         .await;
-        if holes.len() > self.limits().max_batch_keys {
+        if holes.len() > self.rules.limits().max_batch_keys {
             return Ok(None);
         }
         let mut source = Source::Hit(Tier::Memory);
@@ -161,10 +151,10 @@ impl Cache {
 
     /// Redis holds a list as one value, which any change to its partition removes.
     async fn list_in_redis(self: &Arc<Self>, list: &Key) -> Option<Listing> {
-        let table = self.table.as_ref()?;
+        let table = self.tiers.table.as_ref()?;
         let mut collector = RowCollector::begin(self, list, Ok(()));
-        let (record, now) = (table.get(list).await.ok()??, self.node.clock.now());
-        let rows = decode_list(&record.bytes.filter(|_| self.is_live(&record.entry, now))?)?;
+        let (record, now) = (table.get(list).await.ok()??, self.rules.now());
+        let rows = decode_list(&record.bytes.filter(|_| self.rules.is_live(&record.entry, now))?)?;
         collector.written = record.entry.written();
         let gathered = collector.take(rows).await.ok()?.finish_list().await;
         Some(Listing {

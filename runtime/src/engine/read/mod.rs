@@ -8,7 +8,6 @@ mod list;
 mod preload;
 mod reader;
 
-pub use self::index::Alias;
 pub use self::lease::{Leased, Leases};
 pub use self::list::{ListOutcome, Listing, WORK_PER_ROW};
 pub use self::reader::ReadOutcome;

@@ -6,13 +6,12 @@ use std::time::{Duration, Instant};
 use tokio::time::sleep;
 
 use crate::engine::cache::Cache;
-use crate::engine::load::{KeyLock, ListFillPermit, Priority};
-use crate::engine::node::blocking;
+use crate::engine::context::blocking;
+use crate::engine::load::{KeyLock, ListFillPermit};
+use crate::engine::rules::Priority;
 use crate::engine::tiers::Found;
 use crate::memory::MemoryEntry;
-use crate::model::{
-    Directives, Error, Eviction, Forwarded, Key, NotStored, Role, Source, Timestamp,
-};
+use crate::model::{Directives, Error, Eviction, Forwarded, Key, NotStored, Role, Source};
 
 const PAUSE_BETWEEN_LOOKS: Duration = Duration::from_millis(20);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
@@ -21,36 +20,31 @@ const PAUSE_IF_TOO_LARGE: Duration = Duration::from_secs(60);
 const PAUSE_PER_REPAIR: u32 = 10;
 
 impl Cache {
-    /// The mark of this key's partition, if that is preloaded. A key that it lacks has no row.
-    pub fn preloaded(&self, key: &Key, now: Timestamp) -> Option<Found> {
-        (self.settings.eviction == Eviction::Preload)
-            .then(|| self.live_in_memory(&key.list_key(&self.spec), now))?
-    }
-
     /// None unless the cache is preloaded at start. Else whether it is whole now.
     pub fn is_preloaded(&self) -> Option<bool> {
         let list = self.only_list()?;
-        Some(self.preloaded(&list, self.node.clock.now()).is_some())
+        Some(self.tiers.preloaded(&list, self.rules.now()).is_some())
     }
 
     fn only_list(&self) -> Option<Key> {
-        let is_wanted = self.settings.eviction == Eviction::Preload && self.settings.enabled;
-        (is_wanted && self.spec.count(Role::Partition) == 0)
-            .then(|| Key::encode(&[]).list_key(&self.spec))
+        let is_wanted =
+            self.rules.settings.eviction == Eviction::Preload && self.rules.settings.enabled;
+        (is_wanted && self.rules.spec.count(Role::Partition) == 0)
+            .then(|| Key::encode(&[]).list_key(&self.rules.spec))
     }
 
     /// A cache of many partitions preloads each at its first miss.
     pub fn preload_behind(self: &Arc<Self>, key: &Key) {
-        let is_wanted = self.settings.eviction == Eviction::Preload
-            && self.settings.enabled
+        let is_wanted = self.rules.settings.eviction == Eviction::Preload
+            && self.rules.settings.enabled
             && self.only_list().is_none();
         if is_wanted
-            && self.preloaded(key, self.node.clock.now()).is_none()
+            && self.tiers.preloaded(key, self.rules.now()).is_none()
             && *self.state.next_preload.lock() <= Instant::now()
         {
-            let list = key.list_key(&self.spec);
+            let list = key.list_key(&self.rules.spec);
             if let Some(seat) = self.free_seat(&list) {
-                self.node.spawn(self.clone().preload(list, seat));
+                self.context.spawn(self.clone().preload(list, seat));
             }
         }
     }
@@ -61,11 +55,11 @@ impl Cache {
         let mut repaired_at = 0;
         loop {
             let began = Instant::now();
-            match self.preloaded(&list, self.node.clock.now()) {
+            match self.tiers.preloaded(&list, self.rules.now()) {
                 // With nothing new, the holes that are left are rows that cannot be stored.
-                Some(_) if self.state.memory.last_disturbance() < repaired_at => {}
+                Some(_) if self.tiers.memory.last_disturbance() < repaired_at => {}
                 Some(mark) => {
-                    let stamp = self.state.memory.stamp();
+                    let stamp = self.tiers.memory.stamp();
                     match self.repair(mark).await {
                         Ok(()) => repaired_at = stamp,
                         Err(_) => sleep(PAUSE_AFTER_FAILURE).await,
@@ -95,24 +89,24 @@ impl Cache {
                 Priority::Background,
             )
             .await?;
-            Box::new(permit).ask_origin(self.node.config.max_memory).await
+            Box::new(permit).ask_origin(self.context.config.max_memory).await
         };
         let pause = match loading.await.map(|listing| (listing.source, listing.rows.len())) {
             Ok((Source::Loaded { stored: Err(NotStored::TooLarge), .. }, _))
             | Err(Error::BatchTooLarge { .. }) => {
                 tracing::warn!(
-                    cache = self.spec.name,
+                    cache = self.rules.spec.name,
                     "it is too large to preload; raise `memory.max_size` or its `max_entries`"
                 );
                 PAUSE_IF_TOO_LARGE
             }
             // It was cleared, evicted or expired at once, and may be again.
-            Ok(_) if self.preloaded(&list, self.node.clock.now()).is_none() => {
+            Ok(_) if self.tiers.preloaded(&list, self.rules.now()).is_none() => {
                 began.elapsed().max(PAUSE_AFTER_FAILURE)
             }
             Ok((_, rows)) => {
                 tracing::debug!(
-                    cache = self.spec.name,
+                    cache = self.rules.spec.name,
                     "preloaded {rows} rows in {:.2?}",
                     began.elapsed()
                 );
@@ -125,15 +119,15 @@ impl Cache {
 
     /// Loads the rows that have changed or gone missing.
     async fn repair(self: &Arc<Self>, mark: Found) -> Result<(), Error> {
-        let (cache, now) = (self.clone(), self.node.clock.now());
+        let (cache, now) = (self.clone(), self.rules.now());
         let holes = blocking(move || {
             let is_current = |entry: &MemoryEntry| {
-                cache.is_live(entry, now)
-                    && (!entry.has_value() || entry.aliases().version == cache.index_version)
+                cache.rules.is_live(entry, now)
+                    && (!entry.has_value() || entry.aliases().version == cache.rules.index_version)
             };
-            cache.state.memory.audit(&mark.cached, is_current)
+            cache.tiers.memory.audit(&mark.cached, is_current)
         });
-        for keys in holes.await.chunks(self.limits().max_batch_keys) {
+        for keys in holes.await.chunks(self.rules.limits().max_batch_keys) {
             self.read_many(keys, Directives::default())
                 .await?
                 .into_iter()

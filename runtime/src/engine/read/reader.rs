@@ -1,18 +1,20 @@
 //! The read path.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
 
 use crate::engine::cache::Cache;
-use crate::engine::load::{FillPermit, FlightRole, Leader, Load, Priority};
+use crate::engine::load::{FillPermit, FlightRole, Leader, Load};
+use crate::engine::rules::Priority;
 use crate::engine::stats::{Event, Traffic};
 use crate::engine::tiers::Found;
+use crate::memory::MemoryEntry;
 use crate::model::{
-    Answer, Directives, Error, Forwarded, Key, LoadError, MissPolicy, Source, Tier,
+    Answer, Directives, Error, Forwarded, Key, Lifetime, LoadError, MissPolicy, Source, Tier,
+    Timestamp,
 };
-
-/// While its origin fails, an entry's background refresh is tried no more often than this.
-const REFRESH_PAUSE: Duration = Duration::from_millis(250);
 
 /// Where a read stands once the cache has done all that it can without a loader.
 pub enum ReadOutcome<A = Answer> {
@@ -43,13 +45,64 @@ pub enum Verdict<A = Answer> {
 }
 
 impl Cache {
+    /// The entry that answers a read and its age, if memory has it and nothing more is to be decided.
+    pub fn hit(self: &Arc<Self>, key: &Key, now: Timestamp) -> Option<(MemoryEntry, Duration)> {
+        let sample =
+            self.stats.counters.next_sample_weight().map(|weight| (Instant::now(), weight));
+        let found = self
+            .tiers
+            .live_in_memory(key, now)
+            .filter(|found| !self.rules.is_refresh_check_due(found, now))?;
+        let age = self.note_hit(key, &found, now);
+        if let Some((began, weight)) = sample {
+            self.stats.counters.read_time.note(began.elapsed(), weight);
+        }
+        Some((found.cached, age))
+    }
+
+    /// A fault in Redis is a miss.
+    pub async fn look_up(self: &Arc<Self>, key: &Key) -> Option<Found> {
+        match self.tiers.look_up(key).await {
+            None if let Some(snapshotter) = &self.snapshotter
+                && snapshotter.restorer.restore_early(key).boxed().await =>
+            {
+                self.tiers.look_up(key).await
+            }
+            found => found,
+        }
+    }
+
+    /// Answers with a live entry.
+    pub fn serve(self: &Arc<Self>, key: &Key, found: &Found, now: Timestamp) -> Answer {
+        self.note_hit(key, found, now);
+        found.answer(Source::Hit(found.tier), now)
+    }
+
+    /// Counts an access to a live entry, and returns its age.
+    fn note_hit(self: &Arc<Self>, key: &Key, found: &Found, now: Timestamp) -> Duration {
+        if let Lifetime::For(idle) = self.rules.settings.expire_after_access {
+            let before = found.deadline();
+            found.set_deadline(now + idle);
+            self.tiers.share_deadline(key, &found.cached, before);
+        }
+        self.stats.note(match found.tier {
+            Tier::Memory => Event::MemoryHit,
+            Tier::Redis => Event::RedisHit,
+        });
+        self.stats.record(|| Traffic::Hit(key.clone(), found.value()));
+        let age = now.since(found.written());
+        if self.rules.settings.audit > 0.0 {
+            self.audit_by_chance(key, found, age);
+        }
+        age
+    }
     /// Reads through the cache's origin, if it has one.
     pub async fn read(
         self: &Arc<Self>,
         key: &Key,
         directives: Directives,
     ) -> Result<Answer, Error> {
-        let _timing = self.counters().read_time.start();
+        let _timing = self.stats.counters.read_time.start();
         let found = self.look_up(key).await;
         match self.judge_through_origin(key, found.as_ref(), directives).await {
             Verdict::Answered(answer) => Ok(answer),
@@ -63,7 +116,7 @@ impl Cache {
         key: &Key,
         directives: Directives,
     ) -> Result<ReadOutcome, Error> {
-        let _timing = self.counters().read_time.start();
+        let _timing = self.stats.counters.read_time.start();
         let found = self.look_up(key).await;
         match self.judge_read(key, found.as_ref(), directives).await {
             Verdict::Answered((answer, Some(leader))) => Ok(ReadOutcome::Behind(answer, leader)),
@@ -84,10 +137,7 @@ impl Cache {
             Verdict::Answered((answer, leader)) => {
                 if let Some(leader) = leader {
                     if let Some(found) = found {
-                        found.defer_refresh_check(
-                            self.revision,
-                            self.node.clock.now() + REFRESH_PAUSE,
-                        );
+                        self.rules.pause_refreshing(found);
                     }
                     leader.run_behind(FillPermit::ask_origin);
                 }
@@ -102,7 +152,7 @@ impl Cache {
         match self.take_turn(load).await? {
             ReadOutcome::Answered(answer) | ReadOutcome::Behind(answer, _) => Ok(answer),
             // The load outlives a reader that disconnects.
-            ReadOutcome::Load(permit) => self.node.finish(permit.ask_origin()).await?,
+            ReadOutcome::Load(permit) => self.context.finish(permit.ask_origin()).await?,
         }
     }
 
@@ -120,10 +170,10 @@ impl Cache {
         found: Option<&Found>,
         directives: Directives,
     ) -> Verdict<(Answer, Option<Leader>)> {
-        let now = self.node.clock.now();
-        let found_live = found.filter(|found| !self.is_expired(found, now));
-        if found_live.is_none() && !directives.no_cache && self.is_known_absent(key, now) {
-            self.note(Event::MemoryHit);
+        let now = self.rules.now();
+        let found_live = found.filter(|found| !self.rules.is_expired(found, now));
+        if found_live.is_none() && !directives.no_cache && self.tiers.is_known_absent(key, now) {
+            self.stats.note(Event::MemoryHit);
             return Verdict::Answered((Answer::new(None, Source::Hit(Tier::Memory)), None));
         }
         if directives.only_if_cached {
@@ -136,11 +186,11 @@ impl Cache {
             no_store: directives.no_store,
         };
         let load = match found_live {
-            _ if !self.settings.enabled => load(Forwarded::Bypass),
+            _ if !self.rules.settings.enabled => load(Forwarded::Bypass),
             _ if directives.no_cache => load(Forwarded::Request),
             None => load(Forwarded::Miss),
             Some(found) if found.is_soft_invalidated() => load(Forwarded::Stale),
-            Some(found) => match self.refresh_needed(key, found, now).await {
+            Some(found) => match self.rules.refresh_needed(key, found, now).await {
                 None => return Verdict::Answered((self.serve(key, found, now), None)),
                 Some(Priority::Foreground) => load(Forwarded::Stale),
                 Some(_) => {
@@ -151,24 +201,35 @@ impl Cache {
                 }
             },
         };
-        self.note(Event::Miss);
-        self.record(|| Traffic::Missed(key.clone()));
-        let is_deferred = self.spec.miss_policy == MissPolicy::LoadInBackground
+        self.stats.note(Event::Miss);
+        self.stats.record(|| Traffic::Missed(key.clone()));
+        let is_deferred = self.rules.spec.miss_policy == MissPolicy::LoadInBackground
             && load.why == Forwarded::Miss
             && !load.no_store;
-        match is_deferred.then(|| self.fallback(key, None)).flatten() {
+        match is_deferred.then(|| self.rules.fallback(key, None)).flatten() {
             Some(fallback) => Verdict::Answered((fallback, self.lead_behind(&load))),
             None => Verdict::Load(load),
         }
     }
 
+    /// How long the live value that is cached has left. It loads nothing, and is no read.
+    pub async fn time_left(self: &Arc<Self>, key: &Key) -> Option<Lifetime> {
+        let (found, now) = (self.look_up(key).await?, self.rules.now());
+        (found.has_value() && self.rules.is_live(&found, now)).then(|| {
+            match self.rules.deadline(&found) {
+                Timestamp::NEVER => Lifetime::Forever,
+                deadline => Lifetime::For(deadline.since(now)),
+            }
+        })
+    }
+
     fn cached_only(self: &Arc<Self>, key: &Key, found: Option<&Found>) -> Answer {
-        let now = self.node.clock.now();
-        match found.filter(|found| self.is_live(found, now)) {
+        let now = self.rules.now();
+        match found.filter(|found| self.rules.is_live(found, now)) {
             Some(found) => self.serve(key, found, now),
             None => {
-                self.note(Event::Miss);
-                self.record(|| Traffic::Peeked(key.clone()));
+                self.stats.note(Event::Miss);
+                self.stats.record(|| Traffic::Peeked(key.clone()));
                 Answer::UNCACHED
             }
         }
@@ -190,22 +251,17 @@ impl Cache {
     ) -> Result<Answer, Error> {
         // Looked up anew: what the read found at first may have been invalidated since.
         let found = self.look_up(&load.key).await;
-        let now = self.node.clock.now();
-        if let Some(found) = found.filter(|found| self.may_stand_in(found, load.why, &failure, now))
+        let now = self.rules.now();
+        if let Some(found) =
+            found.filter(|found| self.rules.may_stand_in(found, load.why, &failure, now))
         {
-            self.note(Event::StandIn);
+            self.stats.note(Event::StandIn);
             return Ok(found.answer(Source::StandIn, now));
         }
-        let has_fallback = self.spec.miss_policy != MissPolicy::Load;
+        let has_fallback = self.rules.spec.miss_policy != MissPolicy::Load;
         has_fallback
-            .then(|| self.fallback(&load.key, Some(&failure)))
+            .then(|| self.rules.fallback(&load.key, Some(&failure)))
             .flatten()
             .ok_or(failure.into())
-    }
-
-    fn fallback(&self, key: &Key, failure: Option<&LoadError>) -> Option<Answer> {
-        let value = self.ask(|policy| policy.fallback(&self.spec, key, failure)).ok()?;
-        self.note(Event::Fallback);
-        Some(Answer::new(Some(value), Source::Fallback))
     }
 }

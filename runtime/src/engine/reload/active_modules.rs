@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::connections::Connections;
-use super::validation::ValidatedCache;
+use super::validation::validate;
 use crate::config::CachesConfig;
+use crate::engine::cache::ValidatedCache;
 use crate::policy::{ModuleFile, Policy};
 
 /// Modules by file name, with settings that fit them.
@@ -90,10 +91,9 @@ impl ActiveModules {
         for (module, policy) in &self.modules {
             for spec in &policy.caches {
                 let cache = spec.name.clone();
-                let validated =
-                    ValidatedCache::new(spec, policy, &self.config, origins).map_err(|why| {
-                        Misfit::Settings { module: module.clone(), cache: cache.clone(), why }
-                    })?;
+                let validated = validate(spec, policy, &self.config, origins).map_err(|why| {
+                    Misfit::Settings { module: module.clone(), cache: cache.clone(), why }
+                })?;
                 if let Some(rival) = validated_caches.insert(&spec.name, validated) {
                     return Err(Misfit::SameName(
                         rival.policy.name().to_owned(),

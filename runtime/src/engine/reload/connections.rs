@@ -6,7 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use crate::engine::node::Node;
+use crate::engine::context::Context;
 use crate::model::{CacheSpec, OriginSpec, StoreSpec};
 use crate::origin::{Fault, Origin, Origins};
 use crate::snapshot::{Archive, Stores};
@@ -18,25 +18,26 @@ type Opened = Result<Arc<dyn Origin>, String>;
 pub struct Connections {
     origins: Origins,
     stores: Stores,
-    node: Arc<Node>,
+    context: Arc<Context>,
+    has_redis: bool,
     /// By origin, and by all that it knows of its cache.
     opened: Mutex<Vec<((OriginSpec, String), Opened)>>,
 }
 
 impl Connections {
-    pub fn new(origins: Origins, stores: Stores, node: Arc<Node>) -> Self {
-        Self { origins, stores, node, opened: Mutex::default() }
+    pub fn new(origins: Origins, stores: Stores, context: Arc<Context>, has_redis: bool) -> Self {
+        Self { origins, stores, context, has_redis, opened: Mutex::default() }
     }
 
     pub fn has_redis(&self) -> bool {
-        self.node.redis.is_some()
+        self.has_redis
     }
 
     pub fn archive(&self, store: &StoreSpec, cache: &CacheSpec) -> Result<Archive, String> {
         let scope = if cache.global {
             "global".to_owned()
         } else {
-            format!("service.{}", self.node.config.service)
+            format!("service.{}", self.context.config.service)
         };
         Ok(Archive::new(self.stores.open(store)?, &scope, &cache.name, cache.layout().to_string()))
     }
@@ -59,7 +60,7 @@ impl Connections {
         let checked = origin.clone();
         let silent = |_| Fault::Failed.because("it does not answer");
         match self
-            .node
+            .context
             .wait_for(async move { timeout(TIME_TO_CHECK, checked.check()).await.map_err(silent)? })
         {
             Some(Err(error)) if matches!(error.fault, Fault::Misconfigured | Fault::Invalid) => {

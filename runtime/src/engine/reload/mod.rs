@@ -6,4 +6,3 @@ mod reloader;
 mod validation;
 
 pub use self::reloader::{Reloader, ReloaderHandle};
-pub use self::validation::ValidatedCache;

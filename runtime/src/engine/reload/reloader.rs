@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use futures_util::future::join_all;
 use tokio::sync::{SetOnce, mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
@@ -13,8 +14,8 @@ use super::connections::Connections;
 use crate::config::{Sources, WatchedConfig};
 use crate::engine::cache::Cache;
 use crate::engine::catalog::{Catalog, Problem};
+use crate::engine::commit::{Notice, Reach};
 use crate::engine::node::Node;
-use crate::engine::sync::Notice;
 use crate::model::text::listed;
 use crate::model::{Change, Clock, Restore, Selection, StartError, Strength};
 use crate::origin::{Origins, create_demo_database};
@@ -28,6 +29,7 @@ const POLL_WHILE_SETTLING: Duration = Duration::from_millis(10);
 
 pub struct Reloader {
     pub node: Arc<Node>,
+    pub catalog: Arc<ArcSwap<Catalog>>,
     folder: Folder,
     config: WatchedConfig,
     origins: Connections,
@@ -60,21 +62,22 @@ impl Reloader {
     ) -> Result<(Self, Refusals), StartError> {
         let config = WatchedConfig::load(sources).map_err(StartError::new)?;
         let node = Arc::new(Node::new(config.current.node.clone(), clock)?);
-        let limits = Arc::new(node.config.limits.clone());
+        let limits = Arc::new(node.context.config.limits.clone());
         if config.current.caches.demo {
-            create_demo_database(&node.config.demo_database()).map_err(StartError::new)?;
+            create_demo_database(&node.context.config.demo_database()).map_err(StartError::new)?;
         }
         let origins = Connections::new(
             Origins::new(limits.clone()).map_err(StartError::new)?,
             stores,
-            node.clone(),
+            node.context.clone(),
+            node.redis.is_some(),
         );
         let sandbox = Sandbox::new(
-            config.current.caches.trial.is_none().then_some(&*node.config.data_dir),
+            config.current.caches.trial.is_none().then_some(&*node.context.config.data_dir),
             limits,
         )
         .map_err(StartError::new)?;
-        let mut folder = Folder::new(node.config.policies.clone(), sandbox);
+        let mut folder = Folder::new(node.context.config.policies.clone(), sandbox);
         folder.scan_at_start(&config.current.policy_settings);
 
         let mut active =
@@ -85,7 +88,18 @@ impl Reloader {
         {
             return Err(StartError::new(misfit));
         }
-        Ok((Self { node, tasks: Vec::new(), folder, config, origins, active }, refusals))
+        Ok((
+            Self {
+                node,
+                catalog: Arc::default(),
+                tasks: Vec::new(),
+                folder,
+                config,
+                origins,
+                active,
+            },
+            refusals,
+        ))
     }
 
     /// The catalog that a start would put in force.
@@ -147,7 +161,7 @@ impl Reloader {
         // The active set holds only what has passed this check.
         let Ok(validated_caches) = self.active.validated_caches(&self.origins) else { return };
         let policies = self.active.modules.values().cloned().collect();
-        let old = self.node.catalog.load_full();
+        let old = self.catalog.load_full();
         let new = Arc::new(old.successor(
             validated_caches,
             policies,
@@ -159,9 +173,10 @@ impl Reloader {
         self.empty(&ended);
         let registered = self.node.redis.clone().and_then(|redis| {
             let tables = new.tables();
-            self.node.wait_for(async move { redis.register(&tables).await })
+            self.node.context.wait_for(async move { redis.register(&tables).await })
         });
-        self.node.catalog.store(new.clone());
+        let reach = Reach::new(new.caches().map(|cache| cache.tiers.clone()));
+        self.node.committer.replace_reach(reach, || self.catalog.store(new.clone()));
         if let (Some(redis), Some(Err(_))) = (&self.node.redis, registered) {
             // It may have come back since, and been given the old tables.
             redis.request_registration();
@@ -178,8 +193,7 @@ impl Reloader {
         let (mut first_attempts, mut restores) = (Vec::new(), Vec::new());
         for cache in new.caches() {
             if old.get(&cache.spec.name).is_ok_and(|old| old.index_version != cache.index_version) {
-                cache.state.memory.note_loss();
-                cache.fill_in_indexes();
+                cache.tiers.fill_in_indexes();
             }
             let [followed, restored] = [(); 2].map(|()| Arc::new(SetOnce::new()));
             first_attempts.push(followed.clone());
@@ -192,11 +206,11 @@ impl Reloader {
                 restores.push(restored.clone());
             }
             self.tasks.push(AbortOnDropHandle::new(
-                self.node.spawn(cache.clone().run_workers(followed, restored)),
+                self.node.context.spawn(cache.clone().run_workers(followed, restored)),
             ));
         }
         let is_start = old.caches().next().is_none();
-        self.node.wait_for(async move {
+        self.node.context.wait_for(async move {
             _ = tokio::time::timeout(
                 TIME_TO_BEGIN_FOLLOWING,
                 join_all(first_attempts.iter().map(|tried| tried.wait())),
@@ -211,17 +225,18 @@ impl Reloader {
         if let Some(redis) = self.node.redis.clone() {
             let tables: Vec<_> = caches
                 .iter()
-                .filter_map(|cache| Some(cache.table.as_ref()?.name.clone()))
+                .filter_map(|cache| Some(cache.tiers.table.as_ref()?.name.clone()))
                 .collect();
-            self.node.wait_for(async move { _ = redis.discard(tables).await });
+            self.node.context.wait_for(async move { _ = redis.discard(tables).await });
         }
         for cache in caches {
-            cache.note_for_snapshots(&Selection::all(), None);
-            cache.clear_memory();
-            let closing = cache.clone();
-            self.node.spawn(async move { closing.close_snapshots(false).await });
+            cache.tiers.journal.note_own(&Selection::all(), None);
+            cache.tiers.clear_memory();
+            if let Some(snapshotter) = cache.snapshotter.clone() {
+                self.node.context.spawn(async move { snapshotter.close(false).await });
+            }
             let (selection, change) = (Selection::all(), Change::Invalidation(Strength::Hard));
-            self.node.journal.append(Notice::Changed {
+            _ = self.node.committer.journal.log(Notice::Changed {
                 cache: cache.spec.clone(),
                 selection,
                 change,

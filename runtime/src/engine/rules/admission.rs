@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::engine::cache::Cache;
-use crate::engine::node::work_on;
+use super::Rules;
+use crate::engine::context::work_on;
+use crate::engine::stats::Event;
 use crate::model::{
-    Aliases, Entry, Error, Key, Lifetime, NotStored, Plan, Region, Stored, Tags, Timestamp, Value,
+    Aliases, Answer, Entry, Error, Key, LONGEST, Lifetime, LoadError, NotStored, Plan, Region,
+    Source, Stored, Tags, Timestamp, Value,
 };
 use crate::policy::Admission;
 
@@ -20,7 +22,7 @@ pub struct Admitted {
     pub verdict: Stored,
 }
 
-impl Cache {
+impl Rules {
     /// Fails only for bytes that are no value of this cache. None is the absence of a value.
     pub async fn admit(
         self: &Arc<Self>,
@@ -32,15 +34,15 @@ impl Cache {
 
     /// The value that these bytes stand for, if they are one of this cache.
     pub async fn check(self: &Arc<Self>, bytes: Option<Bytes>) -> Result<Option<Value>, Error> {
-        let (cache, Some(bytes)) = (self.clone(), bytes) else { return Ok(None) };
-        work_on(bytes.len(), move || cache.spec.check_value(&bytes, cache.limits())).await.map(Some)
+        let (rules, Some(bytes)) = (self.clone(), bytes) else { return Ok(None) };
+        work_on(bytes.len(), move || rules.spec.check_value(&bytes, rules.limits())).await.map(Some)
     }
 
     pub async fn judge(self: &Arc<Self>, key: &Key, value: Option<Value>) -> Admitted {
-        let now = self.node.clock.now();
+        let now = self.now();
         let Some(value) = value else { return self.judge_absence(now) };
-        let (cache, key) = (self.clone(), key.clone());
-        work_on(value.bytes.len(), move || cache.judge_value(&key, value, now)).await
+        let (rules, key) = (self.clone(), key.clone());
+        work_on(value.bytes.len(), move || rules.judge_value(&key, value, now)).await
     }
 
     pub fn judge_absence(&self, now: Timestamp) -> Admitted {
@@ -123,10 +125,29 @@ impl Cache {
             written,
             self.jittered(lifetime.min(self.settings.max_age)).end(written),
         );
-        entry.set_deadline(
-            self.jittered(self.settings.expire_after_access).end(self.node.clock.now()),
-        );
+        entry.set_deadline(self.jittered(self.settings.expire_after_access).end(self.now()));
         entry
+    }
+
+    /// Gives a stored entry its value and aliases. None if the bytes are no value of this cache.
+    pub fn examine(&self, key: &Key, mut entry: Entry, bytes: Option<Bytes>) -> Option<Entry> {
+        if let Some(bytes) = bytes {
+            let value = self.spec.check_value(&bytes, self.limits()).ok()?;
+            (entry.aliases, entry.value) = (self.aliases_of(key, &value)?, Some(value));
+        }
+        Some(entry)
+    }
+
+    pub fn end_after(&self, entry: &mut Entry, left: Duration) {
+        let (now, latest) = (self.now(), self.settings.max_age.end(entry.written()));
+        entry.set_expires(latest.min(now + left.min(LONGEST)));
+        entry.set_deadline(self.settings.expire_after_access.end(now));
+    }
+
+    pub fn fallback(&self, key: &Key, failure: Option<&LoadError>) -> Option<Answer> {
+        let value = self.ask(|policy| policy.fallback(&self.spec, key, failure)).ok()?;
+        self.stats.note(Event::Fallback);
+        Some(Answer::new(Some(value), Source::Fallback))
     }
 
     /// Jitter only shortens, so a lifetime stays a bound on staleness.

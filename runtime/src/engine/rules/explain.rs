@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::engine::cache::Cache;
+use super::Rules;
 use crate::model::text::listed;
 use crate::model::{
     Error, GivenPart, HookError, Key, LONGEST, Lifetime, LoadError, MissPolicy, Region, Value,
@@ -27,7 +27,7 @@ pub struct Decision {
     pub cost: Option<Duration>,
 }
 
-impl Cache {
+impl Rules {
     /// With no value, only the hooks that need none are asked.
     pub fn explain(
         &self,

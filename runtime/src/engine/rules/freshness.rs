@@ -3,17 +3,30 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::engine::cache::Cache;
-use crate::engine::load::Priority;
-use crate::engine::node::work_on;
+use super::Rules;
+use crate::engine::context::work_on;
 use crate::memory::MemoryEntry;
-use crate::model::{Forwarded, Key, Life, LoadError, Timestamp};
+use crate::model::{Condition, Forwarded, Key, Life, Lifetime, LoadError, Test, Timestamp};
 use crate::policy::Freshness;
 
 /// How long an entry is served without asking again, after its refresh hook has failed.
 const REST_AFTER_HOOK_FAULT: Duration = Duration::from_secs(1);
 
-impl Cache {
+/// While its origin fails, an entry's background refresh is tried no more often than this.
+const REFRESH_PAUSE: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Priority {
+    /// A reader waits for the load.
+    Foreground,
+    Background,
+    /// Worth starting only if it need not wait.
+    NowOrNever,
+    /// One of the keys of a single query.
+    InBatch,
+}
+
+impl Rules {
     pub fn deadline(&self, entry: &Life) -> Timestamp {
         entry.deadline().min(self.settings.max_age.end(entry.written()))
     }
@@ -43,9 +56,9 @@ impl Cache {
         }
         let mut fresh_until = Timestamp::NEVER;
         if let Some(value) = self.spec.hooks.refresh.then(|| entry.value()).flatten() {
-            let (cache, key, age) = (self.clone(), key.clone(), now.since(entry.written()));
+            let (rules, key, age) = (self.clone(), key.clone(), now.since(entry.written()));
             match work_on(entry.size(), move || {
-                cache.ask(|policy| policy.refresh(&cache.spec, &key, &value, age))
+                rules.ask(|policy| policy.refresh(&rules.spec, &key, &value, age))
             })
             .await
             {
@@ -67,6 +80,20 @@ impl Cache {
     fn early_refresh_time(&self, entry: &Life) -> Timestamp {
         let end = entry.expires().min(self.settings.max_age.end(entry.written()));
         end.minus(self.settings.early_refresh.min(end.since(entry.written()) / 2))
+    }
+
+    pub fn test(&self, condition: Condition) -> Test {
+        let now = self.now();
+        let too_old = match self.settings.max_age {
+            Lifetime::For(max_age) => now.minus(max_age),
+            Lifetime::Forever => Timestamp(0),
+        };
+        Test { condition, now, too_old }
+    }
+
+    /// A background refresh has begun. While its origin fails, the next waits a moment.
+    pub fn pause_refreshing(&self, entry: &Life) {
+        entry.defer_refresh_check(self.revision, self.now() + REFRESH_PAUSE);
     }
 
     pub fn may_stand_in(

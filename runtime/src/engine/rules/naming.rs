@@ -2,11 +2,17 @@
 
 use std::borrow::Cow;
 
-use crate::engine::cache::Cache;
-use crate::engine::read::Alias;
+use super::Rules;
 use crate::model::{
     Error, GivenPart, Hook, Key, Part, Query, Region, Role, Spelling, name_in_order,
 };
+use crate::origin::Filter;
+
+/// A key of an index, in one partition.
+pub struct Alias {
+    pub key: Key,
+    pub filter: Filter,
+}
 
 /// What a read of one entry names.
 pub enum Subject {
@@ -14,7 +20,7 @@ pub enum Subject {
     Alias(Box<Alias>),
 }
 
-impl Cache {
+impl Rules {
     /// A key, unless the query names one of the cache's indexes.
     pub fn subject(&self, spelling: Spelling) -> Result<Subject, Error> {
         let Spelling::Query(text) = spelling else {
@@ -87,6 +93,36 @@ impl Cache {
             parts.iter_mut().enumerate().filter_map(|(index, part)| Some((index, part.as_mut()?)));
         self.normalize(given)?;
         Ok(Region::pattern(&parts))
+    }
+
+    /// The key of the list that these parts name, after the policy's key hooks.
+    pub fn list_key<'a>(
+        &self,
+        partition: impl IntoIterator<Item = GivenPart<'a>>,
+    ) -> Result<Key, Error> {
+        if !self.spec.is_partitioned() {
+            return Err(self.spec.bad_key("it has no partitions to list; give its key `single_partition` or a `partition` part"));
+        }
+        Ok(self.partition(partition)?.list_key(&self.spec))
+    }
+
+    /// `partition` are the other parts that a request gives.
+    pub fn alias<'a>(
+        &self,
+        index: &str,
+        text: &str,
+        partition: impl IntoIterator<Item = GivenPart<'a>>,
+    ) -> Result<Alias, Error> {
+        let position = self.spec.indexes.iter().position(|name| name == index);
+        let position =
+            position.ok_or_else(|| self.spec.bad_key(format!("it has no index `{index}`")))?;
+        self.limits().check_key(text.len())?;
+        let partition = self.partition(partition)?;
+        let key = partition.alias(&self.spec, self.index_version, position, text);
+        Ok(Alias {
+            key,
+            filter: Filter { partition, index: Some((index.to_owned(), text.to_owned())) },
+        })
     }
 
     fn normalize<'a, 'b: 'a>(

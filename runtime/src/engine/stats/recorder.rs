@@ -7,9 +7,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use crate::engine::Engine;
-use crate::engine::cache::Cache;
-use crate::engine::node::Node;
 use crate::model::{CacheSpec, Clock, Error, Key, Selection, Strength, Timestamp, Value};
 
 /// Past this many that wait for the client, records are lost, and counted.
@@ -55,6 +52,20 @@ impl Recorder {
         }
     }
 
+    pub fn start(self: &Arc<Self>) -> Result<Recording, Error> {
+        let (sender, records) = mpsc::channel(MAX_WAITING);
+        let mut current = self.sender.lock();
+        if current.is_some() {
+            return Err(Error::Conflict(
+                "a trace is already being recorded; wait for it to end".to_owned(),
+            ));
+        }
+        *current = Some(sender);
+        self.lost.store(0, Relaxed);
+        self.is_on.store(true, Relaxed);
+        Ok(Recording { recorder: self.clone(), began: self.clock.now(), records })
+    }
+
     pub fn is_on(&self) -> bool {
         self.is_on.load(Relaxed)
     }
@@ -90,7 +101,7 @@ impl Recorder {
 
 /// The recording ends when this is dropped.
 pub struct Recording {
-    node: Arc<Node>,
+    recorder: Arc<Recorder>,
     pub began: Timestamp,
     pub records: mpsc::Receiver<Recorded>,
 }
@@ -98,36 +109,14 @@ pub struct Recording {
 impl Recording {
     /// How many records were lost since this was last asked.
     pub fn take_lost(&self) -> u64 {
-        self.node.recorder.lost.swap(0, Relaxed)
+        self.recorder.lost.swap(0, Relaxed)
     }
 }
 
 impl Drop for Recording {
     fn drop(&mut self) {
-        let mut sender = self.node.recorder.sender.lock();
-        self.node.recorder.is_on.store(false, Relaxed);
+        let mut sender = self.recorder.sender.lock();
+        self.recorder.is_on.store(false, Relaxed);
         *sender = None;
-    }
-}
-
-impl Engine {
-    pub fn start_recording(&self) -> Result<Recording, Error> {
-        let (recorder, (sender, records)) = (&self.node.recorder, mpsc::channel(MAX_WAITING));
-        let mut current = recorder.sender.lock();
-        if current.is_some() {
-            return Err(Error::Conflict(
-                "a trace is already being recorded; wait for it to end".to_owned(),
-            ));
-        }
-        *current = Some(sender);
-        recorder.lost.store(0, Relaxed);
-        recorder.is_on.store(true, Relaxed);
-        Ok(Recording { node: self.node.clone(), began: self.node.clock.now(), records })
-    }
-}
-
-impl Cache {
-    pub fn record(&self, what: impl FnOnce() -> Traffic) {
-        self.node.recorder.record(Some(&self.spec), what);
     }
 }

@@ -3,72 +3,46 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use foldhash::HashSet;
 use tokio::time::timeout;
 
-use crate::engine::Engine;
-use crate::engine::node::Node;
-use crate::model::{CacheSpec, Change, Error, Position, Region, SHARDS, Selection, Strength};
+use crate::engine::catalog::Catalog;
+use crate::engine::commit::{Committer, Notice};
+use crate::model::{Position, SHARDS, Selection};
 use crate::redis::{Happening, Logged, Redis};
 
 const NOTICES_PER_READ: usize = 256;
 const HEARTBEAT: Duration = Duration::from_millis(200);
 
-#[derive(Clone)]
-pub enum Notice {
-    Changed {
-        cache: Arc<CacheSpec>,
-        selection: Selection,
-        change: Change,
-    },
-    Tag {
-        region: Region,
-        strength: Strength,
-    },
-    /// Changes are missing: nothing that was read before can be vouched for.
-    Reset,
-}
-
+/// One reader's place in the change log.
 pub struct Feed {
-    node: Arc<Node>,
+    pub committer: Arc<Committer>,
+    pub redis: Option<Arc<Redis>>,
+    pub catalog: Arc<ArcSwap<Catalog>>,
     pub position: Position,
-}
-
-impl Engine {
-    /// The changes after `position`, or from now on.
-    pub fn feed(&self, position: Option<Position>) -> Feed {
-        Feed { node: self.node.clone(), position: position.unwrap_or_else(|| self.node.position()) }
-    }
-
-    /// Returns once this node reflects the changes up to `position`.
-    pub async fn catch_up(&self, position: &Position) -> Result<(), Error> {
-        match &self.node.redis {
-            Some(redis) => Ok(redis.catch_up(position).await?),
-            None => Ok(()),
-        }
-    }
 }
 
 impl Feed {
     /// The next notices, each with the position after it. None at all is a heartbeat: it says that
     /// the reader is up to date, and is not given while this node cannot know that.
     pub async fn next(&mut self) -> Vec<(Position, Notice)> {
-        let node = self.node.clone();
-        let notices = match &node.redis {
-            Some(redis) => self.next_in_redis(redis).await,
+        let committer = self.committer.clone();
+        let notices = match self.redis.clone() {
+            Some(redis) => self.next_in_redis(&redis).await,
             None => {
-                _ = timeout(HEARTBEAT, node.journal.wait_past(&self.position)).await;
-                node.journal.after(&self.position, NOTICES_PER_READ)
+                _ = timeout(HEARTBEAT, committer.journal.wait_past(&self.position)).await;
+                committer.journal.after(&self.position, NOTICES_PER_READ)
             }
         };
         let Some(notices) = notices else {
-            self.position = node.position();
+            self.position = committer.position();
             return vec![(self.position.clone(), Notice::Reset)];
         };
         if let Some((last, _)) = notices.last() {
             self.position.advance_to(last);
             // A reader may well read again at once, and must not find what this node has yet to drop.
-            node.commits.settle().await;
+            committer.settle().await;
         }
         notices
     }
@@ -124,7 +98,7 @@ impl Feed {
     /// Leaves out loads, and what concerns other services.
     fn notice_of(&self, Logged { subject, happening, .. }: Logged) -> Option<Notice> {
         let Happening::Changed { selection, change, .. } = happening else { return None };
-        let catalog = self.node.catalog.load();
+        let catalog = self.catalog.load();
         match selection {
             Selection::Region(region) if region.is_tag() => {
                 let is_reached =

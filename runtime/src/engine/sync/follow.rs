@@ -3,11 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use crate::engine::cache::Cache;
-use crate::engine::node::{Node, blocking};
+use crate::engine::catalog::Catalog;
+use crate::engine::context::{Context, blocking};
+use crate::engine::read::Leases;
+use crate::engine::tiers::{ReplayBuffer, Tiers};
 use crate::model::{Change, EntryId, Key, Selection, StartError};
 use crate::redis::{Happening, Listener, Logged, Redis};
 
@@ -15,63 +19,57 @@ use crate::redis::{Happening, Listener, Logged, Redis};
 const ENTRIES_PER_CHECK: usize = 100;
 const PAUSE_BETWEEN_CHECKS: Duration = Duration::from_millis(50);
 
-struct Follower {
-    node: Arc<Node>,
-}
-
-/// Returns after the first attempt to connect. Only a refused login is fatal.
-pub async fn start_following(node: &Arc<Node>) -> Result<(), StartError> {
-    let Some(redis) = &node.redis else { return Ok(()) };
-    let follower = Arc::new(Follower { node: node.clone() });
-    node.spawn(redis.clone().follow(follower.clone()));
-    node.spawn(redis.clone().keep_tidying());
-    let owner = node.clone();
-    node.spawn(redis.clone().keep_registered(move || owner.catalog.load().tables()));
-    node.spawn(follower.keep_checking(redis.clone()));
-    match redis.status().await {
-        Err(why) if why.is_refusal => Err(StartError::new(why)),
-        _ => Ok(()),
-    }
+/// Applies the change log to this node's memory, loads and leases.
+pub struct Follower {
+    pub context: Arc<Context>,
+    pub catalog: Arc<ArcSwap<Catalog>>,
+    pub replay: Arc<ReplayBuffer>,
+    pub leases: Arc<Leases>,
 }
 
 impl Listener for Follower {
     fn logged(&self, Logged { subject, happening, is_own, .. }: &Logged) {
         if matches!(happening, Happening::Restored) {
-            return self.node.replay.note_loss();
+            return self.replay.note_loss();
         }
-        let catalog = self.node.catalog.load();
+        let catalog = self.catalog.load();
         if let Happening::Changed {
             selection: selection @ Selection::Region(region), change, ..
         } = happening
             && region.is_tag()
         {
             let is_reached = |cache: &&Arc<Cache>| {
-                cache.table.iter().any(|table| Redis::tag_reaches(subject, &table.name))
+                cache.tiers.table.iter().any(|table| Redis::tag_reaches(subject, &table.name))
             };
-            for cache in catalog.tagged().filter(is_reached).filter(|_| !is_own) {
-                cache.note_for_restore(selection);
-                cache.state.memory.invalidate(selection, change.strength());
+            for cache in catalog
+                .caches()
+                .filter(|cache| cache.spec.hooks.tags)
+                .filter(is_reached)
+                .filter(|_| !is_own)
+            {
+                cache.tiers.journal.note_heard(selection);
+                cache.tiers.memory.invalidate(selection, change.strength());
             }
             return;
         }
         let Some(cache) = catalog.of_table(subject) else { return };
         if let Happening::Changed { selection, .. } = happening {
-            cache.note_for_restore(selection);
+            cache.tiers.journal.note_heard(selection);
         }
         match happening {
             _ if *is_own => {}
             Happening::Changed { selection: Selection::Entry(key), change: Change::Write, id } => {
-                cache.replace(key, *id)
+                self.replace(&cache.tiers, key, *id)
             }
             Happening::Changed { selection, change, .. } => {
-                cache.state.memory.invalidate(selection, change.strength())
+                cache.tiers.memory.invalidate(selection, change.strength())
             }
             Happening::Filled { key, claim, id } => {
-                cache.replace(key, *id);
-                self.node.leases.take(*claim);
+                self.replace(&cache.tiers, key, *id);
+                self.leases.take(*claim);
             }
-            Happening::Released { claim, .. } => _ = self.node.leases.take(*claim),
-            Happening::Renewed { claim } => _ = self.node.leases.extend(*claim),
+            Happening::Released { claim, .. } => _ = self.leases.take(*claim),
+            Happening::Renewed { claim } => _ = self.leases.extend(*claim),
             Happening::Restored | Happening::Lost => {}
         }
         match happening {
@@ -84,63 +82,74 @@ impl Listener for Follower {
     }
 
     fn lost(&self) {
-        self.node.replay.note_loss();
-        self.node.catalog.load().caches().for_each(|cache| cache.clear_memory());
+        self.replay.note_loss();
+        self.catalog.load().caches().for_each(|cache| cache.tiers.clear_memory());
     }
 
     fn edited(&self, table: &str, key: &Key) {
-        let Some(cache) = self.node.catalog.load().of_table(table).cloned() else { return };
+        let Some(cache) = self.catalog.load().of_table(table).cloned() else { return };
         // A read that is under way may have the value from before the edit.
-        cache.state.memory.remove_unless(key, |_| true);
-        if cache.state.memory.peek(key).is_some() {
+        cache.tiers.memory.remove_unless(key, |_| true);
+        if cache.tiers.memory.peek(key).is_some() {
             let key = key.clone();
-            self.node.spawn(async move {
-                if cache.verify(&key).await {
-                    cache.fetch_again(&key).await;
+            self.context.spawn(async move {
+                if cache.tiers.verify(&key).await {
+                    fetch_again(&cache.tiers, &key).await;
                 }
             });
         }
     }
 }
 
-impl Cache {
+impl Follower {
+    /// Returns after the first attempt to connect. Only a refused login is fatal.
+    pub async fn start(self, redis: &Arc<Redis>) -> Result<(), StartError> {
+        let (context, catalog, follower) =
+            (self.context.clone(), self.catalog.clone(), Arc::new(self));
+        context.spawn(redis.clone().follow(follower.clone()));
+        context.spawn(redis.clone().keep_tidying());
+        context.spawn(redis.clone().keep_registered(move || catalog.load().tables()));
+        context.spawn(follower.keep_checking(redis.clone()));
+        match redis.status().await {
+            Err(why) if why.is_refusal => Err(StartError::new(why)),
+            _ => Ok(()),
+        }
+    }
+
     /// Another node has stored the entry `id`. It is fetched only if an older one was held.
-    fn replace(self: &Arc<Self>, key: &Key, id: Option<EntryId>) {
+    fn replace(&self, tiers: &Arc<Tiers>, key: &Key, id: Option<EntryId>) {
         if !key.is_list()
-            && self.state.memory.remove_unless(key, |cached| Some(cached.id) == id)
+            && tiers.memory.remove_unless(key, |cached| Some(cached.id) == id)
             && id.is_some()
         {
-            let (cache, key) = (self.clone(), key.clone());
-            self.node.spawn(async move { cache.fetch_again(&key).await });
+            let (tiers, key) = (tiers.clone(), key.clone());
+            self.context.spawn(async move { fetch_again(&tiers, &key).await });
         }
     }
-
-    /// Both the log and tracking tell of one write, and the later word voids a fetch that the earlier began.
-    async fn fetch_again(self: &Arc<Self>, key: &Key) {
-        if self.look_up(key).await.is_some() && self.state.memory.peek(key).is_none() {
-            self.look_up(key).await;
-        }
-    }
-}
-
-impl Follower {
     /// Redis reports edits to exact values, but not which field of a hash or member of a set changed.
     async fn keep_checking(self: Arc<Self>, redis: Arc<Redis>) {
         loop {
             sleep(redis.spec.check_interval).await;
             let checks_exact = redis.take_tracking_lapse();
-            let caches: Vec<_> = self.node.catalog.load().caches().cloned().collect();
+            let caches: Vec<_> = self.catalog.load().caches().cloned().collect();
             for cache in caches.into_iter().filter(|cache| {
-                cache.usage().0 > 0 && (checks_exact || cache.spec.is_partitioned())
+                cache.tiers.memory.usage().0 > 0 && (checks_exact || cache.spec.is_partitioned())
             }) {
-                let memory = cache.state.memory.clone();
+                let memory = cache.tiers.memory.clone();
                 let keys: Vec<_> =
                     blocking(move || memory.entries().map(|(key, _)| key).collect()).await;
                 for keys in keys.chunks(ENTRIES_PER_CHECK) {
-                    join_all(keys.iter().map(|key| cache.verify(key))).await;
+                    join_all(keys.iter().map(|key| cache.tiers.verify(key))).await;
                     sleep(PAUSE_BETWEEN_CHECKS).await;
                 }
             }
         }
+    }
+}
+
+/// Both the log and tracking tell of one write, and the later word voids a fetch that the earlier began.
+async fn fetch_again(tiers: &Tiers, key: &Key) {
+    if tiers.look_up(key).await.is_some() && tiers.memory.peek(key).is_none() {
+        tiers.look_up(key).await;
     }
 }

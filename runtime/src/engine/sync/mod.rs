@@ -4,6 +4,6 @@ mod feed;
 mod follow;
 mod sweep;
 
-pub use self::feed::{Feed, Notice};
-pub use self::follow::start_following;
+pub use self::feed::Feed;
+pub use self::follow::Follower;
 pub use self::sweep::keep_sweeping;

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::engine::cache::Cache;
-use crate::engine::node::blocking;
+use super::Tiers;
+use crate::engine::context::blocking;
+use crate::engine::rules::Rules;
 use crate::model::{Error, Key, SHARDS};
 use crate::redis::Table;
 
@@ -19,49 +20,52 @@ pub struct Page {
     pub next: Option<u64>,
 }
 
-impl Cache {
-    /// A key that stays live from the first page to the last is on one of them.
-    pub async fn keys(self: &Arc<Self>, cursor: u64, limit: usize) -> Result<Page, Error> {
-        self.limits().check_batch_keys(limit)?;
-        if let Some(table) = &self.table {
-            return self.keys_in_redis(table, cursor, limit).await;
-        }
-        let cache = self.clone();
-        Ok(blocking(move || cache.keys_in_memory(cursor, limit)).await)
+/// A key that stays live from the first page to the last is on one of them.
+pub async fn list_keys(tiers: &Arc<Tiers>, cursor: u64, limit: usize) -> Result<Page, Error> {
+    tiers.rules.limits().check_batch_keys(limit)?;
+    if let Some(table) = &tiers.table {
+        return keys_in_redis(&tiers.rules, table, cursor, limit).await;
     }
+    let tiers = tiers.clone();
+    Ok(blocking(move || keys_in_memory(&tiers, cursor, limit)).await)
+}
 
-    /// As with `SCAN`, a page may run a little over the limit, and a key may come twice.
-    async fn keys_in_redis(&self, table: &Table, cursor: u64, limit: usize) -> Result<Page, Error> {
-        let (mut shard, mut step) = (cursor as usize % SHARDS, cursor / SHARDS as u64);
-        let mut keys = Vec::new();
-        while shard < SHARDS && keys.len() < limit {
-            let (next, entries) = table.list(shard, step, limit - keys.len()).await?;
-            let now = self.node.clock.now();
-            let live = entries
-                .into_iter()
-                .filter(|(key, entry)| !key.is_auxiliary() && self.is_live(entry, now));
-            keys.extend(live.map(|(key, _)| key));
-            (shard, step) = (if next == 0 { shard + 1 } else { shard }, next);
-        }
-        Ok(Page { keys, next: (shard < SHARDS).then(|| step * SHARDS as u64 + shard as u64) })
+/// As with `SCAN`, a page may run a little over the limit, and a key may come twice.
+async fn keys_in_redis(
+    rules: &Rules,
+    table: &Table,
+    cursor: u64,
+    limit: usize,
+) -> Result<Page, Error> {
+    let (mut shard, mut step) = (cursor as usize % SHARDS, cursor / SHARDS as u64);
+    let mut keys = Vec::new();
+    while shard < SHARDS && keys.len() < limit {
+        let (next, entries) = table.list(shard, step, limit - keys.len()).await?;
+        let now = rules.now();
+        let live = entries
+            .into_iter()
+            .filter(|(key, entry)| !key.is_auxiliary() && rules.is_live(entry, now));
+        keys.extend(live.map(|(key, _)| key));
+        (shard, step) = (if next == 0 { shard + 1 } else { shard }, next);
     }
+    Ok(Page { keys, next: (shard < SHARDS).then(|| step * SHARDS as u64 + shard as u64) })
+}
 
-    /// The pages go by a hash of the key.
-    fn keys_in_memory(&self, cursor: u64, limit: usize) -> Page {
-        let now = self.node.clock.now();
-        let mut first = BTreeSet::new();
-        for (key, cached) in self.state.memory.entries() {
-            let rank = xxh3_64(key.as_str().as_bytes()) >> (u64::BITS - CURSOR_BITS);
-            if rank >= cursor && cached.has_value() && self.is_live(&cached, now) {
-                first.insert((rank, key));
-                if first.len() > limit + 1 {
-                    first.pop_last();
-                }
+/// The pages go by a hash of the key.
+fn keys_in_memory(tiers: &Tiers, cursor: u64, limit: usize) -> Page {
+    let now = tiers.rules.now();
+    let mut first = BTreeSet::new();
+    for (key, cached) in tiers.memory.entries() {
+        let rank = xxh3_64(key.as_str().as_bytes()) >> (u64::BITS - CURSOR_BITS);
+        if rank >= cursor && cached.has_value() && tiers.rules.is_live(&cached, now) {
+            first.insert((rank, key));
+            if first.len() > limit + 1 {
+                first.pop_last();
             }
         }
-        let next = (first.len() > limit).then(|| first.pop_last()).flatten();
-        let mut keys = Vec::from_iter(first.into_iter().map(|(_, key)| key));
-        keys.sort_unstable();
-        Page { keys, next: next.map(|(rank, _)| rank.max(cursor + 1)) }
     }
+    let next = (first.len() > limit).then(|| first.pop_last()).flatten();
+    let mut keys = Vec::from_iter(first.into_iter().map(|(_, key)| key));
+    keys.sort_unstable();
+    Page { keys, next: next.map(|(rank, _)| rank.max(cursor + 1)) }
 }

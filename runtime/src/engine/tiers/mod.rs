@@ -2,7 +2,56 @@
 
 mod keys;
 mod lookup;
+mod outbox;
+mod replay_buffer;
 mod shared;
+mod snapshot_journal;
 
-pub use self::keys::CURSOR_BITS;
+use std::sync::Arc;
+
+pub use self::keys::{CURSOR_BITS, list_keys};
 pub use self::lookup::Found;
+pub use self::outbox::Outbox;
+pub use self::replay_buffer::ReplayBuffer;
+pub use self::snapshot_journal::SnapshotJournal;
+use crate::engine::rules::Rules;
+use crate::memory::MemoryCache;
+use crate::model::{Selection, Strength};
+use crate::redis::Table;
+
+/// One cache's storage. It finds and keeps entries, and never asks an origin.
+pub struct Tiers {
+    pub rules: Arc<Rules>,
+    pub memory: MemoryCache,
+    pub table: Option<Arc<Table>>,
+    /// For a cache that writes behind.
+    pub outbox: Option<Outbox>,
+    pub journal: SnapshotJournal,
+}
+
+impl Tiers {
+    /// Whether no reload between the two has changed the layout, so that they share their entries.
+    pub fn has_layout_of(&self, other: &Self) -> bool {
+        self.memory.is(&other.memory)
+    }
+
+    pub fn clear_memory(&self) {
+        self.memory.invalidate(&Selection::all(), Strength::Hard);
+    }
+
+    /// Extracts the aliases of the entries that another version of the policy has stored.
+    pub fn fill_in_indexes(&self) {
+        let memory = &self.memory;
+        memory.note_loss();
+        for (key, cached) in memory
+            .entries()
+            .filter(|(_, cached)| cached.aliases().version != self.rules.index_version)
+        {
+            if let Some(aliases) =
+                cached.value().and_then(|value| self.rules.aliases_of(&key, &value))
+            {
+                memory.reindex(&key, &cached, aliases);
+            }
+        }
+    }
+}

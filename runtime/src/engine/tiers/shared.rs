@@ -1,9 +1,8 @@
 //! What a cache does differently because Redis stands behind its memory.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use crate::engine::cache::Cache;
+use super::Tiers;
 use crate::memory::MemoryEntry;
 use crate::model::{Entry, Key, Lifetime, Timestamp, Trust};
 use crate::redis::Offer;
@@ -11,7 +10,7 @@ use crate::redis::Offer;
 /// Redis hears of a sliding deadline this many times in each `expire_after_access`, at most.
 const TOUCHES_PER_IDLE_TIME: u32 = 8;
 
-impl Cache {
+impl Tiers {
     /// Marks an entry as one that no change before `time` can have outdated.
     pub fn known_as_of(&self, mut entry: Entry, key: &Key, time: Timestamp) -> Entry {
         entry.set_trust(self.trust(key, time));
@@ -28,25 +27,28 @@ impl Cache {
 
     /// Redis keeps an entry a little longer than it knows it to be needed: its deadline lags.
     pub fn offer<'a>(&self, entry: &'a Entry) -> Option<Offer<'a>> {
-        (!entry.is_tombstone())
-            .then(|| Offer { entry, grace: self.settings.grace() + self.touch_interval() })
+        (!entry.is_tombstone()).then(|| Offer { entry, grace: self.grace() })
     }
 
-    pub fn share_deadline(self: &Arc<Self>, key: &Key, cached: &MemoryEntry, before: Timestamp) {
+    fn grace(&self) -> Duration {
+        self.rules.settings.grace() + self.touch_interval()
+    }
+
+    pub fn share_deadline(&self, key: &Key, cached: &MemoryEntry, before: Timestamp) {
         let Some(table) = &self.table else { return };
         let step =
             |deadline: Timestamp| deadline.0 / (self.touch_interval().as_millis() as u64).max(1);
         if step(cached.deadline()) > step(before) {
-            let (cache, table, key, cached) =
-                (self.clone(), table.clone(), key.clone(), cached.clone());
-            self.node.spawn(async move {
-                table.touch(&key, cache.offer(&cached.to_entry())?).await.ok()
-            });
+            let (table, key, entry, grace) =
+                (table.clone(), key.clone(), cached.to_entry(), self.grace());
+            self.rules
+                .context
+                .spawn(async move { table.touch(&key, Offer { entry: &entry, grace }).await });
         }
     }
 
     fn touch_interval(&self) -> Duration {
-        match self.settings.expire_after_access {
+        match self.rules.settings.expire_after_access {
             Lifetime::For(idle) => idle / TOUCHES_PER_IDLE_TIME,
             Lifetime::Forever => Duration::ZERO,
         }
@@ -55,7 +57,7 @@ impl Cache {
     /// Drops the copy of an entry that Redis no longer has just as it is. Returns whether it did.
     pub async fn verify(&self, key: &Key) -> bool {
         let (Some(table), Some(cached)) =
-            (&self.table, self.state.memory.peek(key).filter(|cached| cached.trust().is_in_redis))
+            (&self.table, self.memory.peek(key).filter(|cached| cached.trust().is_in_redis))
         else {
             return false;
         };
@@ -63,6 +65,6 @@ impl Cache {
         let is_same = record.is_some_and(|record| {
             record.entry.id == cached.id && record.bytes.as_deref() == cached.bytes()
         });
-        !is_same && self.state.memory.remove_unless(key, |entry| entry.id != cached.id)
+        !is_same && self.memory.remove_unless(key, |entry| entry.id != cached.id)
     }
 }

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::open::Postponed;
-use crate::engine::cache::Cache;
+use super::store::Postponed;
 use crate::memory::FillGuard;
+use crate::model::CacheSpec;
 
 #[derive(Serialize, Deserialize)]
 pub struct Operation {
@@ -34,8 +34,8 @@ pub enum Action {
 }
 
 impl Operation {
-    pub fn new(cache: Option<&Cache>, action: Action, keeps_dependents: bool) -> Self {
-        let cache = cache.map(|cache| (cache.spec.name.clone(), cache.spec.layout().to_string()));
+    pub fn new(cache: Option<&CacheSpec>, action: Action, keeps_dependents: bool) -> Self {
+        let cache = cache.map(|cache| (cache.name.clone(), cache.layout().to_string()));
         Self { cache, action, keeps_dependents }
     }
 

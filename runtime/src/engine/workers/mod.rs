@@ -4,6 +4,6 @@ mod origin_feed;
 mod snapshots;
 mod write_behind;
 
-pub use self::origin_feed::FeedCheckpoint;
-pub use self::snapshots::Snapshots;
-pub use self::write_behind::{ReplayBuffer, SetAside, Signals};
+pub use self::origin_feed::{FeedCheckpoint, FeedFollower};
+pub use self::snapshots::{SnapshotState, Snapshotter};
+pub use self::write_behind::{Flusher, SetAside};

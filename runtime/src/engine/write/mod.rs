@@ -1,7 +1,9 @@
 //! One cache's writes.
 
-mod lifetime;
+mod options;
 mod own_write;
 mod writer;
 
-pub use self::writer::{Update, WriteOptions};
+pub use self::options::WriteOptions;
+pub use self::own_write::OwnWrite;
+pub use self::writer::{Update, Writer};

@@ -4,35 +4,37 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::engine::cache::Cache;
-use crate::engine::commit::{Fence, Step};
+use super::writer::Writer;
+use crate::engine::commit::{Dependents, Fence};
+use crate::engine::context::Context;
 use crate::model::{Error, Key};
 
-/// If it is dropped before it ends, its key is invalidated: the database may have committed it.
+/// A write under way. If it is dropped before it ends, its key is invalidated: the database may
+/// have committed it.
 pub struct OwnWrite {
-    cache: Arc<Cache>,
+    writer: Arc<Writer>,
+    context: Arc<Context>,
     key: Key,
-    keeps_dependents: bool,
+    dependents: Dependents,
     fence: Option<Fence>,
     has_ended: bool,
 }
 
-impl Cache {
-    pub async fn begin_own_write(self: Arc<Self>, key: Key, keeps_dependents: bool) -> OwnWrite {
-        let fence = Some(self.fence(&key).await);
-        OwnWrite { cache: self, key, keeps_dependents, fence, has_ended: false }
-    }
-}
-
 impl OwnWrite {
+    pub async fn begin(
+        writer: Arc<Writer>,
+        context: Arc<Context>,
+        key: Key,
+        dependents: Dependents,
+    ) -> Self {
+        let fence = Some(writer.fence(&key).await);
+        Self { writer, context, key, dependents, fence, has_ended: false }
+    }
+
     /// Takes the row as it is stored, or its absence, if that is known.
     pub async fn end(mut self, stored: Option<Option<Bytes>>) -> Result<(), Error> {
-        let (cache, key) = (&self.cache, self.key.clone());
-        let step = match stored.zip(self.fence.take()) {
-            Some((bytes, fence)) => cache.confirmed_step(key, bytes, fence).await,
-            None => Step::drop_entry(cache, key),
-        };
-        let committed = cache.node.commit_confirmed(vec![step], self.keeps_dependents).await;
+        let stored = stored.zip(self.fence.take());
+        let committed = self.writer.confirm(self.key.clone(), stored, self.dependents).await;
         self.has_ended = true;
         committed.map(drop)
     }
@@ -41,9 +43,9 @@ impl OwnWrite {
 impl Drop for OwnWrite {
     fn drop(&mut self) {
         if !self.has_ended {
-            let (node, keeps_dependents) = (self.cache.node.clone(), self.keeps_dependents);
-            let steps = vec![Step::drop_entry(&self.cache, self.key.clone())];
-            self.cache.node.spawn(async move { node.commit(steps, keeps_dependents).await });
+            let (writer, key, dependents) =
+                (self.writer.clone(), self.key.clone(), self.dependents);
+            self.context.spawn(async move { writer.confirm(key, None, dependents).await });
         }
     }
 }

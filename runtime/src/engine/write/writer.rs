@@ -5,35 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
-use tokio::time::timeout;
 
-use crate::engine::Engine;
-use crate::engine::cache::Cache;
-use crate::engine::commit::{Committed, Fence, Step, Terms};
-use crate::model::{Condition, Error, Key, NotStored, Selection, Strength, Value, WriteMode};
-use crate::origin::{Fault, OriginError, Writer};
+use super::options::WriteOptions;
+use crate::engine::commit::{Committed, Committer, Dependents, Fence, Step, Terms};
+use crate::engine::rules::Rules;
+use crate::engine::tiers::Tiers;
+use crate::model::{Condition, Entry, Error, Key, Life, NotStored, Value, WriteMode};
+use crate::origin::{Fault, Origin, OriginError, write_in_time};
 
 const MAX_CONCURRENT_FENCES: usize = 512;
-
-/// How a change is to be made.
-#[derive(Clone, Default)]
-pub struct WriteOptions {
-    /// The change cannot affect the caches that depend on this one.
-    pub keeps_dependents: bool,
-    /// It takes effect when this transaction is committed.
-    pub transaction: Option<String>,
-    /// Replaces the lifetime that the policy gives a value. The operator's own still caps it.
-    pub lifetime: Option<Duration>,
-    pub condition: Option<Condition>,
-}
-
-impl WriteOptions {
-    pub fn plain(keeps_dependents: bool) -> Self {
-        Self { keeps_dependents, ..Self::default() }
-    }
-}
 
 /// What a key is to become.
 pub struct Update {
@@ -42,90 +23,25 @@ pub struct Update {
     pub fence: Option<Fence>,
 }
 
-impl Engine {
-    /// Writes or, with no bytes, removes each key. Of two changes to one key, the later counts.
-    /// If any is no value of this cache, none is made.
-    pub async fn change(
-        &self,
-        cache: &Arc<Cache>,
-        changes: Vec<(Key, Option<Bytes>)>,
-        options: &WriteOptions,
-    ) -> Result<Committed, Error> {
-        cache.limits().check_batch_keys(changes.len())?;
-        if options.condition.is_some() && cache.settings.write != WriteMode::None {
-            return Err(Error::BadRequest(format!(
-                "`{}` writes to its origin, which cannot test a condition; write without one",
-                cache.spec.name
-            )));
-        }
-        let keys: Vec<_> = changes.iter().map(|(key, _)| key.clone()).collect();
-        // In the order of their keys, so that two batches do not deadlock in a database.
-        let mut updates = BTreeMap::new();
-        for (index, (key, bytes)) in changes.into_iter().enumerate() {
-            let value = cache
-                .check(bytes)
-                .await
-                .map_err(|error| if keys.len() > 1 { error.in_item(index) } else { error })?;
-            updates.insert(key, Update { value, fence: None });
-            tokio::task::consume_budget().await;
-        }
-        let distinct: Vec<_> = updates.keys().cloned().collect();
-        let committed = match &options.transaction {
-            Some(name) => {
-                self.node.postpone_updates(name, cache, updates, options.keeps_dependents).await?
-            }
-            None => cache.update(updates, options).await?,
-        };
-        let outcomes = keys
-            .iter()
-            .filter_map(|key| committed.outcomes.get(distinct.binary_search(key).ok()?).copied())
-            .collect();
-        Ok(Committed { outcomes, ..committed })
-    }
-
-    /// Removes every key of a list's partition.
-    pub async fn remove_partition(
-        &self,
-        cache: &Arc<Cache>,
-        list: &Key,
-        options: &WriteOptions,
-    ) -> Result<Committed, Error> {
-        let cut = Step::Invalidate {
-            cache: cache.clone(),
-            selection: Selection::Region(list.partition_region(&cache.spec)),
-            strength: Strength::Hard,
-        };
-        if cache.writes_behind() {
-            return Err(Error::BadRequest(
-                "a cache that writes behind cannot delete a whole partition; remove its keys"
-                    .to_owned(),
-            ));
-        }
-        if !cache.writes_through() {
-            return self.node.commit_or_postpone(vec![cut], options).await;
-        }
-        if options.transaction.is_some() {
-            return Err(Error::BadRequest(
-                "a partition cannot be deleted at the origin in a transaction".to_owned(),
-            ));
-        }
-        let (cache, list, keeps_dependents) =
-            (cache.clone(), list.clone(), options.keeps_dependents);
-        let removing = async move {
-            let removed = cache.at_origin(|writer| writer.remove_partition(&list)).await;
-            cache.follow_origin(removed, vec![cut], keeps_dependents).await
-        };
-        self.node.finish(removing).await?
-    }
+/// Changes one cache: its origin first, if it writes through, and then its tiers.
+pub struct Writer {
+    rules: Arc<Rules>,
+    tiers: Arc<Tiers>,
+    committer: Arc<Committer>,
+    origin: Option<Arc<dyn Origin>>,
 }
 
-impl Cache {
-    fn writer(&self) -> Option<&dyn Writer> {
-        self.origin.as_ref()?.writer()
+impl Writer {
+    pub fn new(
+        tiers: Arc<Tiers>,
+        committer: Arc<Committer>,
+        origin: Option<Arc<dyn Origin>>,
+    ) -> Self {
+        Self { rules: tiers.rules.clone(), tiers, committer, origin }
     }
 
-    fn writes_through(&self) -> bool {
-        self.settings.write == WriteMode::Through
+    pub fn writes_through(&self) -> bool {
+        self.rules.settings.write == WriteMode::Through
     }
 
     /// The outcomes are in the order of the keys.
@@ -136,26 +52,31 @@ impl Cache {
     ) -> Result<Committed, Error> {
         if self.writes_through() && !updates.is_empty() {
             // A caller that leaves must not stop a change between the origin and the cache.
-            return self.node.finish(self.clone().write_through(updates, options.clone())).await?;
+            return self
+                .rules
+                .context
+                .finish(self.clone().write_through(updates, options.clone()))
+                .await?;
         }
         let mut steps = Vec::new();
         for (key, Update { value, fence }) in updates {
             let step = match value {
-                _ if self.writes_behind() => {
+                _ if self.rules.writes_behind() => {
                     let bytes = value.as_ref().map(|value| value.bytes.clone());
                     self.write_step(key, value, Some(Terms::Behind(bytes))).await
                 }
                 Some(_) => {
-                    let test = options.condition.map(|condition| Terms::If(self.test(condition)));
+                    let test =
+                        options.condition.map(|condition| Terms::If(self.rules.test(condition)));
                     self.write_step(key, value, fence.map(Terms::Confirmed).or(test)).await
                 }
                 // The origin may well have a row still.
-                None => Step::drop_entry(self, key),
+                None => Step::drop_entry(&self.tiers, key),
             };
             steps.push(step.living_for(options.lifetime));
             tokio::task::consume_budget().await;
         }
-        self.node.commit(steps, options.keeps_dependents).await
+        self.committer.commit(steps, options.dependents()).await
     }
 
     async fn write_through(
@@ -169,7 +90,13 @@ impl Cache {
             .collect();
         let keys: Vec<_> = changes.iter().map(|(key, _)| key.clone()).collect();
         let fences = self.fence_all(keys.clone()).await;
-        let (written, steps) = match self.at_origin(|writer| writer.write(&changes)).await {
+        let (written, steps) = match write_in_time(
+            self.origin.as_deref(),
+            self.rules.settings.load_timeout,
+            |origin| origin.write(&changes),
+        )
+        .await
+        {
             Ok(rows) => {
                 let mut steps = Vec::new();
                 for ((key, bytes), fence) in keys.into_iter().zip(rows).zip(fences) {
@@ -179,25 +106,83 @@ impl Cache {
                 }
                 (Ok(()), steps)
             }
-            Err(error) => {
-                (Err(error), keys.into_iter().map(|key| Step::drop_entry(&self, key)).collect())
-            }
+            Err(error) => (
+                Err(error),
+                keys.into_iter().map(|key| Step::drop_entry(&self.tiers, key)).collect(),
+            ),
         };
-        self.follow_origin(written, steps, options.keeps_dependents).await
+        self.follow_origin(written, steps, options.dependents()).await
     }
 
-    pub async fn at_origin<'a, T>(
-        &'a self,
-        change: impl FnOnce(&'a dyn Writer) -> BoxFuture<'a, Result<T, OriginError>>,
-    ) -> Result<T, OriginError> {
-        let writer = self
-            .writer()
-            .ok_or_else(|| Fault::Misconfigured.because("the origin cannot be written to"))?;
-        let too_slow = |_| {
-            Fault::Uncertain
-                .because("the origin took longer than `load_timeout`, and may yet make the change")
+    /// Deletes a list's partition at the origin, and then takes `step`.
+    pub async fn remove_partition(
+        self: &Arc<Self>,
+        list: Key,
+        step: Step,
+        dependents: Dependents,
+    ) -> Result<Committed, Error> {
+        let writer = self.clone();
+        let removing = async move {
+            let (origin, patience) = (writer.origin.as_deref(), writer.rules.settings.load_timeout);
+            let removed =
+                write_in_time(origin, patience, |origin| origin.remove_partition(&list)).await;
+            writer.follow_origin(removed, vec![step], dependents).await
         };
-        timeout(self.settings.load_timeout, change(writer)).await.map_err(too_slow)?
+        self.rules.context.finish(removing).await?
+    }
+
+    /// Follows a write that the caller has made to its own database. With no fence, its outcome is not known.
+    pub async fn confirm(
+        &self,
+        key: Key,
+        stored: Option<(Option<Bytes>, Fence)>,
+        dependents: Dependents,
+    ) -> Result<Committed, Error> {
+        let step = match stored {
+            Some((bytes, fence)) => self.confirmed_step(key, bytes, fence).await,
+            None => Step::drop_entry(&self.tiers, key),
+        };
+        self.committer.commit_confirmed(vec![step], dependents).await
+    }
+
+    /// Lets the cached value live this long from now. It keeps its age. False if there is none.
+    pub async fn set_time_left(&self, key: &Key, left: Duration) -> Result<bool, Error> {
+        if self.rules.writes_behind() {
+            return Err(Error::BadRequest(format!(
+                "`{}` writes behind, so a lifetime can be given only with a value",
+                self.rules.spec.name
+            )));
+        }
+        let Some(old) = self.latest(key).await? else { return Ok(false) };
+        let terms = Some(Terms::If(self.rules.test(Condition::Is(old.id))));
+        let mut entry = Entry { life: Life::new(old.written(), old.expires()), ..old };
+        self.rules.end_after(&mut entry, left);
+        let step = Step::Write {
+            cache: self.tiers.clone(),
+            key: key.clone(),
+            entry: Some(entry),
+            verdict: Ok(()),
+            terms,
+        };
+        match self.committer.commit(vec![step], Dependents::Keep).await?.outcome() {
+            // Another change came in between, and brought its own lifetime. This one counts as made just before it.
+            Err(NotStored::ConditionUnmet) => Ok(self.latest(key).await?.is_some()),
+            stored => Ok(stored.is_ok()),
+        }
+    }
+
+    /// The live value as the last tier has it, as memory may lag.
+    async fn latest(&self, key: &Key) -> Result<Option<Entry>, Error> {
+        let entry = match &self.tiers.table {
+            _ if !self.rules.settings.enabled => None,
+            Some(table) => table
+                .get(key)
+                .await?
+                .and_then(|record| self.rules.examine(key, record.entry, record.bytes)),
+            None => self.tiers.look_up(key).await.map(|found| found.to_entry()),
+        };
+        Ok(entry
+            .filter(|entry| entry.value.is_some() && self.rules.is_live(entry, self.rules.now())))
     }
 
     /// Takes the steps unless the origin is sure to have changed nothing.
@@ -205,15 +190,15 @@ impl Cache {
         &self,
         changed: Result<(), OriginError>,
         steps: Vec<Step>,
-        keeps_dependents: bool,
+        dependents: Dependents,
     ) -> Result<Committed, Error> {
         match changed {
-            Ok(()) => self.node.commit_confirmed(steps, keeps_dependents).await,
+            Ok(()) => self.committer.commit_confirmed(steps, dependents).await,
             Err(error) => {
                 if error.fault == Fault::Uncertain {
-                    _ = self.node.commit(steps, keeps_dependents).await;
+                    _ = self.committer.commit(steps, dependents).await;
                 }
-                Err(error.into_refusal(&self.spec.name))
+                Err(error.into_refusal(&self.rules.spec.name))
             }
         }
     }
@@ -221,11 +206,11 @@ impl Cache {
     /// Take one before a write to the origin. If another write overlaps it, the origin's order is
     /// not known, and the cache keeps neither.
     pub async fn fence(&self, key: &Key) -> Fence {
-        match &self.table {
+        match &self.tiers.table {
             Some(table) => {
-                Fence::Shared(table.intend(key, self.limits().transaction_timeout).await)
+                Fence::Shared(table.intend(key, self.rules.limits().transaction_timeout).await)
             }
-            None => Fence::Local(self.state.memory.guard(key)),
+            None => Fence::Local(self.tiers.memory.guard(key)),
         }
     }
 
@@ -237,16 +222,11 @@ impl Cache {
             .await
     }
 
-    pub async fn confirmed_step(
-        self: &Arc<Self>,
-        key: Key,
-        bytes: Option<Bytes>,
-        fence: Fence,
-    ) -> Step {
-        match self.check(bytes).await {
+    async fn confirmed_step(&self, key: Key, bytes: Option<Bytes>, fence: Fence) -> Step {
+        match self.rules.check(bytes).await {
             Ok(value) => self.write_step(key, value, Some(Terms::Confirmed(fence))).await,
             Err(_) => Step::Write {
-                cache: self.clone(),
+                cache: self.tiers.clone(),
                 key,
                 entry: None,
                 verdict: Err(NotStored::Rejected),
@@ -255,18 +235,13 @@ impl Cache {
         }
     }
 
-    async fn write_step(
-        self: &Arc<Self>,
-        key: Key,
-        value: Option<Value>,
-        terms: Option<Terms>,
-    ) -> Step {
-        let admitted = self.judge(&key, value).await;
-        let (entry, verdict) = if self.settings.enabled {
+    async fn write_step(&self, key: Key, value: Option<Value>, terms: Option<Terms>) -> Step {
+        let admitted = self.rules.judge(&key, value).await;
+        let (entry, verdict) = if self.rules.settings.enabled {
             (admitted.entry, admitted.verdict)
         } else {
             (None, Err(NotStored::Disabled))
         };
-        Step::Write { cache: self.clone(), key, entry, verdict, terms }
+        Step::Write { cache: self.tiers.clone(), key, entry, verdict, terms }
     }
 }

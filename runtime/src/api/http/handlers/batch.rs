@@ -18,7 +18,7 @@ const KEYS_EXAMPLE: &str = r#"[{"id": 7}, {"id": 8}]"#;
 pub async fn get(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let (directives, options) = (headers::directives(request.headers()), options::of(&request));
     let (cache, keys) = read_keys(engine, name, request).await?;
-    engine.guard_read(&options?, &cache, Some(&keys)).await?;
+    engine.transactions.guard_read(&options?, &cache, Some(&keys)).await?;
     let answers = cache.read_many(&keys, directives).await?;
     let size = answers.iter().flatten().map(Answer::size).sum();
     let row = move |(key, answer)| Row::of_answer(&cache, &key, answer, directives);
@@ -31,7 +31,8 @@ pub async fn set(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let (cache, values) =
         items::parse(engine, name, body::batch(request, engine.limits()).await?).await?;
     let committed = engine
-        .change(
+        .changes
+        .write(
             &cache,
             values.into_iter().map(|(key, bytes)| (key, Some(bytes))).collect(),
             &options?,
@@ -46,8 +47,10 @@ pub async fn set(Call { engine, name, request, .. }: Call<'_>) -> Reply {
 pub async fn remove(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let options = options::of(&request);
     let (cache, keys) = read_keys(engine, name, request).await?;
-    let committed =
-        engine.change(&cache, keys.into_iter().map(|key| (key, None)).collect(), &options?).await?;
+    let committed = engine
+        .changes
+        .write(&cache, keys.into_iter().map(|key| (key, None)).collect(), &options?)
+        .await?;
     Ok(options::acknowledge(&committed, reply::json(&json!({"removed": committed.outcomes.len()}))))
 }
 

@@ -41,7 +41,7 @@ pub async fn post(Call { engine, name, request, .. }: Call<'_>) -> Reply {
         Ok((serial, key.map(|parts| cache.key(given(&parts.0))).transpose()?))
     })
     .await?;
-    let (was_cleared, position) = engine.post_changes(&cache, changes).await?;
+    let (was_cleared, position) = cache.feed.post(changes).await?;
     Ok(token::attach(&position, reply::json(&json!({"cleared": was_cleared}))))
 }
 

@@ -12,17 +12,17 @@ use crate::engine::{Manifest, SetAside};
 
 pub async fn unflushed(Call { engine, name, .. }: Call<'_>) -> Reply {
     let cache = engine.cache(name)?;
-    let (waiting, aside) = cache.count_unflushed().await?;
+    let (waiting, aside) = cache.flusher.count_unflushed().await?;
     let describe = |SetAside { id, owed, error }| {
         let value = owed.bytes.map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
         json!({"id": id.as_str(), "key": owed.parts.parse::<Value>().ok(), "value_text": value, "error": error})
     };
-    let shown = Value::from_iter(cache.set_aside().await?.into_iter().map(describe));
+    let shown = Value::from_iter(cache.flusher.set_aside().await?.into_iter().map(describe));
     Ok(reply::json(&json!({"waiting": waiting, "set_aside": aside, "writes_set_aside": shown})))
 }
 
 pub async fn flush(call: Call<'_>) -> Reply {
-    call.engine.cache(call.name)?.flush().await?;
+    call.engine.cache(call.name)?.flusher.flush().await?;
     unflushed(call).await
 }
 
@@ -34,7 +34,7 @@ pub async fn resolve(Call { engine, name, request, .. }: Call<'_>, is_retry: boo
         engine.limits(),
     )
     .await?;
-    let count = engine.cache(name)?.resolve_set_aside(&ids, is_retry).await?;
+    let count = engine.cache(name)?.flusher.resolve_set_aside(&ids, is_retry).await?;
     Ok(reply::json(&json!({if is_retry { "retried" } else { "dropped" }: count})))
 }
 
@@ -44,16 +44,16 @@ pub async fn snapshots(Call { engine, name, .. }: Call<'_>) -> Reply {
         Err(error) => json!({"name": name, "error": error}),
     };
     Ok(reply::json(&Value::from_iter(
-        engine.cache(name)?.snapshots().await?.into_iter().map(describe),
+        engine.cache(name)?.snapshots()?.list().await?.into_iter().map(describe),
     )))
 }
 
 pub async fn save(Call { engine, name, .. }: Call<'_>) -> Reply {
-    Ok(reply::json(&describe(&engine.cache(name)?.save_snapshot().await?)))
+    Ok(reply::json(&describe(&engine.cache(name)?.snapshots()?.save_now().await?)))
 }
 
 pub async fn restore(Call { engine, name, .. }: Call<'_>) -> Reply {
-    Ok(reply::json(&json!({"restored": engine.cache(name)?.restore_snapshot().await?})))
+    Ok(reply::json(&json!({"restored": engine.cache(name)?.snapshots()?.restore_now().await?})))
 }
 
 fn describe(manifest: &Manifest) -> Value {

@@ -48,7 +48,7 @@ pub async fn get(Call { engine, name, mut request, .. }: Call<'_>) -> Reply {
             cache.read(&key, directives).await?
         }
         Subject::Alias(alias) => {
-            engine.guard_read(&options, &cache, None).await?;
+            engine.transactions.guard_read(&options, &cache, None).await?;
             cache.read_by(&alias, directives).await?.1
         }
     };
@@ -66,7 +66,7 @@ pub async fn put(Call { engine, name, request, .. }: Call<'_>) -> Reply {
         options::guard(engine, &options, &cache, &key).await?;
         return Ok(reply::json(&reply::stored(cache.fill(lease, &key, Some(bytes)).await?)));
     }
-    let committed = engine.change(&cache, vec![(key, Some(bytes))], &options).await?;
+    let committed = engine.changes.write(&cache, vec![(key, Some(bytes))], &options).await?;
     Ok(options::acknowledge(&committed, reply::json(&reply::stored(committed.outcome()))))
 }
 
@@ -78,6 +78,6 @@ pub async fn delete(Call { engine, name, request, .. }: Call<'_>) -> Reply {
         options::guard(engine, &options, &cache, &key).await?;
         return Ok(reply::json(&reply::stored(cache.fill(lease, &key, None).await?)));
     }
-    let committed = engine.change(&cache, vec![(key, None)], &options).await?;
+    let committed = engine.changes.write(&cache, vec![(key, None)], &options).await?;
     Ok(options::acknowledge(&committed, reply::empty(StatusCode::NO_CONTENT)))
 }

@@ -9,6 +9,7 @@ use crate::api::http::problem::{Problem, Reply};
 use crate::api::http::reply;
 use crate::api::http::request::query;
 use crate::api::http::route::Call;
+use crate::engine::list_keys;
 use crate::model::text::excerpt;
 
 const DEFAULT_PAGE: usize = 1000;
@@ -74,7 +75,7 @@ pub async fn keys(Call { engine, name, request, .. }: Call<'_>) -> Reply {
             _ => return Err(refuse("is not a parameter here; there are `limit` and `cursor`")),
         }
     }
-    let page = cache.keys(cursor, limit).await?;
+    let page = list_keys(&cache.tiers, cursor, limit).await?;
     let keys = Value::from_iter(page.keys.iter().map(|key| cache.spec.key_as_json(key)));
     Ok(reply::json(&json!({"keys": keys, "next": page.next.map(|next| next.to_string())})))
 }

@@ -20,7 +20,7 @@ pub async fn post(Call { engine, grant, request, .. }: Call<'_>) -> Reply {
     let targets = json::list::<Checked>(body, EXAMPLE, engine.limits()).await?;
     let targets: Vec<_> = targets.into_iter().map(|target| target.0).collect();
     targets.iter().try_for_each(|target| grant.check_target(target))?;
-    let committed = engine.invalidate(&targets, &options?).await?;
+    let committed = engine.changes.invalidate(&targets, &options?).await?;
     Ok(options::acknowledge(&committed, reply::json(&json!({"invalidated": targets.len()}))))
 }
 

@@ -11,7 +11,7 @@ use crate::model::{Answer, Source};
 
 pub async fn get(Call { engine, name, mut request, .. }: Call<'_>, form: listing::Form) -> Reply {
     let (cache, directives) = (engine.cache(name)?, headers::directives(request.headers()));
-    engine.guard_read(&options::of(&request)?, &cache, None).await?;
+    engine.transactions.guard_read(&options::of(&request)?, &cache, None).await?;
     let alias = cache.take_alias(&mut query::parse(request.uri())?)?;
     let listing = match alias {
         None => cache.list(&query::list(&cache, request.uri())?, directives).await?,
@@ -47,6 +47,7 @@ pub async fn put(Call { engine, name, request, .. }: Call<'_>) -> Reply {
 pub async fn delete(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let cache = engine.cache(name)?;
     let committed = engine
+        .changes
         .remove_partition(&cache, &query::list(&cache, request.uri())?, &options::of(&request)?)
         .await?;
     Ok(options::acknowledge(&committed, reply::empty(StatusCode::NO_CONTENT)))

@@ -60,19 +60,21 @@ const COUNTERS: [Family; 11] = [
 type Gauge = (&'static str, &'static str, fn(&Cache) -> f64);
 
 const GAUGES: [Gauge; 8] = [
-    ("entries", "Entries in memory", |cache| cache.usage().0 as f64),
-    ("memory_bytes", "The size of the entries in memory", |cache| cache.usage().1 as f64),
+    ("entries", "Entries in memory", |cache| cache.tiers.memory.usage().0 as f64),
+    ("memory_bytes", "The size of the entries in memory", |cache| {
+        cache.tiers.memory.usage().1 as f64
+    }),
     ("running_loads", "Loads under way", |cache| cache.backlog().running_loads as f64),
     ("queued_loads", "Loads that wait for a turn", |cache| cache.backlog().queued_loads as f64),
     ("waiters", "Readers that wait for another's load", |cache| cache.backlog().waiters as f64),
     ("feed_failing", "1 while the origin's change feed cannot be followed", |cache| {
-        cache.feed_error().is_some().into()
+        cache.feed.error().is_some().into()
     }),
     ("snapshot_failing", "1 if the last snapshot failed", |cache| {
         cache.snapshot_error().is_some().into()
     }),
     ("audit_oldest_stale_seconds", "The age of the oldest hit found stale", |cache| {
-        cache.counters().oldest_stale_ms.load(Relaxed) as f64 / 1e3
+        cache.stats.counters.oldest_stale_ms.load(Relaxed) as f64 / 1e3
     }),
 ];
 
@@ -80,10 +82,10 @@ type Timing = (&'static str, &'static str, fn(&Cache) -> &Histogram);
 
 const TIMINGS: [Timing; 3] = [
     ("read_seconds", "Time in the engine for a read. Hits are sampled", |cache| {
-        &cache.counters().read_time
+        &cache.stats.counters.read_time
     }),
-    ("load_seconds", "Time for a load", |cache| &cache.counters().load_time),
-    ("hook_seconds", "Time for a call to a hook", |cache| &cache.counters().hook_time),
+    ("load_seconds", "Time for a load", |cache| &cache.stats.counters.load_time),
+    ("hook_seconds", "Time for a call to a hook", |cache| &cache.stats.counters.hook_time),
 ];
 
 pub async fn get(Call { engine, .. }: Call<'_>) -> Reply {
@@ -107,7 +109,7 @@ async fn count_unflushed(catalog: &Catalog) -> Vec<((u64, u64), Arc<Cache>)> {
     let (mut counts, deadline) = (Vec::new(), Instant::now() + TIME_FOR_REDIS);
     for cache in catalog.sorted() {
         if cache.settings.write == WriteMode::Behind
-            && let Ok(Ok(count)) = timeout_at(deadline, cache.count_unflushed()).await
+            && let Ok(Ok(count)) = timeout_at(deadline, cache.flusher.count_unflushed()).await
         {
             counts.push((count, cache.clone()));
         }
@@ -146,9 +148,10 @@ impl Reading {
                 let labels = Vec::from_iter(
                     [label(cache)].into_iter().chain(outcome.map(|outcome| ("outcome", outcome))),
                 );
-                family
-                    .encode_family(&labels)?
-                    .encode_counter::<NoLabelSet, _, u64>(&cache.counters().get(*event), None)?;
+                family.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(
+                    &cache.stats.counters.get(*event),
+                    None,
+                )?;
             }
         }
         for (name, help, read) in GAUGES {

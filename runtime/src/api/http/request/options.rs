@@ -46,6 +46,7 @@ pub async fn guard(
     key: &Key,
 ) -> Result<(), Problem> {
     Ok(engine
+        .transactions
         .guard_read(options, cache, (!key.is_list()).then_some(std::slice::from_ref(key)))
         .await?)
 }

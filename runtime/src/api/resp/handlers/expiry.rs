@@ -34,7 +34,9 @@ pub fn time_left(mut call: Call, unit: Duration) -> Outcome {
 pub fn expire(mut call: Call, unit: Duration) -> Outcome {
     let (cache, key) = call.key()?;
     match span(call.arguments.number()?, unit) {
-        Some(left) => later(async move { Ok(cache.set_time_left(&key, left).await?.into()) }),
+        Some(left) => {
+            later(async move { Ok(cache.writer.set_time_left(&key, left).await?.into()) })
+        }
         None => invalidate::entries(&call, vec![(cache, key)]),
     }
 }

@@ -26,7 +26,7 @@ pub fn entries(call: &Call, entries: Vec<(Arc<Cache>, Key)>) -> Outcome {
     let engine = call.engine.clone();
     later(async move {
         let count = count_cached(entries.clone()).await;
-        engine.invalidate_entries(entries).await?;
+        engine.changes.invalidate_entries(entries).await?;
         Ok(count)
     })
 }
@@ -51,9 +51,9 @@ pub fn invalidate(mut call: Call) -> Outcome {
         Vec::from_iter(targets.map(|target| if is_soft { target.soft() } else { target }));
     targets.iter().try_for_each(|target| call.grant.check_target(target))?;
     let engine = call.engine.clone();
-    later(
-        async move { Ok(engine.invalidate(&targets, &WriteOptions::default()).await.map(|_| OK)?) },
-    )
+    later(async move {
+        Ok(engine.changes.invalidate(&targets, &WriteOptions::default()).await.map(|_| OK)?)
+    })
 }
 
 fn selector(word: &str, call: &mut Call) -> Result<Selector, Refusal> {

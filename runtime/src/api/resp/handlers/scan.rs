@@ -5,7 +5,7 @@ use crate::api::resp::glob::Glob;
 use crate::api::resp::outcome::{Outcome, done, later};
 use crate::api::resp::refusal::Refusal;
 use crate::api::resp::reply::Reply;
-use crate::engine::{CURSOR_BITS, Cache, blocking};
+use crate::engine::{CURSOR_BITS, Cache, blocking, list_keys};
 
 /// A page of memory costs a walk over all of it, so pages are large whatever `COUNT` asks.
 const SMALLEST_PAGE: usize = 1000;
@@ -35,7 +35,7 @@ pub fn scan(Call { engine, catalog, grant, mut arguments, .. }: Call) -> Outcome
     let after = caches.next().map_or(0, |(index, _)| index << CURSOR_BITS);
     let (cache, own_cursor) = (cache.clone(), if index == first { own_cursor } else { 0 });
     later(async move {
-        let found = cache.keys(own_cursor, page_size(&cache, count)).await?;
+        let found = list_keys(&cache.tiers, own_cursor, page_size(&cache, count)).await?;
         let next = found.next.map_or(after, |next| index << CURSOR_BITS | next);
         let spell = move || {
             found
@@ -53,7 +53,7 @@ pub fn scan(Call { engine, catalog, grant, mut arguments, .. }: Call) -> Outcome
 fn page_size(cache: &Cache, count: usize) -> usize {
     count
         .max(SMALLEST_PAGE)
-        .max((cache.usage().0 / PAGES_PER_CACHE) as usize)
+        .max((cache.tiers.memory.usage().0 / PAGES_PER_CACHE) as usize)
         .min(cache.limits().max_batch_keys)
 }
 

@@ -23,9 +23,9 @@ pub fn select(Call { mut arguments, .. }: Call) -> Outcome {
 /// Every section, whichever is asked for.
 pub fn info(Call { engine, catalog, grant, .. }: Call) -> Outcome {
     let caches = || catalog.caches().filter(|cache| grant.covers(&cache.spec.name));
-    let count = |event| caches().map(|cache| cache.counters().get(event)).sum::<u64>();
+    let count = |event| caches().map(|cache| cache.stats.counters.get(event)).sum::<u64>();
     let (entries, bytes) = caches()
-        .map(|cache| cache.usage())
+        .map(|cache| cache.tiers.memory.usage())
         .fold((0, 0), |sum, usage| (sum.0 + usage.0, sum.1 + usage.1));
     let sections = [
         format!(

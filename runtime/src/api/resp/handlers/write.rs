@@ -74,7 +74,7 @@ fn write(
 ) -> Outcome {
     let engine = call.engine.clone();
     later(async move {
-        Ok(reply(engine.change(&cache, vec![(key, Some(value))], &options).await?.outcome()))
+        Ok(reply(engine.changes.write(&cache, vec![(key, Some(value))], &options).await?.outcome()))
     })
 }
 
@@ -105,11 +105,11 @@ fn change_all(call: &Call, changes: Vec<Change>, reply: Reply) -> Outcome {
         // A bad value for a later cache must stop the first one's change too.
         for (cache, _, changes) in groups.iter().skip(1) {
             for (_, bytes) in changes {
-                cache.check(bytes.clone()).await?;
+                cache.rules.check(bytes.clone()).await?;
             }
         }
         for (cache, _, changes) in groups {
-            engine.change(&cache, changes, &WriteOptions::default()).await?;
+            engine.changes.write(&cache, changes, &WriteOptions::default()).await?;
         }
         Ok(reply)
     })

@@ -76,7 +76,7 @@ impl<'a> Replay<'a> {
             self.clock.advance(Duration::from_millis(at - std::mem::replace(&mut now, at)));
             if step.at >= next_sweep.0 && index as u64 >= next_sweep.1 {
                 self.engine.sweep();
-                let entries: u64 = catalog.caches().map(|cache| cache.usage().0).sum();
+                let entries: u64 = catalog.caches().map(|cache| cache.tiers.memory.usage().0).sum();
                 next_sweep = (
                     step.at.saturating_add(SWEEP_INTERVAL),
                     index as u64 + entries / ENTRIES_SWEPT_PER_STEP,
@@ -101,7 +101,7 @@ impl<'a> Replay<'a> {
             None => {}
         }
         let hook_faults =
-            catalog.caches().map(|cache| cache.counters().get(Event::HookFault)).sum();
+            catalog.caches().map(|cache| cache.stats.counters.get(Event::HookFault)).sum();
         Ok(Tally { keys: self.origin.len() as u64, hook_faults, ..self.tally })
     }
 
@@ -144,6 +144,7 @@ impl<'a> Replay<'a> {
             Action::Invalidate(target) => {
                 return self
                     .engine
+                    .changes
                     .invalidate(std::slice::from_ref(target), &WriteOptions::default())
                     .await
                     .map(drop);
@@ -172,7 +173,8 @@ impl<'a> Replay<'a> {
             }
             Action::Write(..) => self
                 .engine
-                .change(&cache, vec![(key, current)], &WriteOptions::default())
+                .changes
+                .write(&cache, vec![(key, current)], &WriteOptions::default())
                 .await
                 .map(drop),
             Action::Change(..) | Action::Invalidate(_) => Ok(()),

@@ -7,21 +7,20 @@ use parking_lot::Mutex;
 use tokio::sync::{RwLock, watch};
 use tokio::time::{sleep, timeout};
 
-use super::TICK;
-use crate::engine::cache::Cache;
-use crate::engine::commit::Step;
-use crate::engine::node::blocking;
-use crate::model::{BoxError, ClaimId, Entry, Error, Key, Restore, Selection, Tags, Timestamp};
+use super::status::{SnapshotStatus, TICK};
+use crate::engine::commit::{Committer, Dependents, Step};
+use crate::engine::context::blocking;
+use crate::engine::rules::Rules;
+use crate::engine::tiers::Tiers;
+use crate::model::{BoxError, ClaimId, Entry, Key, Restore, Tags, Timestamp};
 use crate::redis::{ClaimTerms, Claimed, Table};
-use crate::snapshot::{Archive, Manifest, Outdated, Saved};
+use crate::snapshot::{Archive, Manifest, Saved};
 
 const CLAIMS_AT_ONCE: usize = 256;
 
 /// A restore that is under way.
 #[derive(Default)]
-pub struct Restoring {
-    /// The changes in the store, and every one that this node has heard of since the restore began.
-    outdated: Mutex<Outdated>,
+struct Restoring {
     /// The snapshot that is being tried. An early miss reads it, and it is not given up meanwhile.
     snapshot: RwLock<Option<Arc<Manifest>>>,
     has_chosen: watch::Sender<bool>,
@@ -30,79 +29,93 @@ pub struct Restoring {
 }
 
 /// Ends the restore, however that ends.
-struct UnderWay<'a>(&'a Cache, Arc<Restoring>);
+struct UnderWay<'a>(&'a Restorer, Arc<Restoring>);
 
 impl Drop for UnderWay<'_> {
     fn drop(&mut self) {
-        *self.0.state.snapshots.restoring.lock() = None;
+        *self.0.restoring.lock() = None;
+        self.0.tiers.journal.end_restore();
         self.1.has_chosen.send_replace(true);
     }
 }
 
-impl Cache {
-    /// For a change that any node makes.
-    pub fn note_for_restore(&self, selection: &Selection) {
-        if let Some(restoring) =
-            self.archive.as_ref().and_then(|_| self.state.snapshots.restoring.lock().clone())
-        {
-            restoring.outdated.lock().note(selection.clone(), Timestamp::NEVER, None);
+/// Puts a snapshot's entries back in the tiers.
+pub struct Restorer {
+    rules: Arc<Rules>,
+    tiers: Arc<Tiers>,
+    committer: Arc<Committer>,
+    archive: Archive,
+    status: Arc<SnapshotStatus>,
+    restoring: Mutex<Option<Arc<Restoring>>>,
+}
+
+impl Restorer {
+    pub fn new(
+        tiers: Arc<Tiers>,
+        committer: Arc<Committer>,
+        archive: Archive,
+        status: Arc<SnapshotStatus>,
+    ) -> Self {
+        Self {
+            rules: tiers.rules.clone(),
+            tiers,
+            committer,
+            archive,
+            status,
+            restoring: Mutex::default(),
         }
     }
 
-    /// None if it is another node's turn. A cache that is warm is restored only if that `is_asked` for.
-    pub async fn restore_in_turn(
-        self: &Arc<Self>,
-        archive: &Archive,
-        is_asked: bool,
-    ) -> Result<Option<u64>, Error> {
-        let restoring = |warm_since: Option<Timestamp>| async move {
-            match warm_since {
-                _ if !self.settings.enabled => Ok(None),
-                Some(_) if !is_asked => Ok(None),
-                _ => self.restore(archive).await.map(Some),
-            }
-        };
-        self.in_turn(restoring)
-            .await
-            .map_err(|why| self.snapshot_failed("its snapshots cannot be read", &why))
+    pub fn is_restoring(&self) -> bool {
+        self.restoring.lock().is_some()
     }
 
-    async fn restore(self: &Arc<Self>, archive: &Archive) -> Result<u64, BoxError> {
-        let under_way =
-            UnderWay(self, self.state.snapshots.restoring.lock().insert(Arc::default()).clone());
+    /// Returns how many entries were restored. The caller holds the `SnapshotLock`.
+    pub async fn restore(self: &Arc<Self>) -> Result<u64, BoxError> {
+        let archive = &self.archive;
+        self.tiers.journal.begin_restore();
+        let under_way = UnderWay(self, self.restoring.lock().insert(Arc::default()).clone());
         let names = archive.names().await?;
-        if self.table.is_some() && !names.is_empty() {
+        if self.tiers.table.is_some() && !names.is_empty() {
             // Other nodes' earlier changes reach the store meanwhile.
             sleep(TICK * 2).await;
         }
-        self.record_changes(archive).await?;
+        self.status.record_changes(&self.tiers, archive).await?;
         for name in names
             .iter()
-            .take(self.settings.snapshot.as_ref().map_or(1, |spec| spec.retention.count()))
+            .take(self.rules.settings.snapshot.as_ref().map_or(1, |spec| spec.retention.count()))
         {
             match self.verify_snapshot(archive, name, &under_way.1).await {
                 Ok(manifest) => {
                     let mut restored = 0;
                     for index in 0..manifest.chunk_count() {
-                        let entries =
-                            archive.chunk(&manifest, index, self.limits().max_value_size).await?;
-                        restored += self.put_back(entries, &under_way.1, manifest.began()).await?;
+                        let entries = archive
+                            .chunk(&manifest, index, self.rules.limits().max_value_size)
+                            .await?;
+                        restored += self.put_back(entries, manifest.began()).await?;
                     }
                     tracing::info!(
-                        cache = self.spec.name,
+                        cache = self.rules.spec.name,
                         "restored {restored} entries from snapshot {name}"
                     );
                     return Ok(restored);
                 }
                 Err(why) => {
-                    self.snapshot_failed(&format!("snapshot {name} is not restored"), &why);
+                    self.status.note_failure(
+                        &self.rules,
+                        &format!("snapshot {name} is not restored"),
+                        &why,
+                    );
                     *under_way.1.snapshot.write().await = None;
                     let early = std::mem::take(&mut *under_way.1.early.lock());
                     _ = self
-                        .node
+                        .committer
                         .commit(
-                            early.into_iter().map(|key| Step::drop_entry(self, key)).collect(),
-                            false,
+                            early
+                                .into_iter()
+                                .map(|key| Step::drop_entry(&self.tiers, key))
+                                .collect(),
+                            Dependents::Clear,
                         )
                         .await;
                 }
@@ -110,7 +123,7 @@ impl Cache {
         }
         if !names.is_empty() {
             tracing::warn!(
-                cache = self.spec.name,
+                cache = self.rules.spec.name,
                 "it starts cold, as no snapshot can be restored"
             );
         }
@@ -129,7 +142,7 @@ impl Cache {
             return Err("it is of another layout of the cache".into());
         }
         let changes = archive.changes_since(&manifest).await?;
-        restoring.outdated.lock().add(changes);
+        self.tiers.journal.add_recorded(changes);
         *restoring.snapshot.write().await = Some(manifest.clone());
         restoring.has_chosen.send_replace(true);
         for index in 0..manifest.chunk_count() {
@@ -140,69 +153,67 @@ impl Cache {
 
     /// For a miss while the cache is being restored on demand. Returns whether it is worth looking again.
     pub async fn restore_early(self: &Arc<Self>, key: &Key) -> bool {
-        let is_on_demand =
-            self.settings.snapshot.as_ref().is_some_and(|spec| spec.restore == Restore::OnDemand);
-        let restoring =
-            is_on_demand.then(|| self.state.snapshots.restoring.lock().clone()).flatten();
-        let (Some(archive), Some(restoring)) = (&self.archive, restoring) else { return false };
+        let is_on_demand = self
+            .rules
+            .settings
+            .snapshot
+            .as_ref()
+            .is_some_and(|spec| spec.restore == Restore::OnDemand);
+        let restoring = is_on_demand.then(|| self.restoring.lock().clone()).flatten();
+        let (archive, Some(restoring)) = (&self.archive, restoring) else { return false };
         let fetching = async {
             restoring.has_chosen.subscribe().wait_for(|&has_chosen| has_chosen).await.map(drop)?;
             let snapshot = restoring.snapshot.read().await;
             let Some(manifest) = snapshot.as_ref() else { return Ok(()) };
             for index in manifest.chunks_with(key) {
                 let mut entries =
-                    archive.chunk(manifest, index, self.limits().max_value_size).await?;
+                    archive.chunk(manifest, index, self.rules.limits().max_value_size).await?;
                 entries.retain(|saved| saved.key == *key);
                 restoring.early.lock().extend(entries.iter().map(|saved| saved.key.clone()));
-                self.put_back(entries, &restoring, manifest.began()).await?;
+                self.put_back(entries, manifest.began()).await?;
             }
             Ok::<_, BoxError>(())
         };
-        matches!(timeout(self.settings.load_timeout, fetching).await, Ok(Ok(())))
+        matches!(timeout(self.rules.settings.load_timeout, fetching).await, Ok(Ok(())))
     }
 
     /// Returns how many were stored.
     async fn put_back(
         self: &Arc<Self>,
         entries: Vec<Saved>,
-        restoring: &Arc<Restoring>,
+
         began: Timestamp,
     ) -> Result<u64, BoxError> {
-        let (cache, now, shared) = (self.clone(), self.node.clock.now(), restoring.clone());
+        let (restorer, now) = (self.clone(), self.rules.now());
         let examining = blocking(move || {
-            let live = entries.into_iter().filter(|saved| cache.is_live(&saved.entry, now));
+            let live =
+                entries.into_iter().filter(|saved| restorer.rules.is_live(&saved.entry, now));
             let examined = live.filter_map(|Saved { key, entry, bytes }| {
-                Some((cache.examine(&key, entry, bytes)?, key))
+                Some((restorer.rules.examine(&key, entry, bytes)?, key))
             });
-            match cache.table {
+            match restorer.tiers.table {
                 Some(_) => (examined.collect(), 0),
                 None => (
                     Vec::new(),
                     examined
-                        .filter_map(|(entry, key)| cache.put_in_memory(&key, entry, &shared, began))
+                        .filter_map(|(entry, key)| restorer.put_in_memory(&key, entry, began))
                         .count(),
                 ),
             }
         });
         let (for_redis, mut restored): (Vec<_>, _) = examining.await;
-        if let Some(table) = &self.table {
+        if let Some(table) = &self.tiers.table {
             for entries in for_redis.chunks(CLAIMS_AT_ONCE) {
-                restored += self.put_in_redis(table, entries, restoring, began).await?;
+                restored += self.put_in_redis(table, entries, began).await?;
             }
         }
         Ok(restored as u64)
     }
 
     /// A change is noted before it is made, so it is either seen here or voids the guard.
-    fn put_in_memory(
-        &self,
-        key: &Key,
-        entry: Entry,
-        restoring: &Restoring,
-        began: Timestamp,
-    ) -> Option<()> {
-        let (guard, tags) = (self.state.memory.guard(key), Tags::Known(entry.tags.to_vec()));
-        if restoring.outdated.lock().covers(&self.spec, key, &entry, began) {
+    fn put_in_memory(&self, key: &Key, entry: Entry, began: Timestamp) -> Option<()> {
+        let (guard, tags) = (self.tiers.memory.guard(key), Tags::Known(entry.tags.to_vec()));
+        if !self.tiers.journal.allows(&self.rules.spec, key, &entry, began) {
             return None;
         }
         guard.add(entry, &tags).ok()
@@ -213,7 +224,6 @@ impl Cache {
         &self,
         table: &Table,
         entries: &[(Entry, Key)],
-        restoring: &Restoring,
         began: Timestamp,
     ) -> Result<usize, BoxError> {
         let terms = ClaimTerms { is_exclusive: true, takes_entry: true, seen: None };
@@ -223,14 +233,14 @@ impl Cache {
         table.redis.catch_up_fully().await?;
         let mut fills = Vec::new();
         for ((entry, key), claimed) in entries.iter().zip(claims) {
-            let is_outdated = restoring.outdated.lock().covers(&self.spec, key, entry, began);
+            let is_outdated = !self.tiers.journal.allows(&self.rules.spec, key, entry, began);
             fills.push(async move {
                 match claimed {
                     Claimed::Granted if is_outdated => {
                         table.release(key, claim, false).await.map(|_| None)
                     }
                     Claimed::Granted => {
-                        table.fill(key, claim, self.offer(entry), &entry.tags, false).await
+                        table.fill(key, claim, self.tiers.offer(entry), &entry.tags, false).await
                     }
                     _ => Ok(None),
                 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde_json::value::RawValue;
 
-use crate::engine::cache::Cache;
+use super::Flusher;
 use crate::redis::ClaimedWrite;
 
 type Row<'a> = BTreeMap<String, &'a RawValue>;
@@ -14,24 +14,12 @@ fn parse(bytes: &Bytes) -> Option<Row<'_>> {
     serde_json::from_slice(bytes).ok()
 }
 
-impl Cache {
+impl Flusher {
     fn keeps_other_columns(&self) -> bool {
         self.origin
             .as_ref()
             .and_then(|origin| origin.writer())
             .is_some_and(|writer| writer.keeps_other_columns())
-    }
-
-    /// The same for two writes if the later wholly replaces the earlier.
-    pub fn columns_of(&self, bytes: Option<&Bytes>) -> String {
-        match bytes {
-            _ if !self.keeps_other_columns() => "-".to_owned(),
-            None => "deleted".to_owned(),
-            Some(bytes) => {
-                let names = Vec::from_iter(parse(bytes).unwrap_or_default().into_keys()).join("\0");
-                format!("{:x}", xxhash_rust::xxh3::xxh3_64(names.as_bytes()))
-            }
-        }
     }
 
     /// Whether the origin's row has columns, besides its key, that the written one left out.
@@ -40,7 +28,7 @@ impl Cache {
             .zip(stored)
             .filter(|_| self.keeps_other_columns())
             .and_then(|(written, stored)| parse(written).zip(parse(stored)));
-        let is_part = |name: &String| self.spec.parts.iter().any(|part| part.name == *name);
+        let is_part = |name: &String| self.rules.spec.parts.iter().any(|part| part.name == *name);
         rows.is_some_and(|(written, stored)| {
             stored.keys().any(|name| !written.contains_key(name) && !is_part(name))
         })

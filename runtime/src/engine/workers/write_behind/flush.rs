@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
+use super::Flusher;
 use super::columns::changes_of;
-use crate::engine::cache::Cache;
-use crate::engine::commit::Step;
+use crate::engine::commit::{Dependents, Step};
 use crate::engine::stats::Event;
 use crate::model::{Error, Key, SHARDS, Unavailable, given_json};
-use crate::origin::{Fault, OriginError};
+use crate::origin::{Fault, OriginError, write_in_time};
 use crate::redis::{ClaimedWrite, Report, Table, WriteState};
 
 const BATCH: usize = 200;
@@ -35,28 +35,31 @@ struct Flushed {
     total: u64,
 }
 
-impl Cache {
+impl Flusher {
     pub async fn keep_flushing(self: &Arc<Self>) {
         loop {
             let left = self.flush_lane(WriteState::Due).await;
-            self.state.signals.retry.notify_one();
-            if left == Ok(0) && !self.writes_behind() {
+            self.retry.notify_one();
+            if left == Ok(0) && !self.rules.writes_behind() {
                 return;
             }
             // Writes that wait out a failure are due sooner than the next flush.
             let pause = if left == Ok(0) {
-                self.settings.flush_interval
+                self.rules.settings.flush_interval
             } else {
-                self.settings.flush_interval.min(Duration::from_secs(1))
+                self.rules.settings.flush_interval.min(Duration::from_secs(1))
             };
-            _ = timeout(pause, self.state.signals.flush.notified()).await;
+            match &self.tiers.outbox {
+                Some(outbox) => _ = timeout(pause, outbox.backlog.notified()).await,
+                None => sleep(pause).await,
+            }
         }
     }
 
     /// Apart from the batches, so that a row which hangs holds none of them up.
     pub async fn keep_retrying(self: &Arc<Self>) {
         loop {
-            self.state.signals.retry.notified().await;
+            self.retry.notified().await;
             while self.flush_lane(WriteState::Retry).await != Ok(0) {
                 tokio::time::sleep(RETRY_INTERVAL).await;
             }
@@ -65,7 +68,7 @@ impl Cache {
 
     /// Flushes what is due now. Returns how many records it left or failed to write: zero needs no retry.
     pub async fn flush_lane(self: &Arc<Self>, lane: WriteState) -> Result<u64, Unavailable> {
-        let Some(table) = &self.table else { return Ok(0) };
+        let Some(table) = &self.tiers.table else { return Ok(0) };
         let flush_shard = async |shard| {
             // Later writes wait for the next flush, and are merged meanwhile.
             let (mut budget, mut left) = (table.count_in(shard, lane).await?, 0);
@@ -101,7 +104,11 @@ impl Cache {
             Ok(Flushed { taken, unwritten, total })
         };
         // A write that has been sent must be reported, whatever a reload or another shard's failure cuts short.
-        self.node.finish(flushing).await.map_err(|stopped| Unavailable::new(stopped.to_string()))?
+        self.rules
+            .context
+            .finish(flushing)
+            .await
+            .map_err(|stopped| Unavailable::new(stopped.to_string()))?
     }
 
     /// The hold lasts for a read and a write at the origin, and then some.
@@ -113,7 +120,7 @@ impl Cache {
         count: usize,
     ) -> Result<Hold, Unavailable> {
         let _turn = table.turn_to_take(shard).await;
-        let (patience, asked) = (self.settings.load_timeout, Instant::now());
+        let (patience, asked) = (self.rules.settings.load_timeout, Instant::now());
         let slack = table.redis.spec.claim_lifetime;
         let (records, total) = table.take(shard, lane, count, patience * 2 + slack).await?;
         Ok(Hold { records, start_by: asked + patience + slack / 2, total })
@@ -132,23 +139,26 @@ impl Cache {
         // Before the report, so that a crash in between repeats both.
         if !written.is_empty() {
             let is_unseen = |record: &ClaimedWrite, key: &Key| {
-                !self.writes_behind() || table.place_of(key) != record.place
+                !self.rules.writes_behind() || table.place_of(key) != record.place
             };
             let unseen = written
                 .iter()
                 .filter_map(|record| self.key_of(record).ok().filter(|key| is_unseen(record, key)));
             _ = self
-                .node
-                .commit(unseen.map(|key| Step::drop_entry(self, key)).collect(), true)
+                .committer
+                .commit(
+                    unseen.map(|key| Step::drop_entry(&self.tiers, key)).collect(),
+                    Dependents::Keep,
+                )
                 .await;
-            self.clear_dependents().await;
+            self.committer.clear_dependents(&self.tiers).await;
         }
-        let (table, check_after) = (table.clone(), self.settings.reconcile_interval);
+        let (table, check_after) = (table.clone(), self.rules.settings.reconcile_interval);
         let mut reports = Vec::from_iter(records.into_iter().zip(reports));
         let outcome = table.report(&mut reports, check_after).await;
         if outcome.is_err() {
             // Redis may have lost the hold, and then only this tells it that a write may have landed late.
-            self.node.spawn(async move {
+            self.rules.context.spawn(async move {
                 while table.report(&mut reports, check_after).await.is_err() {
                     tokio::time::sleep(RETRY_INTERVAL).await;
                 }
@@ -171,12 +181,12 @@ impl Cache {
                 return rows
                     .iter()
                     .map(|row| Report::Written(digest(row.as_ref())))
-                    .inspect(|_| self.note(Event::Flush))
+                    .inspect(|_| self.rules.stats.note(Event::Flush))
                     .collect();
             }
             Err(error) => error,
         };
-        self.note_fault(
+        self.rules.stats.note_fault(
             Event::FlushFailure,
             &format_args!("a flush failed, and is tried again: {error}"),
         );
@@ -200,17 +210,21 @@ impl Cache {
             changes.extend(changes_of(record).map(|bytes| (key.clone(), bytes)));
             lasts.push(changes.len() - 1);
         }
-        let rows = self.at_origin(|writer| writer.write(&changes)).await?;
+        let rows =
+            write_in_time(self.origin.as_deref(), self.rules.settings.load_timeout, |writer| {
+                writer.write(&changes)
+            })
+            .await?;
         let (mut stored, mut fragments) = (Vec::new(), Vec::new());
         for (record, last) in records.iter().zip(lasts) {
             let row = rows.get(last).cloned().flatten();
             if self.is_fragment(record.owed.bytes.as_ref(), row.as_ref()) {
-                fragments.push(Step::drop_entry(self, changes[last].0.clone()));
+                fragments.push(Step::drop_entry(&self.tiers, changes[last].0.clone()));
             }
             stored.push(row);
         }
         // Their next read loads the whole row.
-        _ = self.node.commit(fragments, true).await;
+        _ = self.committer.commit(fragments, Dependents::Keep).await;
         Ok(stored)
     }
 
@@ -219,7 +233,7 @@ impl Cache {
         let parts = serde_json::from_str(&record.owed.parts)
             .map_err(|_| Error::BadRequest("its record cannot be read".to_owned()));
         let key = parts.and_then(|parts| {
-            Ok(Key::encode(&self.spec.bind_key(given_json(&parts), self.limits())?))
+            Ok(Key::encode(&self.rules.spec.bind_key(given_json(&parts), self.rules.limits())?))
         });
         key.map_err(|error| Fault::Invalid.because(error.to_string()))
     }

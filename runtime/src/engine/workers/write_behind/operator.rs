@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::engine::cache::Cache;
+use super::Flusher;
 use crate::model::{Error, Key, SHARDS, Selection};
 use crate::redis::{PendingWrite, Place, Table, WriteState};
 
@@ -15,7 +15,7 @@ pub struct SetAside {
     pub error: String,
 }
 
-impl Cache {
+impl Flusher {
     /// How many writes wait for a flush, and how many are set aside.
     pub async fn count_unflushed(&self) -> Result<(u64, u64), Error> {
         let table = self.table_or_refusal()?;
@@ -32,7 +32,7 @@ impl Cache {
         let (table, mut shown, mut size) = (self.table_or_refusal()?, Vec::new(), 0);
         for shard in 0..SHARDS {
             for place in table.places(shard, WriteState::Aside, "").await? {
-                if shown.len() == MAX_SHOWN || size > self.limits().max_batch_size {
+                if shown.len() == MAX_SHOWN || size > self.rules.limits().max_batch_size {
                     return Ok(shown);
                 }
                 if let Some((owed, error)) = table.unflushed(&place).await? {
@@ -54,14 +54,14 @@ impl Cache {
                 if table.resolve(place, is_retry).await? {
                     count += 1;
                     if !is_retry {
-                        self.note_for_snapshots(&Selection::Entry(place.key.clone()), None);
-                        self.node.replay.discard(&self.spec.name, place);
-                        self.state.memory.remove_unless(&place.key, |_| false);
+                        self.tiers.journal.note_own(&Selection::Entry(place.key.clone()), None);
+                        self.replay.discard(&self.rules.spec.name, place);
+                        self.tiers.memory.remove_unless(&place.key, |_| false);
                     }
                 }
             }
         }
-        self.state.signals.retry.notify_one();
+        self.retry.notify_one();
         Ok(count)
     }
 
@@ -71,12 +71,9 @@ impl Cache {
         let cache = self.clone();
         let flushing = async move {
             cache.flush_lane(WriteState::Due).await?;
-            cache
-                .flush_lane(WriteState::Retry)
-                .await
-                .inspect(|_| cache.state.signals.retry.notify_one())
+            cache.flush_lane(WriteState::Retry).await.inspect(|_| cache.retry.notify_one())
         };
-        Ok(self.node.finish(flushing).await?.map(drop)?)
+        Ok(self.rules.context.finish(flushing).await?.map(drop)?)
     }
 
     /// At a clean stop: hands Redis whatever it has lost, and flushes.
@@ -86,18 +83,21 @@ impl Cache {
         match async { self.flush().await.and(self.count_unflushed().await) }.await {
             Ok((0, 0)) => {}
             Ok((waiting, aside)) => tracing::warn!(
-                cache = self.spec.name,
+                cache = self.rules.spec.name,
                 "{} unflushed writes stay in Redis",
                 waiting + aside
             ),
             Err(error) => {
-                tracing::warn!(cache = self.spec.name, "its writes could not be flushed: {error}")
+                tracing::warn!(
+                    cache = self.rules.spec.name,
+                    "its writes could not be flushed: {error}"
+                )
             }
         }
     }
 
     fn table_or_refusal(&self) -> Result<&Table, Error> {
-        self.table.as_deref().ok_or_else(|| {
+        self.tiers.table.as_deref().ok_or_else(|| {
             Error::BadRequest("writing behind needs Redis, and there is none".to_owned())
         })
     }

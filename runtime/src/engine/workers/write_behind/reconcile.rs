@@ -6,8 +6,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::Flusher;
 use super::flush::digest;
-use crate::engine::cache::Cache;
 use crate::engine::stats::Event;
 use crate::model::{SHARDS, Unavailable};
 use crate::redis::{ClaimedWrite, Report, Table, WriteState};
@@ -16,16 +16,17 @@ use crate::redis::{ClaimedWrite, Report, Table, WriteState};
 const LOOKS_PER_INTERVAL: u32 = 5;
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
-impl Cache {
+impl Flusher {
     pub async fn keep_reconciling(self: &Arc<Self>) {
-        let Some(table) = &self.table else { return };
+        let Some(table) = &self.tiers.table else { return };
         // Each reload begins this anew, and frequent ones must not put the first look off for ever.
-        if self.writes_behind() {
+        if self.rules.writes_behind() {
             _ = self.reconcile(table).await;
         }
         loop {
-            sleep((self.settings.reconcile_interval / LOOKS_PER_INTERVAL).min(LONGEST_PAUSE)).await;
-            if self.reconcile(table).await == Ok(0) && !self.writes_behind() {
+            sleep((self.rules.settings.reconcile_interval / LOOKS_PER_INTERVAL).min(LONGEST_PAUSE))
+                .await;
+            if self.reconcile(table).await == Ok(0) && !self.rules.writes_behind() {
                 return;
             }
         }
@@ -38,11 +39,10 @@ impl Cache {
             let mut checked = 0;
             left += loop {
                 let hold = self
-                    .hold(table, shard, WriteState::Settled, self.settings.reconcile_batch)
+                    .hold(table, shard, WriteState::Settled, self.rules.settings.reconcile_batch)
                     .await?;
                 let reports = join_all(
-                    hold
-                        .records
+                    hold.records
                         .iter()
                         .map(|record| self.check_against_origin(record, hold.start_by)),
                 )
@@ -64,16 +64,16 @@ impl Cache {
         start_by: Instant,
     ) -> Report {
         let (Some(origin), Ok(key), true) =
-            (&self.origin, self.key_of(record), record.is_master && self.writes_behind())
+            (&self.origin, self.key_of(record), record.is_master && self.rules.writes_behind())
         else {
             return Report::Unneeded;
         };
         if !record.note.is_empty() {
-            match timeout(self.settings.load_timeout, origin.read(&key)).await {
+            match timeout(self.rules.settings.load_timeout, origin.read(&key)).await {
                 Ok(Ok(row)) if digest(row.as_ref()) == record.note => {
                     return Report::Checked(record.note.clone());
                 }
-                Ok(Ok(_)) => self.note_fault(
+                Ok(Ok(_)) => self.rules.stats.note_fault(
                     Event::Repair,
                     &"the origin differs from a write that is still cached, and is repaired",
                 ),

@@ -5,71 +5,34 @@ use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 
-use super::open::Postponed;
 use super::operation::{Action, Operation};
+use super::store::Postponed;
 use crate::engine::cache::Cache;
 use crate::engine::catalog::Catalog;
 use crate::engine::commit::{Fence, Step};
-use crate::engine::node::Node;
-use crate::engine::write::{Update, WriteOptions};
-use crate::model::{Error, Key, Position, Region, Selection, Standing, Strength, Value, WriteMode};
-
-impl Node {
-    pub async fn commit_transaction(
-        self: &Arc<Self>,
-        name: &str,
-    ) -> Result<Option<Position>, Error> {
-        let Some((standing, operations)) = self.close_transaction(name).await? else {
-            return Ok(None);
-        };
-        let (mut changes, catalog) = (Changes::default(), self.catalog.load_full());
-        for operation in operations {
-            if let Err(why) = changes.add(&catalog, operation, standing) {
-                changes.loss = Some(why);
-            }
-        }
-        // Every part is tried, whatever becomes of the others.
-        let mut outcomes = Vec::new();
-        for Writes { cache, updates, keeps_dependents } in changes.writes.into_values() {
-            outcomes.push(cache.update(updates, &WriteOptions::plain(keeps_dependents)).await);
-        }
-        outcomes.push(self.commit(changes.cuts, !changes.cuts_clear_dependents).await);
-        // A commit that is told to try again must find it.
-        if !outcomes.iter().any(|outcome| outcome.as_ref().is_err_and(Error::is_passing)) {
-            _ = self.forget_transaction(name).await;
-        }
-
-        let mut position = Position::default();
-        for committed in outcomes {
-            position.advance_to(&committed?.position);
-        }
-        if let Some(why) = changes.loss {
-            return Err(Error::Conflict(why));
-        }
-        standing.check(name, &self.config.limits).map(|()| Some(position))
-    }
-}
+use crate::engine::write::Update;
+use crate::model::{Key, Region, Selection, Standing, Strength, Value, WriteMode};
 
 /// What a commit comes to. Invalidations go last, and so win over the writes.
 #[derive(Default)]
-struct Changes {
+pub struct CommitPlan {
     /// By cache.
-    writes: BTreeMap<String, Writes>,
-    cuts: Vec<Step>,
-    cuts_clear_dependents: bool,
+    pub writes: BTreeMap<String, Writes>,
+    pub cuts: Vec<Step>,
+    pub cuts_clear_dependents: bool,
     /// Why some change cannot be made.
-    loss: Option<String>,
+    pub loss: Option<String>,
 }
 
-struct Writes {
-    cache: Arc<Cache>,
-    updates: BTreeMap<Key, Update>,
-    keeps_dependents: bool,
+pub struct Writes {
+    pub cache: Arc<Cache>,
+    pub updates: BTreeMap<Key, Update>,
+    pub keeps_dependents: bool,
 }
 
-impl Changes {
+impl CommitPlan {
     /// A write that can no longer be made as it was asked for only invalidates.
-    fn add(
+    pub fn add(
         &mut self,
         catalog: &Catalog,
         Postponed { text, guard }: Postponed,
@@ -91,12 +54,12 @@ impl Changes {
         let was_for_origin = matches!(action, Action::Update { is_for_origin: true, .. });
         let has_same_layout = cache.spec.layout().to_string() == layout;
         let cut = |selection, soft| Step::Invalidate {
-            cache: cache.clone(),
+            cache: cache.tiers.clone(),
             selection,
             strength: strength(soft),
         };
         let step = match action {
-            _ if !has_same_layout => Step::clear(cache),
+            _ if !has_same_layout => Step::clear(&cache.tiers),
             Action::Update { key, value_base64, intent, .. }
                 if standing == Standing::Open && was_for_origin == has_origin_writes =>
             {
@@ -109,7 +72,7 @@ impl Changes {
                 self.write(cache, Key::from_encoded(&key), update, keeps_dependents);
                 return Ok(());
             }
-            Action::Update { key, .. } => Step::drop_entry(cache, Key::from_encoded(&key)),
+            Action::Update { key, .. } => Step::drop_entry(&cache.tiers, Key::from_encoded(&key)),
             Action::Entry { key, soft } => cut(Selection::Entry(Key::from_encoded(&key)), soft),
             Action::Region { region, soft } => {
                 cut(Selection::Region(Region::from_encoded(&region)), soft)

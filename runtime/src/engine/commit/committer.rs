@@ -1,0 +1,242 @@
+//! Applying and logging changes.
+
+use std::iter::once;
+use std::sync::Arc;
+
+use futures_util::{FutureExt, StreamExt, stream};
+use parking_lot::RwLock;
+
+use super::entry_write::write_entry;
+use super::journal::{Journal, Notice};
+use super::open_commits::OpenCommits;
+use super::reach::Reach;
+use super::step::{Dependents, Step, StepOutcome};
+use crate::engine::context::Context;
+use crate::engine::stats::{Event, Recorder, Traffic};
+use crate::engine::tiers::Tiers;
+use crate::model::{Change, Error, NotStored, Position, Selection, Stored, Strength};
+use crate::redis::{Receipt, Redis};
+
+/// These share a connection, so they cost about one round trip together.
+const MAX_CONCURRENT_STEPS: usize = 512;
+
+/// What became of a change.
+pub struct Committed {
+    /// For each step or, from `Engine::change`, for each key.
+    pub outcomes: Vec<Stored>,
+    /// A node that has followed the log this far reflects every step.
+    pub position: Position,
+    /// The change is accepted, but other nodes see it only after a commit or once Redis is back.
+    pub is_pending: bool,
+}
+
+impl Committed {
+    /// For a change of one key.
+    pub fn outcome(&self) -> Stored {
+        self.outcomes.iter().copied().collect()
+    }
+}
+
+/// One commit, and the caches that were serving when it began.
+struct Commit {
+    committer: Arc<Committer>,
+    reach: Arc<Reach>,
+}
+
+/// Takes every change that this node makes to the tiers, and logs it.
+pub struct Committer {
+    context: Arc<Context>,
+    redis: Option<Arc<Redis>>,
+    recorder: Arc<Recorder>,
+    /// The change log, where there is no Redis.
+    pub journal: Journal,
+    open: OpenCommits,
+    reach: RwLock<Arc<Reach>>,
+}
+
+impl Committer {
+    pub fn new(context: Arc<Context>, redis: Option<Arc<Redis>>, recorder: Arc<Recorder>) -> Self {
+        Self {
+            context,
+            redis,
+            recorder,
+            journal: Journal::new(),
+            open: OpenCommits::default(),
+            reach: RwLock::default(),
+        }
+    }
+
+    pub fn reach(&self) -> Arc<Reach> {
+        self.reach.read().clone()
+    }
+
+    /// No commit begins while `publish` puts these same caches in service.
+    pub fn replace_reach(&self, next: Reach, publish: impl FnOnce()) {
+        let mut reach = self.reach.write();
+        publish();
+        *reach = Arc::new(next);
+    }
+
+    /// How far this node reflects the change log.
+    pub fn position(&self) -> Position {
+        self.redis.as_ref().map_or_else(|| self.journal.head(), |redis| redis.followed())
+    }
+
+    /// Returns once the commits that have begun by now are in memory too.
+    pub async fn settle(&self) {
+        self.open.settle().await;
+    }
+
+    /// What Redis cannot do now is replayed once it is back.
+    pub async fn clear_dependents(self: &Arc<Self>, source: &Arc<Tiers>) {
+        _ = self.commit(vec![Step::InvalidateDependents(source.clone())], Dependents::Clear).await;
+    }
+
+    /// A miss has found a row, which may be one that nobody announced.
+    pub async fn note_new_row(self: &Arc<Self>, cache: &Arc<Tiers>) {
+        if cache.rules.spec.miss_clears_dependents {
+            self.clear_dependents(cache).await;
+        }
+    }
+    /// The steps run in no order. If Redis is out of reach, memory is still invalidated.
+    pub async fn commit(
+        self: &Arc<Self>,
+        steps: Vec<Step>,
+        dependents: Dependents,
+    ) -> Result<Committed, Error> {
+        let committing =
+            Commit { committer: self.clone(), reach: self.reach() }.run(steps, dependents).boxed();
+        if self.redis.is_none() {
+            return committing.await;
+        }
+        let (committer, number) = (self.clone(), self.open.begin());
+        // A caller that leaves must not stop a change between one tier and the next.
+        self.context.finish(committing.inspect(move |_| committer.open.end(number))).await?
+    }
+
+    /// For a change that the origin has made, which an outage of Redis cannot fail.
+    pub async fn commit_confirmed(
+        self: &Arc<Self>,
+        steps: Vec<Step>,
+        dependents: Dependents,
+    ) -> Result<Committed, Error> {
+        let outcomes = vec![Err(NotStored::RedisDown); steps.len()];
+        match self.commit(steps, dependents).await {
+            Err(Error::Unavailable(_)) => {
+                Ok(Committed { outcomes, position: Position::default(), is_pending: true })
+            }
+            committed => committed,
+        }
+    }
+}
+
+impl Commit {
+    async fn run(self, steps: Vec<Step>, dependents: Dependents) -> Result<Committed, Error> {
+        let (count, successors) = (steps.len(), self.reach.successors_of(&steps));
+        let generations = self.reach.dependents_of(&steps);
+        let all = steps.iter().chain(&successors).chain(generations.iter().flatten());
+        let reached = all.flat_map(|step| self.reach.caches_of(step));
+        let mut done = Vec::new();
+        for table in reached.filter_map(|cache| cache.table.as_ref()) {
+            if !done.contains(&table.name) {
+                done.push(table.name.clone());
+            }
+        }
+
+        let mut outcomes = self.take_all(steps).await;
+        let generations = generations.into_iter().filter(|_| dependents == Dependents::Clear);
+        for generation in once(successors).chain(generations).filter(|steps| !steps.is_empty()) {
+            outcomes.extend(self.take_all(generation).await);
+        }
+        let (mut total, mut verdicts, mut failure) = (Receipt::default(), Vec::new(), Ok(()));
+        for outcome in outcomes {
+            match outcome {
+                Ok((stored, receipt)) => {
+                    verdicts.push(stored);
+                    total.add(receipt);
+                }
+                Err(why) => failure = Err(why),
+            }
+        }
+        if let Some(redis) = &self.committer.redis {
+            redis.clear_outdated(&mut total, done).await?;
+        }
+        failure?;
+        verdicts.truncate(count);
+        Ok(Committed { outcomes: verdicts, position: total.position, is_pending: false })
+    }
+
+    async fn take_all(&self, mut steps: Vec<Step>) -> Vec<StepOutcome> {
+        // Most commits are of one step, which needs no scheduling.
+        if steps.len() == 1 {
+            return vec![self.take(steps.remove(0)).await];
+        }
+        stream::iter(steps)
+            .map(|step| self.take(step))
+            .buffered(MAX_CONCURRENT_STEPS)
+            .collect()
+            .await
+    }
+
+    async fn take(&self, step: Step) -> StepOutcome {
+        match step {
+            Step::Write { cache, key, entry, verdict, terms } => {
+                cache
+                    .journal
+                    .note_own(&Selection::Entry(key.clone()), entry.as_ref().map(|entry| entry.id));
+                let (stored, receipt) =
+                    write_entry(&cache, &self.committer.journal, key, entry, terms).await?;
+                Ok((verdict.and(stored), receipt))
+            }
+            Step::Invalidate { cache, selection, strength } => {
+                cache.journal.note_own(&selection, None);
+                cache.rules.stats.record(|| Traffic::Invalidated(selection.clone(), strength));
+                let shared = match &cache.table {
+                    Some(table) => Some(table.invalidate(selection.clone(), strength).await),
+                    None => None,
+                };
+                invalidate_memory(&cache, &selection, strength);
+                let notice = || Notice::Changed {
+                    cache: cache.rules.spec.clone(),
+                    selection,
+                    change: Change::Invalidation(strength),
+                };
+                Ok((Ok(()), shared.unwrap_or_else(|| Ok(self.committer.journal.log(notice())))?))
+            }
+            Step::Tag { region, strength } => {
+                self.committer.recorder.record(None, || {
+                    Traffic::Invalidated(Selection::Region(region.clone()), strength)
+                });
+                self.reach.tagged().for_each(|cache| {
+                    cache.journal.note_own(&Selection::Region(region.clone()), None)
+                });
+                let shared = match &self.committer.redis {
+                    Some(redis) => Some(redis.invalidate_tag(region.clone(), strength).await),
+                    None => None,
+                };
+                self.reach.tagged().for_each(|cache| {
+                    invalidate_memory(cache, &Selection::Region(region.clone()), strength)
+                });
+                Ok((
+                    Ok(()),
+                    shared.unwrap_or_else(|| {
+                        Ok(self.committer.journal.log(Notice::Tag { region, strength }))
+                    })?,
+                ))
+            }
+            Step::Raw(targets) => {
+                if let Some(redis) = &self.committer.redis {
+                    redis.delete_raw(&targets).boxed().await?;
+                }
+                Ok((Ok(()), Receipt::default()))
+            }
+            Step::InvalidateDependents(_) => Ok((Ok(()), Receipt::default())),
+        }
+    }
+}
+
+fn invalidate_memory(cache: &Tiers, selection: &Selection, strength: Strength) {
+    tracing::debug!(cache = cache.rules.spec.name, ?selection, ?strength, "invalidated");
+    cache.rules.stats.note(Event::Invalidation);
+    cache.memory.invalidate(selection, strength);
+}

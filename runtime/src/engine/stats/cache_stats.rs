@@ -1,0 +1,49 @@
+//! Where the parts of a cache report what they do.
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::counters::{Counters, Event};
+use super::recorder::{Recorder, Traffic};
+use crate::model::CacheSpec;
+
+/// A fault that every request meets is logged this often. The counters have them all.
+const WARNING_INTERVAL: Duration = Duration::from_secs(1);
+
+/// One cache's counters, warnings and recorded traffic.
+pub struct Stats {
+    pub counters: Arc<Counters>,
+    spec: Arc<CacheSpec>,
+    recorder: Arc<Recorder>,
+    last_warning: Mutex<Option<Instant>>,
+}
+
+impl Stats {
+    pub fn new(spec: Arc<CacheSpec>, counters: Arc<Counters>, recorder: Arc<Recorder>) -> Self {
+        Self { counters, spec, recorder, last_warning: Mutex::default() }
+    }
+
+    pub fn note(&self, event: Event) {
+        self.counters.note(event);
+    }
+
+    pub fn note_fault(&self, event: Event, fault: &dyn Display) {
+        self.note(event);
+        let mut last = self.last_warning.lock();
+        if last.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
+            *last = Some(Instant::now());
+            tracing::warn!(cache = self.spec.name, "{fault}");
+        }
+    }
+
+    pub fn is_recording(&self) -> bool {
+        self.recorder.is_on()
+    }
+
+    pub fn record(&self, what: impl FnOnce() -> Traffic) {
+        self.recorder.record(Some(&self.spec), what);
+    }
+}
