@@ -1,7 +1,7 @@
 //! Nodes keep each other's memory current.
 
 use super::*;
-use crate::no_stale_fill::{Change, NEW, OLD};
+use crate::read::no_stale_fill::{Change, NEW, OLD};
 
 #[tokio::test]
 async fn a_value_in_redis_is_read_from_it_once_and_a_miss_is_not_remembered() {

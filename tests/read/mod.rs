@@ -7,5 +7,5 @@ mod keys;
 mod leases;
 mod loading;
 mod misses;
-mod no_stale_fill;
+pub mod no_stale_fill;
 mod origins;
