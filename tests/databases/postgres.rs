@@ -271,11 +271,11 @@ async fn the_databases_own_error_is_neither_an_absence_nor_hidden_in_a_batch() {
 }
 
 #[tokio::test]
-async fn a_list_has_no_stand_in_for_a_row() {
+async fn a_list_says_so_if_one_of_its_rows_stands_in() {
     let (world, database) = shop(Kind::Postgres, "").await;
     world.list("users").await.json();
     world.invalidate(json!({"cache": "users", "entry": {"id": 1}, "soft": true})).await;
     database.run("DROP TABLE users").await;
     assert_contains(world.get("users?id=1").await.cache_status(), "stand-in");
-    assert_eq!(world.list("users").await.status, 502);
+    assert_contains(world.list("users").await.cache_status(), "stand-in");
 }

@@ -1,6 +1,8 @@
 //! Reads: keys, loads, expiry and eviction.
 
 mod batches;
+mod bounds;
+mod every_path;
 mod eviction;
 mod expiry;
 mod keys;
@@ -9,3 +11,4 @@ mod loading;
 mod misses;
 pub mod no_stale_fill;
 mod origins;
+mod ways;

@@ -36,7 +36,7 @@ pub use resp::Resp;
 pub use serde_json::{Value, json};
 pub use site::{Backend, Site};
 pub use tools::{Ran, lock_versions, run, shell, tool, until_compiled};
-pub use world::{World, serve};
+pub use world::{World, resp_to, serve};
 
 /// Only ever waited out by a test that fails.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -45,6 +45,10 @@ impl World {
         start_node(&self.site, &self.clock).await.1
     }
 
+    pub async fn peer_with_library(&self) -> (Larder, Client) {
+        start_node(&self.site, &self.clock).await
+    }
+
     /// A connection to a new port of the node, in the Redis protocol.
     pub async fn resp(&self) -> Resp {
         resp_to(&self.larder).await
@@ -73,7 +77,7 @@ impl Deref for World {
     }
 }
 
-async fn resp_to(larder: &Larder) -> Resp {
+pub async fn resp_to(larder: &Larder) -> Resp {
     let (listener, server) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), larder.clone());
     let address = listener.local_addr().unwrap();
     tokio::spawn(async move { server.serve_resp(listener, std::future::pending()).await.unwrap() });

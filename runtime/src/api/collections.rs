@@ -7,15 +7,20 @@ use larder_sdk::{Key, Selector, Target};
 
 use super::Larder;
 use super::library::{decode, decode_value, encode};
-use crate::engine::{Cache, ListOutcome, Listing, OwnWrite, WriteOptions, given};
-use crate::model::{self, BoxError, Directives, Error, LoadError, no_such_transaction};
+use crate::engine::{Cache, OwnWrite, Prepared, Priority, ReadOutcome, Scan, WriteOptions, given};
+use crate::model::{
+    Answer, BoxError, Directives, Error, LoadError, Rows, Source, no_such_transaction,
+};
 
 impl Larder {
     /// What is cached, without loading.
     pub async fn peek<K: Key>(&self, key: &K) -> Result<Option<K::Value>, Error> {
         let (cache, key) = self.locate_for_reading(key).await?;
         decode::<K>(
-            cache.read(&key, Directives { only_if_cached: true, ..Directives::default() }).await?,
+            cache
+                .reader
+                .read(&key, Directives { only_if_cached: true, ..Directives::default() })
+                .await?,
         )
     }
 
@@ -29,7 +34,7 @@ impl Larder {
         let cache = self.cache_of::<K>()?;
         let alias = cache.alias(index, text, given(&parts_of::<K>(partition.into())?))?;
         self.engine.transactions.guard_read(&self.options, &cache, None).await?;
-        decode::<K>(cache.read_by(&alias, Directives::default()).await?.1)
+        decode::<K>(cache.scanner.read(&alias, Directives::default()).await?.into_single())
     }
 
     /// A whole partition, in the order of its keys: `K::partition(…)` or, for a single one, `K::all()`.
@@ -40,7 +45,8 @@ impl Larder {
     ) -> Result<Option<Vec<K::Value>>, Error> {
         let cache = self.cache_of::<K>()?;
         let list = self.list_to_read::<K>(&cache, partition.into()).await?;
-        cache.list(&list, Directives::default()).await?.map(values_of::<K>).transpose()
+        let listing = cache.scanner.read(&list, Directives::default()).await?;
+        (listing.source != Source::Uncached).then(|| values_of::<K>(listing)).transpose()
     }
 
     /// Like [`list`](Self::list), through a loader that returns every row of the partition.
@@ -56,22 +62,28 @@ impl Larder {
     {
         let cache = self.cache_of::<K>()?;
         let list = self.list_to_read::<K>(&cache, partition.into()).await?;
-        let permit = match cache.begin_list(&list, Directives::default()).await? {
-            ListOutcome::Answered(listing) => {
-                return listing.map_or(Ok(Vec::new()), values_of::<K>);
+        let filling = match cache.scanner.begin(&list, Directives::default()).await? {
+            ReadOutcome::Answered(listing) => return values_of::<K>(listing),
+            ReadOutcome::Load(filling) => filling,
+            ReadOutcome::Behind(listing, pending) => {
+                match pending.prepare(Priority::NowOrNever).await {
+                    Ok(Prepared::Ready(filling)) => filling,
+                    Ok(Prepared::Needless(newer)) => return values_of::<K>(newer),
+                    Err(_) => return values_of::<K>(listing),
+                }
             }
-            ListOutcome::Load(permit) => permit,
         };
-        let timeout = cache.settings.load_timeout;
-        let loaded = tokio::time::timeout(timeout, loader())
-            .await
-            .map_err(|_| LoadError::TimedOut(timeout))?
-            .map_err(LoadError::failed)?;
+        let loaded =
+            match filling.permit.in_time(async { loader().await.map_err(LoadError::failed) }).await
+            {
+                Ok(loaded) => loaded,
+                Err(failure) => return values_of::<K>(filling.permit.fail(failure).await?),
+            };
         let row = |(key, value): &(K, K::Value)| {
             Ok((cache.key(given(&key.named_parts()))?, encode::<K>(value)?))
         };
         let fulfilled = match loaded.iter().map(row).collect() {
-            Ok(rows) => permit.fulfil(rows).await,
+            Ok(rows) => filling.fulfil(rows).await,
             Err(error) => Err(error),
         };
         match fulfilled {
@@ -173,13 +185,9 @@ impl Larder {
         self.options.transaction.as_deref().ok_or_else(none)
     }
 
-    async fn list_to_read<K: Key>(
-        &self,
-        cache: &Cache,
-        partition: Target,
-    ) -> Result<model::Key, Error> {
+    async fn list_to_read<K: Key>(&self, cache: &Cache, partition: Target) -> Result<Scan, Error> {
         self.engine.transactions.guard_read(&self.options, cache, None).await?;
-        cache.list_key(given(&parts_of::<K>(partition)?))
+        Ok(cache.list(&cache.list_key(given(&parts_of::<K>(partition)?))?))
     }
 }
 
@@ -198,6 +206,6 @@ fn parts_of<K: Key>(partition: Target) -> Result<larder_sdk::NamedParts, Error> 
     }
 }
 
-fn values_of<K: Key>(listing: Listing) -> Result<Vec<K::Value>, Error> {
+fn values_of<K: Key>(listing: Answer<Rows>) -> Result<Vec<K::Value>, Error> {
     listing.into_sorted().iter().map(|(_, value)| decode_value::<K>(value)).collect()
 }

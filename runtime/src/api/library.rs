@@ -37,7 +37,7 @@ impl Larder {
     /// cached and there is no origin.
     pub async fn get<K: larder_sdk::Key>(&self, key: &K) -> Result<Option<K::Value>, Error> {
         let (cache, key) = self.locate_for_reading(key).await?;
-        decode::<K>(cache.read(&key, Directives::default()).await?)
+        decode::<K>(cache.reader.read(&key, Directives::default()).await?)
     }
 
     /// Reads through `loader`, under the cache's policy and settings.
@@ -71,8 +71,8 @@ impl Larder {
         match self.begin(key).await? {
             ReadOutcome::Answered(value) => Ok(value),
             ReadOutcome::Load(permit) => run_loader::<K, _>(permit, loader()).await,
-            ReadOutcome::Behind(value, leader) => {
-                match leader.prepare(Priority::NowOrNever).await {
+            ReadOutcome::Behind(value, pending) => {
+                match pending.prepare(Priority::NowOrNever).await {
                     Ok(Prepared::Ready(permit)) => run_loader::<K, _>(permit, loader()).await,
                     Ok(Prepared::Needless(newer)) => decode::<K>(newer),
                     Err(_) => Ok(value),
@@ -98,8 +98,8 @@ impl Larder {
         present::<K>(match self.begin(key).await? {
             ReadOutcome::Answered(value) => Ok(value),
             ReadOutcome::Load(permit) => load(permit).await,
-            ReadOutcome::Behind(value, leader) => {
-                leader.run_behind(load);
+            ReadOutcome::Behind(value, pending) => {
+                pending.run_behind(load);
                 Ok(value)
             }
         }?)
@@ -201,12 +201,15 @@ impl Larder {
     async fn begin<K: larder_sdk::Key>(
         &self,
         key: &K,
-    ) -> Result<ReadOutcome<Option<K::Value>>, Error> {
+    ) -> Result<ReadOutcome<Key, Option<K::Value>>, Error> {
         let (cache, key) = self.locate_for_reading(key).await?;
-        if let Ok(turn) = cache.begin(&key, Directives::default()).await?.try_map(decode::<K>) {
+        if let Ok(turn) =
+            cache.reader.begin(&key, Directives::default()).await?.try_map(decode::<K>)
+        {
             return Ok(turn);
         }
         cache
+            .reader
             .begin(&key, Directives { no_cache: true, ..Directives::default() })
             .await?
             .try_map(decode::<K>)

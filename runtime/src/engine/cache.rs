@@ -8,10 +8,9 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, SetOnce};
 
-use crate::engine::commit::Committer;
-use crate::engine::load::{Flights, KeyLocks, LoadLimiter};
+use crate::engine::load::{Endpoints, LoadState, Loader};
 use crate::engine::node::Node;
-use crate::engine::read::Leases;
+use crate::engine::read::{Lessor, Pipeline, Preloader, Reader, Scanner, keep_whole};
 use crate::engine::rules::Rules;
 use crate::engine::stats::Stats;
 use crate::engine::tiers::{Outbox, SnapshotJournal, Tiers};
@@ -19,7 +18,7 @@ use crate::engine::workers::{FeedCheckpoint, FeedFollower, Flusher, SnapshotStat
 use crate::engine::write::Writer;
 use crate::memory::MemoryCache;
 use crate::model::{CacheSpec, Error, Settings};
-use crate::origin::{Collection, Origin};
+use crate::origin::Origin;
 use crate::policy::Policy;
 use crate::redis::Table;
 use crate::snapshot::Archive;
@@ -37,36 +36,44 @@ pub struct ValidatedCache {
 pub struct Cache {
     pub rules: Arc<Rules>,
     pub tiers: Arc<Tiers>,
+    pub loader: Loader,
+    pub reader: Reader,
+    pub scanner: Scanner,
+    pub lessor: Lessor,
+    pub preloader: Arc<Preloader>,
     pub writer: Arc<Writer>,
     pub flusher: Arc<Flusher>,
     pub snapshotter: Option<Arc<Snapshotter>>,
     pub feed: FeedFollower,
     pub origin: Option<Arc<dyn Origin>>,
-    pub committer: Arc<Committer>,
-    pub leases: Arc<Leases>,
-    pub state: Arc<State>,
+    state: Arc<State>,
 }
 
 /// What outlives a reload that keeps the layout.
-pub struct State {
+struct State {
     memory: MemoryCache,
     journal: SnapshotJournal,
     snapshots: SnapshotState,
     checkpoint: Arc<Mutex<FeedCheckpoint>>,
     has_warned: Arc<AtomicBool>,
-    pub flights: Flights,
-    pub limiter: Arc<LoadLimiter>,
-    pub seats: KeyLocks,
-    pub next_preload: Mutex<Instant>,
-    pub last_emergency: Mutex<Option<Instant>>,
+    loads: Arc<LoadState>,
+    last_emergency: Arc<Mutex<Option<Instant>>>,
 }
 
-#[derive(serde::Serialize)]
-pub struct Backlog {
-    pub running_loads: usize,
-    pub queued_loads: usize,
-    /// Readers that wait for another's load.
-    pub waiters: usize,
+impl State {
+    fn new(memory: MemoryCache, previous: Option<&Cache>) -> Self {
+        // Loads for the old layout still weigh on the origin.
+        let limiter = previous.map(|cache| cache.state.loads.limiter.clone()).unwrap_or_default();
+        Self {
+            loads: Arc::new(LoadState::new(&memory, limiter)),
+            memory,
+            journal: SnapshotJournal::default(),
+            snapshots: SnapshotState::default(),
+            checkpoint: Arc::default(),
+            has_warned: Arc::default(),
+            last_emergency: Arc::default(),
+        }
+    }
 }
 
 impl Cache {
@@ -79,22 +86,10 @@ impl Cache {
         let ValidatedCache { spec, policy, settings, origin, archive } = validated;
         let state = match previous {
             Some(previous) if previous.spec.layout() == spec.layout() => previous.state.clone(),
-            _ => Arc::new(State {
-                memory: node.memory.new_cache(spec.clone()),
-                journal: SnapshotJournal::default(),
-                snapshots: SnapshotState::default(),
-                checkpoint: Arc::default(),
-                has_warned: Arc::default(),
-                flights: Flights::default(),
-                // Loads for the old layout still weigh on the origin.
-                limiter: previous.map(|cache| cache.state.limiter.clone()).unwrap_or_default(),
-                seats: KeyLocks::default(),
-                next_preload: Mutex::new(Instant::now()),
-                last_emergency: Mutex::default(),
-            }),
+            _ => Arc::new(State::new(node.memory.new_cache(spec.clone()), previous)),
         };
         state.memory.configure(&settings);
-        state.limiter.set_limit(settings.max_concurrent_loads);
+        state.loads.limiter.set_limit(settings.max_concurrent_loads);
 
         let counters = previous.map(|cache| cache.stats.counters.clone()).unwrap_or_default();
         let stats = Arc::new(Stats::new(spec.clone(), counters, node.recorder.clone()));
@@ -125,7 +120,28 @@ impl Cache {
             journal: state.journal.under(&rules),
         });
         let committer = || node.committer.clone();
+        let snapshotter = archive.map(|archive| {
+            Arc::new(Snapshotter::new(tiers.clone(), committer(), archive, state.snapshots.clone()))
+        });
+
+        let ends = Arc::new(Endpoints {
+            origin: origin.clone(),
+            tiers: tiers.clone(),
+            committer: committer(),
+        });
+        let loader = Loader { ends: ends.clone(), state: state.loads.clone() };
+        let preloader = Arc::new(Preloader::new(loader.clone()));
+        let pipeline = Pipeline {
+            rules: rules.clone(),
+            tiers: tiers.clone(),
+            loader: loader.clone(),
+            preloader: preloader.clone(),
+        };
+        let restorer = snapshotter.as_ref().map(|snapshotter| snapshotter.restorer.clone());
+        let reader = Reader::new(pipeline.clone(), restorer);
         Self {
+            scanner: Scanner::new(pipeline, reader.clone(), state.last_emergency.clone()),
+            lessor: Lessor::new(ends, node.leases.clone()),
             writer: Arc::new(Writer::new(tiers.clone(), committer(), origin.clone())),
             flusher: Arc::new(Flusher {
                 rules: rules.clone(),
@@ -136,32 +152,21 @@ impl Cache {
                 retry: Notify::new(),
                 has_warned: state.has_warned.clone(),
             }),
-            snapshotter: archive.map(|archive| {
-                Arc::new(Snapshotter::new(
-                    tiers.clone(),
-                    committer(),
-                    archive,
-                    state.snapshots.clone(),
-                ))
-            }),
+            snapshotter,
             feed: FeedFollower::new(
                 tiers.clone(),
                 committer(),
                 origin.clone(),
                 state.checkpoint.clone(),
             ),
-            committer: committer(),
-            leases: node.leases.clone(),
+            loader,
+            reader,
+            preloader,
             rules,
             tiers,
             origin,
             state,
         }
-    }
-
-    /// The origin, if it can be searched and listed.
-    pub fn collection(&self) -> Option<&dyn Collection> {
-        self.origin.as_ref()?.collection()
     }
 
     /// All that a cache does in the background, until the next reload. The two are set after the first
@@ -180,7 +185,7 @@ impl Cache {
         let filling = async {
             // A feed's first word may well be to clear the cache.
             followed.wait().await;
-            tokio::join!(self.clone().keep_whole(), snapshotting);
+            tokio::join!(keep_whole(&self.preloader, &self.tiers, &self.reader), snapshotting);
         };
         tokio::join!(self.feed.run(&followed), self.flusher.clone().keep_writing_behind(), filling);
     }
@@ -196,15 +201,6 @@ impl Cache {
     /// Why the last save, restore or record of changes failed.
     pub fn snapshot_error(&self) -> Option<String> {
         self.state.snapshots.status.error()
-    }
-
-    pub fn backlog(&self) -> Backlog {
-        let State { flights, limiter, .. } = &*self.state;
-        Backlog {
-            running_loads: limiter.running(),
-            queued_loads: limiter.queued(),
-            waiters: flights.waiters(),
-        }
     }
 }
 

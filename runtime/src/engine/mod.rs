@@ -1,7 +1,6 @@
 //! The engine: one read path and one write path, whatever the protocol or origin.
 //!
-//! A read looks in the tiers (`lookup`), judges what it found (`read`), and on a miss leads or
-//! joins a `flight`. The leader gets a `FillPermit`, which an origin, a lease holder or a closure fulfils.
+//! `docs/architecture.md` lists the parts. Each imports only from those below it.
 
 mod cache;
 mod catalog;
@@ -32,13 +31,13 @@ pub use self::commit::{Committed, Notice};
 pub use self::context::{blocking, work_on};
 pub use self::load::{FillPermit, Prepared};
 use self::node::Node;
-pub use self::read::{Leased, ListOutcome, Listing, ReadOutcome, WORK_PER_ROW};
+pub use self::read::{Leased, ReadOutcome};
 use self::reload::{Reloader, ReloaderHandle};
-pub use self::rules::{Explanation, Priority, Subject};
+pub use self::rules::{Explanation, Lookup, Priority, Scan};
 pub use self::stats::{BOUNDS, Event, Histogram, Recorded, Recording, Traffic};
 pub use self::sync::Feed;
 use self::sync::{Follower, keep_sweeping};
-pub use self::tiers::{CURSOR_BITS, list_keys};
+pub use self::tiers::{CURSOR_BITS, WORK_PER_ROW, list_keys};
 use self::transaction::{ChangeRouter, Transactions};
 pub use self::transaction::{given, owned};
 pub use self::workers::SetAside;

@@ -48,6 +48,11 @@ impl MemoryCache {
         self.store.peek(self.state.id, key).filter(|cached| self.state.still_holds(cached))
     }
 
+    /// An entry that is read from a slower tier and not kept.
+    pub fn unkept(&self, key: &Key, entry: Entry) -> MemoryEntry {
+        self.wrap(key, entry, None, self.stamp())
+    }
+
     /// Every entry, in no order. This walks the whole store.
     pub fn entries(&self) -> impl Iterator<Item = (Key, MemoryEntry)> {
         let own = self.store.iter().filter(|cached| cached.state().id == self.state.id);
@@ -101,7 +106,12 @@ impl MemoryCache {
                 self.state.cut_off(region, strength);
                 // Rows may have come or gone that the partition's list does not know of.
                 if let Some(list) = region.list_key(&self.state.spec) {
-                    self.change(&list, |_| self.remove(&list));
+                    self.change(&list, |_| match strength {
+                        Strength::Hard => self.remove(&list),
+                        Strength::Soft => {
+                            self.peek(&list).iter().for_each(|mark| mark.soft_invalidate())
+                        }
+                    });
                 }
             }
             (Selection::Entry(key), Strength::Hard) => self.change(key, |_| self.forget(key)),

@@ -9,7 +9,7 @@ use prefetch_index::prefetch_index;
 use triomphe::ThinArc;
 
 use super::{CacheState, ListMembers, Stamp};
-use crate::model::{Aliases, Answer, Entry, EntryId, Key, Life, Region, Source, Timestamp, Value};
+use crate::model::{Aliases, Entry, EntryId, Key, Life, Region, Value};
 
 /// A value up to this size is copied to its readers. A larger one is shared with them.
 const MAX_INLINE: usize = 2048;
@@ -182,10 +182,6 @@ impl MemoryEntry {
     /// For the entry that marks a partition as whole.
     pub fn list_members(&self) -> Option<&Mutex<ListMembers>> {
         self.extras().list_members.as_deref()
-    }
-
-    pub fn answer(&self, source: Source, now: Timestamp) -> Answer {
-        Answer { value: self.value(), source, age: now.since(self.written()) }
     }
 
     pub fn to_entry(&self) -> Entry {

@@ -42,6 +42,16 @@ impl FillGuard {
         self.is_valid_in(&self.cache.state.books.lock(), tags)
     }
 
+    /// Whether what was read since then may be given to a reader that has begun just now. A list or
+    /// a search may be outdated by a change to any key.
+    pub fn is_still_current(&self, tags: &Tags) -> bool {
+        if self.key.is_auxiliary() {
+            self.cache.state.last_change() < self.stamp
+        } else {
+            self.is_valid(tags)
+        }
+    }
+
     /// Replaces or removes the entry, if the guard is still valid.
     pub fn fill(&self, entry: Option<Entry>, tags: &Tags) -> Stored {
         let mut books = self.cache.state.books.lock();

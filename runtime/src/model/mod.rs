@@ -40,7 +40,7 @@ pub use life::{EntryId, Life, Trust};
 pub use limits::Limits;
 pub use list::{decode_list, encode_list};
 pub use origin::{OriginSpec, QuerySpec, Returns, Select, TableSpec};
-pub use outcome::{Answer, Directives, Forwarded, NotStored, Source, Stored, Tier};
+pub use outcome::{Answer, Directives, Forwarded, NotStored, Rows, Source, Stored, Tier};
 pub use query::Query;
 pub use redis::{OnOutage, RawTarget, RedisServers, RedisSpec, Secret};
 pub use region::{Region, Selection, Strength, Tags};

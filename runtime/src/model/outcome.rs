@@ -1,8 +1,9 @@
 //! What a read or write came to, with the reason that reaches headers and logs.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::Value;
+use super::{Key, Value};
 
 /// What a reader asks for beyond the value, as in `Cache-Control`.
 #[derive(Clone, Copy, Debug, Default)]
@@ -12,22 +13,51 @@ pub struct Directives {
     pub no_store: bool,
 }
 
+impl Directives {
+    /// With nothing to load from, only what is cached can answer.
+    pub fn unless_loadable(self, can_load: bool) -> Self {
+        Self { only_if_cached: self.only_if_cached || !can_load, ..self }
+    }
+}
+
+/// What a read gives: one value, or none if the origin has no such value; or else [`Rows`].
 #[derive(Clone, Debug)]
-pub struct Answer {
-    /// None if the origin has no such value.
-    pub value: Option<Value>,
+pub struct Answer<T = Option<Value>> {
+    pub value: T,
     pub source: Source,
     pub age: Duration,
 }
 
-impl Answer {
-    pub const UNCACHED: Self = Self::new(None, Source::Uncached);
+/// The rows of a list, or the one that a search found, in no order. Clones share them.
+pub type Rows = Arc<Vec<(Key, Value)>>;
 
+impl<T> Answer<T> {
     /// An answer that was made just now.
-    pub const fn new(value: Option<Value>, source: Source) -> Self {
+    pub const fn new(value: T, source: Source) -> Self {
         Self { value, source, age: Duration::ZERO }
     }
+}
 
+impl Answer<Rows> {
+    pub fn size(&self) -> usize {
+        self.value.iter().map(|(_, value)| value.bytes.len()).sum()
+    }
+
+    pub fn into_sorted(self) -> Vec<(Key, Value)> {
+        let mut rows = Arc::unwrap_or_clone(self.value);
+        rows.sort_by_cached_key(|(key, _)| key.natural_order());
+        rows.dedup_by(|(one, _), (other, _)| one == other);
+        rows
+    }
+
+    /// The value of a search's one row.
+    pub fn into_single(self) -> Answer {
+        let value = self.value.first().map(|(_, value)| value.clone());
+        Answer { value, source: self.source, age: self.age }
+    }
+}
+
+impl Answer {
     pub fn size(&self) -> usize {
         self.value.as_ref().map_or(0, |value| value.bytes.len())
     }

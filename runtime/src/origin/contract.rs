@@ -5,7 +5,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use futures_util::stream::BoxStream;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{Stream, StreamExt, TryStreamExt};
 
 use super::{Fault, OriginError};
 use crate::model::{CacheSpec, Key, Role, Selection};
@@ -14,6 +15,8 @@ pub type Outcome<T> = Result<T, OriginError>;
 
 /// Rows are passed on this many at a time, so that a whole table is never held twice.
 pub const ROWS_PER_CHUNK: usize = 1000;
+/// Fewer, if they are this large. A reader that has a limit is then not sent much past it.
+const BYTES_PER_CHUNK: usize = 256 << 10;
 /// Past this many changes in one poll, a feed says that everything has changed.
 pub const MAX_CHANGES: usize = 50_000;
 
@@ -48,6 +51,39 @@ pub struct Row {
     pub bytes: Bytes,
 }
 
+/// Rows on their way to a reader.
+#[derive(Default)]
+pub struct Chunk {
+    pub rows: Vec<Row>,
+    size: usize,
+}
+
+impl Chunk {
+    /// Returns the rows so far, once they are enough.
+    pub fn push(&mut self, row: Row) -> Option<Vec<Row>> {
+        self.size += row.bytes.len();
+        self.rows.push(row);
+        let is_full = self.rows.len() >= ROWS_PER_CHUNK || self.size >= BYTES_PER_CHUNK;
+        is_full.then(|| std::mem::take(self).rows)
+    }
+}
+
+/// Chunks of rows. Dropping it ends the query.
+pub type RowStream<'a> = BoxStream<'a, Outcome<Vec<Row>>>;
+
+pub fn in_chunks<'a>(rows: impl Stream<Item = Outcome<Row>> + Send + 'a) -> RowStream<'a> {
+    let next = async |rows: Option<BoxStream<'a, Outcome<Row>>>| {
+        let (Some(mut rows), mut chunk) = (rows, Chunk::default()) else { return Ok(None) };
+        while let Some(row) = rows.try_next().await? {
+            if let Some(full) = chunk.push(row) {
+                return Ok(Some((full, Some(rows))));
+            }
+        }
+        Ok(Some((chunk.rows, None)))
+    };
+    stream::try_unfold(Some(rows.boxed()), next).boxed()
+}
+
 /// The rows of one partition or, with an index's name and a text, those that have that text.
 #[derive(Clone)]
 pub struct Filter {
@@ -65,12 +101,12 @@ impl Filter {
     }
 }
 
-#[async_trait]
+/// An origin that can be asked for many rows at once.
 pub trait Collection: Send + Sync {
     /// The rows that exist, in one query.
-    async fn read_many(&self, keys: &[Key]) -> Outcome<Vec<Row>>;
+    fn read_many<'a>(&'a self, keys: &'a [Key]) -> RowStream<'a>;
 
-    fn select(&self, filter: Filter) -> BoxStream<'_, Outcome<Vec<Row>>>;
+    fn select(&self, filter: Filter) -> RowStream<'_>;
 }
 
 #[async_trait]

@@ -3,11 +3,13 @@
 //! A load is claimed before it begins, and may store only while its claim stands. A write or an
 //! invalidation deletes it, and so does time, unless the loading node keeps renewing it.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 
 use super::record::{Record, list};
 use super::{Offer, Table, scripts};
-use crate::model::{ClaimId, EntryId, Key, NotStored, Region, Stored, Unavailable};
+use crate::model::{ClaimId, EntryId, Key, LONGEST, NotStored, Region, Stored, Unavailable};
 
 #[derive(Clone, Copy)]
 pub struct ClaimTerms {
@@ -17,11 +19,6 @@ pub struct ClaimTerms {
     pub takes_entry: bool,
     /// An entry that does not.
     pub seen: Option<EntryId>,
-}
-
-impl ClaimTerms {
-    /// For a load that goes ahead whatever else is there.
-    pub const ALONGSIDE: Self = Self { is_exclusive: false, takes_entry: false, seen: None };
 }
 
 pub enum Claimed {
@@ -60,14 +57,19 @@ impl Table {
         })
     }
 
-    /// Returns whether the claim still stands. `announce` tells the node that holds it.
-    pub async fn renew(
+    /// Returns whether the claim still stands.
+    pub async fn renew(&self, key: &Key, claim: ClaimId) -> Result<bool, Unavailable> {
+        self.set_status(key, claim, "renew", false, LONGEST).await
+    }
+
+    /// Likewise for another node's lease, which is told. One that is older than `longest` has ended.
+    pub async fn renew_lease(
         &self,
         key: &Key,
         claim: ClaimId,
-        announce: bool,
+        longest: Duration,
     ) -> Result<bool, Unavailable> {
-        self.set_status(key, claim, "renew", announce).await
+        self.set_status(key, claim, "renew", true, longest).await
     }
 
     /// Ends a claim with no result.
@@ -77,7 +79,7 @@ impl Table {
         claim: ClaimId,
         announce: bool,
     ) -> Result<bool, Unavailable> {
-        self.set_status(key, claim, "release", announce).await
+        self.set_status(key, claim, "release", announce, LONGEST).await
     }
 
     async fn set_status(
@@ -86,9 +88,11 @@ impl Table {
         claim: ClaimId,
         action: &str,
         announce: bool,
+        longest: Duration,
     ) -> Result<bool, Unavailable> {
         let setting = self.run_on(key, &scripts::CLAIM_STATUS, |call, _| {
             call.arg(claim.to_string()).arg(action).arg(self.claim_lifetime_ms()).arg(announce);
+            call.arg(longest.as_millis() as u64);
         });
         Ok(setting.await?.1)
     }

@@ -15,11 +15,11 @@ pub fn describe(cache: &Cache) -> Value {
         ("redis_table", json!(cache.tiers.table.as_ref().map(|table| &table.name))),
         ("origin", json!(cache.origin.as_ref().map(|origin| origin.describe()))),
         ("feed_error", json!(cache.feed.error())),
-        ("preloaded", json!(cache.is_preloaded())),
+        ("preloaded", json!(cache.preloader.is_preloaded())),
         ("has_snapshots", json!(cache.snapshotter.is_some())),
         ("snapshot_error", json!(cache.snapshot_error())),
         ("memory", json!({"entries": entries, "bytes": bytes})),
-        ("backlog", json!(cache.backlog())),
+        ("backlog", json!(cache.loader.state.backlog())),
         (
             "counters",
             Value::from_iter(Event::ALL.map(|event| (event.counter_name(), counters.get(event)))),

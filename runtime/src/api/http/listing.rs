@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::items::Row;
-use crate::engine::{Cache, Listing, WORK_PER_ROW, work_on};
-use crate::model::{Answer, Error, Value, ValueKind};
+use crate::engine::{Cache, WORK_PER_ROW, work_on};
+use crate::model::{Answer, Rows, Source, Value, ValueKind};
 
+/// Whether a list shows its keys too.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Form {
     Values,
@@ -13,14 +14,11 @@ pub enum Form {
 }
 
 /// A JSON array, in the order of the keys.
-pub async fn as_answer(
-    cache: &Arc<Cache>,
-    listing: Option<Listing>,
-    form: Form,
-) -> Result<Answer, Error> {
-    let Some(listing) = listing else { return Ok(Answer::UNCACHED) };
-    let (cache, size, count) = (cache.clone(), listing.size(), listing.rows.len());
-    cache.limits().check_batch_size(size)?;
+pub async fn as_answer(cache: &Arc<Cache>, listing: Answer<Rows>, form: Form) -> Answer {
+    if listing.source == Source::Uncached {
+        return Answer::new(None, Source::Uncached);
+    }
+    let (cache, size, count) = (cache.clone(), listing.size(), listing.value.len());
     let format = move || {
         let (source, age, mut json) = (listing.source, listing.age, vec![b'[']);
         for (index, (key, value)) in listing.into_sorted().into_iter().enumerate() {
@@ -34,5 +32,5 @@ pub async fn as_answer(
         json.push(b']');
         Answer { value: Some(Value::new(&json)), source, age }
     };
-    Ok(work_on(size + count * WORK_PER_ROW, format).await)
+    work_on(size + count * WORK_PER_ROW, format).await
 }

@@ -4,9 +4,8 @@ use std::sync::Arc;
 
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::engine::cache::Cache;
 use crate::engine::context::Context;
-use crate::model::{ClaimId, Key};
+use crate::model::{CacheSpec, ClaimId, Key};
 use crate::redis::Table;
 
 /// Renewed while it lives. Unless it has been settled, it is released when it is dropped, which
@@ -16,23 +15,31 @@ pub struct Claim {
     pub table: Arc<Table>,
     /// None once settled.
     key: Option<Key>,
-    node: Arc<Context>,
+    context: Arc<Context>,
     _renewal: AbortOnDropHandle<Option<()>>,
 }
 
 impl Claim {
     /// Made before Redis is asked, so that a caller which leaves meanwhile leaves no claim behind.
-    pub fn new(node: &Arc<Context>, table: &Arc<Table>, key: &Key) -> Self {
+    pub fn new(context: &Arc<Context>, table: &Arc<Table>, key: &Key) -> Self {
         let id = ClaimId::random();
         let renewal =
-            AbortOnDropHandle::new(node.spawn(keep_renewing(table.clone(), key.clone(), id)));
+            AbortOnDropHandle::new(context.spawn(keep_renewing(table.clone(), key.clone(), id)));
         Self {
             id,
             table: table.clone(),
             key: Some(key.clone()),
-            node: node.clone(),
+            context: context.clone(),
             _renewal: renewal,
         }
+    }
+
+    /// A loader may read this cache's sources from this node's memory. Were that behind, its result
+    /// would stay stale on every node. So the claim is given up unless memory is known to be current.
+    pub async fn catch_up_with_sources(self, cache: &CacheSpec) -> Option<Self> {
+        let is_current =
+            cache.depends_on.is_empty() || self.table.redis.catch_up_to_now().await.is_ok();
+        is_current.then_some(self)
     }
 
     /// Redis has ended the claim, or never granted it.
@@ -41,20 +48,10 @@ impl Claim {
     }
 }
 
-impl Cache {
-    /// A loader may read this cache's sources from this node's memory. Were that behind, its result
-    /// would stay stale on every node. So the claim is given up unless memory is known to be current.
-    pub async fn catch_up_with_sources(&self, claim: Claim) -> Option<Claim> {
-        let is_current =
-            self.spec.depends_on.is_empty() || claim.table.redis.catch_up_to_now().await.is_ok();
-        is_current.then_some(claim)
-    }
-}
-
 async fn keep_renewing(table: Arc<Table>, key: Key, id: ClaimId) {
     loop {
         tokio::time::sleep(table.redis.spec.renewal_interval()).await;
-        if table.renew(&key, id, false).await == Ok(false) {
+        if table.renew(&key, id).await == Ok(false) {
             return;
         }
     }
@@ -64,7 +61,7 @@ impl Drop for Claim {
     fn drop(&mut self) {
         if let Some(key) = self.key.take() {
             let (table, id) = (self.table.clone(), self.id);
-            self.node.spawn(async move { table.release(&key, id, false).await });
+            self.context.spawn(async move { table.release(&key, id, false).await });
         }
     }
 }

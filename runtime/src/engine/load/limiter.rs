@@ -12,9 +12,11 @@ use crate::model::LoadError;
 /// While both kinds wait, one grant in this many goes to a background load.
 const BACKGROUND_SHARE: u32 = 4;
 
+/// A semaphore with two queues.
 #[derive(Default)]
 pub struct LoadLimiter(Mutex<Queues>);
 
+/// The loads that run, and those that wait.
 #[derive(Default)]
 struct Queues {
     limit: usize,

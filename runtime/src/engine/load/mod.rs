@@ -1,20 +1,21 @@
 //! One load for each miss.
 
+mod batch;
 mod claim;
-mod fill;
 mod flight;
-mod gather;
-mod key_locks;
+mod key_fill;
 mod limiter;
-mod list_fill;
 mod loader;
-mod prepare;
+mod permit;
+mod remote_fill;
+mod request;
+mod scan_fill;
+mod state;
 
-pub use self::fill::FillPermit;
-pub use self::flight::{FlightRole, Flights, Leader};
-pub use self::gather::RowCollector;
-pub use self::key_locks::{KeyLock, KeyLocks};
-pub use self::limiter::LoadLimiter;
-pub use self::list_fill::ListFillPermit;
-pub use self::loader::{Load, may_store};
-pub use self::prepare::Prepared;
+pub use self::batch::load_together;
+pub use self::loader::{Loader, PendingLoad};
+pub use self::permit::{Endpoints, FillPermit, Loadable, Prepared};
+pub use self::remote_fill::{fill_list_remotely, fill_remotely};
+pub use self::request::Load;
+pub use self::scan_fill::ListFillPermit;
+pub use self::state::LoadState;

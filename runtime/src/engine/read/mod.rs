@@ -1,13 +1,19 @@
-//! One cache's reads.
+//! One cache's reads. Whatever a read names, and whoever loads for it, it takes the `pipeline`.
 
 mod audit;
-mod batch;
-mod index;
-mod lease;
-mod list;
+mod budget;
+mod leases;
+mod lessor;
+mod pipeline;
 mod preload;
 mod reader;
+mod repair;
+mod scanner;
 
-pub use self::lease::{Leased, Leases};
-pub use self::list::{ListOutcome, Listing, WORK_PER_ROW};
-pub use self::reader::ReadOutcome;
+pub use self::leases::Leases;
+pub use self::lessor::{Leased, Lessor};
+pub use self::pipeline::{Pipeline, ReadOutcome};
+pub use self::preload::Preloader;
+pub use self::reader::Reader;
+pub use self::repair::keep_whole;
+pub use self::scanner::Scanner;

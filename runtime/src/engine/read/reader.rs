@@ -1,267 +1,173 @@
-//! The read path.
+//! Reading by key: one, or a batch.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use foldhash::{HashMap, HashSet};
 use futures_util::FutureExt;
 
-use crate::engine::cache::Cache;
-use crate::engine::load::{FillPermit, FlightRole, Leader, Load};
-use crate::engine::rules::Priority;
-use crate::engine::stats::{Event, Traffic};
-use crate::engine::tiers::Found;
+use super::budget::Budget;
+use super::pipeline::{Begun, Holding, Pipeline, Verdict};
+use crate::engine::context::work_on;
+use crate::engine::load::{Load, load_together};
+use crate::engine::tiers::Finding;
+use crate::engine::workers::Restorer;
 use crate::memory::MemoryEntry;
-use crate::model::{
-    Answer, Directives, Error, Forwarded, Key, Lifetime, LoadError, MissPolicy, Source, Tier,
-    Timestamp,
-};
+use crate::model::{Answer, Directives, Error, Key, Lifetime, Timestamp, Value};
 
-/// Where a read stands once the cache has done all that it can without a loader.
-pub enum ReadOutcome<A = Answer> {
-    Answered(A),
-    /// The reader is answered, and the key is to be loaded behind its back.
-    Behind(A, Leader),
-    /// The reader is to load the key.
-    Load(FillPermit),
+const MAX_CONCURRENT_LOOKUPS: usize = 512;
+/// One batch never fills the queue of loads by itself.
+const MAX_CONCURRENT_LOADS: usize = 256;
+
+/// Finds keys in the tiers, and takes them through the pipeline.
+#[derive(Clone)]
+pub struct Reader {
+    pipeline: Pipeline,
+    restorer: Option<Arc<Restorer>>,
 }
 
-impl ReadOutcome {
-    pub fn try_map<A>(
-        self,
-        convert: impl FnOnce(Answer) -> Result<A, Error>,
-    ) -> Result<ReadOutcome<A>, Error> {
-        Ok(match self {
-            Self::Answered(answer) => ReadOutcome::Answered(convert(answer)?),
-            Self::Behind(answer, leader) => ReadOutcome::Behind(convert(answer)?, leader),
-            Self::Load(permit) => ReadOutcome::Load(permit),
-        })
+impl Reader {
+    pub fn new(pipeline: Pipeline, restorer: Option<Arc<Restorer>>) -> Self {
+        Self { pipeline, restorer }
     }
-}
 
-/// What is to be done about a read, given what the tiers hold.
-pub enum Verdict<A = Answer> {
-    Answered(A),
-    Load(Load),
-}
-
-impl Cache {
     /// The entry that answers a read and its age, if memory has it and nothing more is to be decided.
-    pub fn hit(self: &Arc<Self>, key: &Key, now: Timestamp) -> Option<(MemoryEntry, Duration)> {
-        let sample =
-            self.stats.counters.next_sample_weight().map(|weight| (Instant::now(), weight));
-        let found = self
-            .tiers
+    /// It allocates nothing.
+    pub fn hit(&self, key: &Key, now: Timestamp) -> Option<(MemoryEntry, Duration)> {
+        let Pipeline { rules, tiers, .. } = &self.pipeline;
+        let counters = &rules.stats.counters;
+        let sample = counters.next_sample_weight().map(|weight| (Instant::now(), weight));
+        let found = tiers
             .live_in_memory(key, now)
-            .filter(|found| !self.rules.is_refresh_check_due(found, now))?;
-        let age = self.note_hit(key, &found, now);
+            .filter(|found| !rules.is_refresh_check_due(found, now))?;
+        self.pipeline.note_hit(key, &found, now);
         if let Some((began, weight)) = sample {
-            self.stats.counters.read_time.note(began.elapsed(), weight);
+            counters.read_time.note(began.elapsed(), weight);
         }
+        let age = now.since(found.written());
         Some((found.cached, age))
     }
 
-    /// A fault in Redis is a miss.
-    pub async fn look_up(self: &Arc<Self>, key: &Key) -> Option<Found> {
-        match self.tiers.look_up(key).await {
-            None if let Some(snapshotter) = &self.snapshotter
-                && snapshotter.restorer.restore_early(key).boxed().await =>
-            {
-                self.tiers.look_up(key).await
-            }
-            found => found,
-        }
-    }
-
-    /// Answers with a live entry.
-    pub fn serve(self: &Arc<Self>, key: &Key, found: &Found, now: Timestamp) -> Answer {
-        self.note_hit(key, found, now);
-        found.answer(Source::Hit(found.tier), now)
-    }
-
-    /// Counts an access to a live entry, and returns its age.
-    fn note_hit(self: &Arc<Self>, key: &Key, found: &Found, now: Timestamp) -> Duration {
-        if let Lifetime::For(idle) = self.rules.settings.expire_after_access {
-            let before = found.deadline();
-            found.set_deadline(now + idle);
-            self.tiers.share_deadline(key, &found.cached, before);
-        }
-        self.stats.note(match found.tier {
-            Tier::Memory => Event::MemoryHit,
-            Tier::Redis => Event::RedisHit,
-        });
-        self.stats.record(|| Traffic::Hit(key.clone(), found.value()));
-        let age = now.since(found.written());
-        if self.rules.settings.audit > 0.0 {
-            self.audit_by_chance(key, found, age);
-        }
-        age
-    }
     /// Reads through the cache's origin, if it has one.
-    pub async fn read(
-        self: &Arc<Self>,
-        key: &Key,
-        directives: Directives,
-    ) -> Result<Answer, Error> {
-        let _timing = self.stats.counters.read_time.start();
-        let found = self.look_up(key).await;
-        match self.judge_through_origin(key, found.as_ref(), directives).await {
-            Verdict::Answered(answer) => Ok(answer),
-            Verdict::Load(load) => self.load_from_origin(&load).await,
-        }
+    pub async fn read(&self, key: &Key, directives: Directives) -> Result<Answer, Error> {
+        let _timing = self.pipeline.rules.stats.counters.read_time.start();
+        self.pipeline.finish(self.judge(key, self.through_origin(directives)).await?).await
     }
 
     /// Begins a read for a caller that has a loader of its own.
-    pub async fn begin(
-        self: &Arc<Self>,
-        key: &Key,
+    pub async fn begin(&self, key: &Key, directives: Directives) -> Result<Begun<Key>, Error> {
+        let _timing = self.pipeline.rules.stats.counters.read_time.start();
+        self.pipeline.begin(self.judge(key, directives).await?).await
+    }
+
+    /// Answers in order. A repeated key is read once, and loads are shared with other readers.
+    pub async fn read_many(
+        &self,
+        keys: &[Key],
         directives: Directives,
-    ) -> Result<ReadOutcome, Error> {
-        let _timing = self.stats.counters.read_time.start();
-        let found = self.look_up(key).await;
-        match self.judge_read(key, found.as_ref(), directives).await {
-            Verdict::Answered((answer, Some(leader))) => Ok(ReadOutcome::Behind(answer, leader)),
-            Verdict::Answered((answer, None)) => Ok(ReadOutcome::Answered(answer)),
-            Verdict::Load(load) => self.take_turn(&load).await,
-        }
-    }
+    ) -> Result<Vec<Result<Answer, Error>>, Error> {
+        let Pipeline { rules, tiers, loader, .. } = &self.pipeline;
+        rules.limits().check_batch_keys(keys.len())?;
+        let (entries, bytes) = tiers.memory.usage();
+        let mut budget = Budget::new(
+            rules.limits().max_batch_size,
+            bytes.checked_div(entries).unwrap_or(0) as usize,
+        );
+        let (mut seen, directives) = (HashSet::default(), self.through_origin(directives));
+        let distinct = Vec::from_iter(keys.iter().filter(|&key| seen.insert(key)).cloned());
 
-    /// Starts any background load.
-    pub async fn judge_through_origin(
-        self: &Arc<Self>,
-        key: &Key,
-        found: Option<&Found>,
-        directives: Directives,
-    ) -> Verdict {
-        let only_if_cached = directives.only_if_cached || self.origin.is_none();
-        match self.judge_read(key, found, Directives { only_if_cached, ..directives }).await {
-            Verdict::Answered((answer, leader)) => {
-                if let Some(leader) = leader {
-                    if let Some(found) = found {
-                        self.rules.pause_refreshing(found);
-                    }
-                    leader.run_behind(FillPermit::ask_origin);
-                }
-                Verdict::Answered(answer)
-            }
-            Verdict::Load(load) => Verdict::Load(load),
-        }
-    }
-
-    pub async fn load_from_origin(self: &Arc<Self>, load: &Load) -> Result<Answer, Error> {
-        self.preload_behind(&load.key);
-        match self.take_turn(load).await? {
-            ReadOutcome::Answered(answer) | ReadOutcome::Behind(answer, _) => Ok(answer),
-            // The load outlives a reader that disconnects.
-            ReadOutcome::Load(permit) => self.context.finish(permit.ask_origin()).await?,
-        }
-    }
-
-    async fn take_turn(self: &Arc<Self>, load: &Load) -> Result<ReadOutcome, Error> {
-        match self.wait_or_lead(load).await {
-            Ok(turn) => Ok(turn),
-            Err(failure) => self.recover(load, failure).await.map(ReadOutcome::Answered),
-        }
-    }
-
-    /// An answer may come with the lead of a load that is to run behind it.
-    async fn judge_read(
-        self: &Arc<Self>,
-        key: &Key,
-        found: Option<&Found>,
-        directives: Directives,
-    ) -> Verdict<(Answer, Option<Leader>)> {
-        let now = self.rules.now();
-        let found_live = found.filter(|found| !self.rules.is_expired(found, now));
-        if found_live.is_none() && !directives.no_cache && self.tiers.is_known_absent(key, now) {
-            self.stats.note(Event::MemoryHit);
-            return Verdict::Answered((Answer::new(None, Source::Hit(Tier::Memory)), None));
-        }
-        if directives.only_if_cached {
-            return Verdict::Answered((self.cached_only(key, found), None));
-        }
-        let load = |why| Load {
-            key: key.clone(),
-            why,
-            seen: found.map(|found| found.id),
-            no_store: directives.no_store,
+        // Finished before any load begins: a look-up that nobody polls would keep its turn at Redis.
+        let judge = async |key: Key| match self.judge(&key, directives).await {
+            Ok(verdict) => self.pipeline.start_behind(verdict).map(|answer| (key, Ok(answer))),
+            Err(error) => Ok((key, Err(error))),
         };
-        let load = match found_live {
-            _ if !self.rules.settings.enabled => load(Forwarded::Bypass),
-            _ if directives.no_cache => load(Forwarded::Request),
-            None => load(Forwarded::Miss),
-            Some(found) if found.is_soft_invalidated() => load(Forwarded::Stale),
-            Some(found) => match self.rules.refresh_needed(key, found, now).await {
-                None => return Verdict::Answered((self.serve(key, found, now), None)),
-                Some(Priority::Foreground) => load(Forwarded::Stale),
-                Some(_) => {
-                    return Verdict::Answered((
-                        self.serve(key, found, now),
-                        self.lead_behind(&load(Forwarded::Stale)),
-                    ));
-                }
-            },
-        };
-        self.stats.note(Event::Miss);
-        self.stats.record(|| Traffic::Missed(key.clone()));
-        let is_deferred = self.rules.spec.miss_policy == MissPolicy::LoadInBackground
-            && load.why == Forwarded::Miss
-            && !load.no_store;
-        match is_deferred.then(|| self.rules.fallback(key, None)).flatten() {
-            Some(fallback) => Verdict::Answered((fallback, self.lead_behind(&load))),
-            None => Verdict::Load(load),
+        let (mut answers, mut loads) = (HashMap::default(), Vec::new());
+        let size = |judged: &Result<_, _>| judged.as_ref().map_or(0, size_of_answer);
+        for judged in budget.fetch(distinct, MAX_CONCURRENT_LOOKUPS, &judge, size).await? {
+            match judged {
+                Ok((key, answer)) => _ = answers.insert(key, answer),
+                Err(load) => loads.push(load),
+            }
         }
+        if loads.len() > 1 && loader.collection().is_some() {
+            let batch =
+                rules.context.finish(load_together(loader.clone(), loads, budget.room())).await??;
+            batch.answers.iter().try_for_each(|answer| budget.spend(size_of_answer(answer)))?;
+            answers.extend(batch.answers);
+            loads = batch.left;
+        }
+        let load =
+            async |load: Load<Key>| (load.subject.clone(), loader.load_from_origin(&load).await);
+        let most = rules.settings.max_concurrent_loads.min(MAX_CONCURRENT_LOADS);
+        answers.extend(budget.fetch(loads, most, &load, |answer| size_of_answer(answer)).await?);
+
+        let in_order: Vec<_> = keys.iter().filter_map(|key| answers.get(key).cloned()).collect();
+        rules
+            .limits()
+            .check_batch_size(in_order.iter().flatten().map(|answer| answer.size()).sum())?;
+        Ok(in_order)
     }
 
-    /// How long the live value that is cached has left. It loads nothing, and is no read.
-    pub async fn time_left(self: &Arc<Self>, key: &Key) -> Option<Lifetime> {
-        let (found, now) = (self.look_up(key).await?, self.rules.now());
-        (found.has_value() && self.rules.is_live(&found, now)).then(|| {
-            match self.rules.deadline(&found) {
-                Timestamp::NEVER => Lifetime::Forever,
-                deadline => Lifetime::For(deadline.since(now)),
-            }
+    /// How long the live value that is cached has left. It loads nothing, and is no use of the entry.
+    pub async fn time_left(&self, key: &Key) -> Option<Lifetime> {
+        let Pipeline { rules, tiers, .. } = &self.pipeline;
+        let life = match tiers.inspect(key).await {
+            None if self.restore_early(key).await => tiers.inspect(key).await,
+            life => life,
+        };
+        Some(match rules.deadline(&life?) {
+            Timestamp::NEVER => Lifetime::Forever,
+            deadline => Lifetime::For(deadline.since(rules.now())),
         })
     }
 
-    fn cached_only(self: &Arc<Self>, key: &Key, found: Option<&Found>) -> Answer {
-        let now = self.rules.now();
-        match found.filter(|found| self.rules.is_live(found, now)) {
-            Some(found) => self.serve(key, found, now),
-            None => {
-                self.stats.note(Event::Miss);
-                self.stats.record(|| Traffic::Peeked(key.clone()));
-                Answer::UNCACHED
-            }
-        }
+    fn through_origin(&self, directives: Directives) -> Directives {
+        directives.unless_loadable(self.pipeline.loader.ends.origin.is_some())
     }
 
-    /// Background loads are always shared: one for each hit would serve nobody.
-    fn lead_behind(self: &Arc<Self>, load: &Load) -> Option<Leader> {
-        match (!load.no_store).then(|| self.board(load))? {
-            FlightRole::Leader(leader) => Some(leader),
-            FlightRole::Waiter(_) => None,
-        }
+    async fn judge(&self, key: &Key, directives: Directives) -> Result<Verdict<Key>, Error> {
+        self.pipeline.judge(key, async { Ok(self.look(key, directives).await) }, directives).await
     }
 
-    /// The answer after a failed load: an earlier value, else the fallback, else the failure.
-    pub async fn recover(
-        self: &Arc<Self>,
-        load: &Load,
-        failure: LoadError,
-    ) -> Result<Answer, Error> {
-        // Looked up anew: what the read found at first may have been invalidated since.
-        let found = self.look_up(&load.key).await;
-        let now = self.rules.now();
-        if let Some(found) =
-            found.filter(|found| self.rules.may_stand_in(found, load.why, &failure, now))
+    async fn look(&self, key: &Key, directives: Directives) -> Holding<Option<Value>> {
+        let Pipeline { rules, tiers, .. } = &self.pipeline;
+        let found = match tiers.look_up(key).await {
+            None if self.restore_early(key).await => tiers.look_up(key).await,
+            found => found,
+        };
+        let now = rules.now();
+        if found.as_ref().is_none_or(|found| rules.is_expired(found, now))
+            && let Some(mark) = tiers.preloaded_without(key, now)
         {
-            self.stats.note(Event::StandIn);
-            return Ok(found.answer(Source::StandIn, now));
+            return Holding::Live(
+                Finding { key: key.list_key(&rules.spec), found: mark, content: None },
+                None,
+            );
         }
-        let has_fallback = self.rules.spec.miss_policy != MissPolicy::Load;
-        has_fallback
-            .then(|| self.rules.fallback(&load.key, Some(&failure)))
-            .flatten()
-            .ok_or(failure.into())
+        match found {
+            Some(found) if rules.is_live(&found, now) => {
+                let mut refresh = None;
+                if !directives.only_if_cached && rules.is_refresh_check_due(&found, now) {
+                    let (rules, key, entry) = (rules.clone(), key.clone(), found.cached.clone());
+                    refresh =
+                        work_on(entry.size(), move || rules.refresh_needed(&key, &entry, now))
+                            .await;
+                }
+                Holding::Live(Finding::of(key, found), refresh)
+            }
+            found => Holding::outdated(rules, found.as_ref()),
+        }
     }
+
+    /// Whether a restore that is under way may have brought the key.
+    async fn restore_early(&self, key: &Key) -> bool {
+        match &self.restorer {
+            Some(restorer) => restorer.restore_early(key).boxed().await,
+            None => false,
+        }
+    }
+}
+
+fn size_of_answer((_, answer): &(Key, Result<Answer, Error>)) -> usize {
+    answer.as_ref().map_or(0, |answer| answer.size())
 }

@@ -93,6 +93,10 @@ impl Rules {
         is_kept.then(|| admission.lifetime.map_or(self.settings.expire_after_write, Lifetime::For))
     }
 
+    pub fn has_alias(&self, key: &Key, value: &Value, alias: &Key) -> bool {
+        self.aliases_of(key, value).is_some_and(|aliases| aliases.keys.contains(alias))
+    }
+
     /// None if the policy's hook fails.
     pub fn aliases_of(&self, key: &Key, value: &Value) -> Option<Aliases> {
         if self.spec.indexes.is_empty() {

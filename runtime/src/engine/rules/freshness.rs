@@ -1,10 +1,8 @@
 //! Whether an entry may be served, needs a refresh, or may stand in for a failed load.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::Rules;
-use crate::engine::context::work_on;
 use crate::memory::MemoryEntry;
 use crate::model::{Condition, Forwarded, Key, Life, Lifetime, LoadError, Test, Timestamp};
 use crate::policy::Freshness;
@@ -15,6 +13,7 @@ const REST_AFTER_HOOK_FAULT: Duration = Duration::from_secs(1);
 /// While its origin fails, an entry's background refresh is tried no more often than this.
 const REFRESH_PAUSE: Duration = Duration::from_millis(250);
 
+/// How soon a load is wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Priority {
     /// A reader waits for the load.
@@ -24,6 +23,14 @@ pub enum Priority {
     NowOrNever,
     /// One of the keys of a single query.
     InBatch,
+}
+
+/// Which entries will do.
+#[derive(Clone, Copy)]
+pub enum Wanted {
+    Live,
+    /// Also one that is soft-invalidated, or has been expired for less than this.
+    StandIn(Duration),
 }
 
 impl Rules {
@@ -39,14 +46,39 @@ impl Rules {
         !self.is_expired(entry, now) && !entry.is_soft_invalidated()
     }
 
+    pub fn accepts(&self, wanted: Wanted, entry: &Life, now: Timestamp) -> bool {
+        match wanted {
+            Wanted::Live => self.is_live(entry, now),
+            Wanted::StandIn(window) => now < self.deadline(entry) + window,
+        }
+    }
+
+    /// What may stand in after this failure, if anything may.
+    pub fn stand_ins(&self, why: Forwarded, failure: &LoadError) -> Option<Wanted> {
+        let window = match failure {
+            LoadError::TimedOut(_) => self.settings.stale_on_timeout,
+            _ => self.settings.stale_on_failure,
+        };
+        // A reader that asked for a reload gets an old value only where the settings say so.
+        (why != Forwarded::Request || !window.is_zero()).then_some(Wanted::StandIn(window))
+    }
+
+    pub fn timed_out(&self) -> LoadError {
+        LoadError::TimedOut(self.settings.load_timeout)
+    }
+
     pub fn is_refresh_check_due(&self, entry: &Life, now: Timestamp) -> bool {
-        let refreshes = self.spec.hooks.refresh || !self.settings.early_refresh.is_zero();
-        refreshes && entry.is_refresh_check_due(self.revision, now)
+        self.refreshes() && entry.is_refresh_check_due(self.revision, now)
+    }
+
+    /// Whether a hit can ever lead to a load.
+    pub fn refreshes(&self) -> bool {
+        self.spec.hooks.refresh || !self.settings.early_refresh.is_zero()
     }
 
     /// Whether a hit on this live entry reloads it. A "no" is remembered for as long as it holds.
-    pub async fn refresh_needed(
-        self: &Arc<Self>,
+    pub fn refresh_needed(
+        &self,
         key: &Key,
         entry: &MemoryEntry,
         now: Timestamp,
@@ -56,12 +88,8 @@ impl Rules {
         }
         let mut fresh_until = Timestamp::NEVER;
         if let Some(value) = self.spec.hooks.refresh.then(|| entry.value()).flatten() {
-            let (rules, key, age) = (self.clone(), key.clone(), now.since(entry.written()));
-            match work_on(entry.size(), move || {
-                rules.ask(|policy| policy.refresh(&rules.spec, &key, &value, age))
-            })
-            .await
-            {
+            let age = now.since(entry.written());
+            match self.ask(|policy| policy.refresh(&self.spec, key, &value, age)) {
                 Ok(Freshness::RefreshInForeground) => return Some(Priority::Foreground),
                 Ok(Freshness::RefreshInBackground) => return Some(Priority::Background),
                 Ok(Freshness::FreshUntilAge(age)) => fresh_until = entry.written() + age,
@@ -94,21 +122,5 @@ impl Rules {
     /// A background refresh has begun. While its origin fails, the next waits a moment.
     pub fn pause_refreshing(&self, entry: &Life) {
         entry.defer_refresh_check(self.revision, self.now() + REFRESH_PAUSE);
-    }
-
-    pub fn may_stand_in(
-        &self,
-        entry: &Life,
-        why: Forwarded,
-        failure: &LoadError,
-        now: Timestamp,
-    ) -> bool {
-        let window = match failure {
-            LoadError::TimedOut(_) => self.settings.stale_on_timeout,
-            _ => self.settings.stale_on_failure,
-        };
-        // A reader that asked for a reload gets an old value only where the settings say so.
-        let is_welcome = why != Forwarded::Request || !window.is_zero();
-        is_welcome && now < self.deadline(entry) + window
     }
 }

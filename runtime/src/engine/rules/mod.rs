@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 pub use self::admission::Admitted;
 pub use self::explain::Explanation;
-pub use self::freshness::Priority;
-pub use self::naming::{Alias, Subject};
+pub use self::freshness::{Priority, Wanted};
+pub use self::naming::{Lookup, Scan};
 use crate::engine::context::Context;
 use crate::engine::stats::{Event, Stats};
 use crate::model::{CacheSpec, HookError, Limits, Settings, Timestamp, WriteMode};

@@ -4,37 +4,63 @@ use std::borrow::Cow;
 
 use super::Rules;
 use crate::model::{
-    Error, GivenPart, Hook, Key, Part, Query, Region, Role, Spelling, name_in_order,
+    CacheSpec, Error, GivenPart, Hook, Key, Part, Query, Region, Role, Spelling, name_in_order,
 };
 use crate::origin::Filter;
 
-/// A key of an index, in one partition.
-pub struct Alias {
+/// A read that does not know its keys beforehand: a whole partition, or a search by an index.
+#[derive(Clone)]
+pub struct Scan {
+    /// The list's own, or the alias.
     pub key: Key,
     pub filter: Filter,
+    /// Rows that are larger than this together are refused.
+    pub max_size: usize,
+}
+
+impl Scan {
+    pub fn list(key: &Key, max_size: usize) -> Self {
+        Self { key: key.clone(), filter: Filter { partition: key.clone(), index: None }, max_size }
+    }
+
+    pub fn check_size(&self, size: usize) -> Result<(), Error> {
+        if size > self.max_size {
+            Err(Error::BatchTooLarge { limit: self.max_size })
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The refusal of a search that finds several rows.
+    pub fn duplicate(&self, cache: &CacheSpec) -> Error {
+        let (cache, index) = (&cache.name, self.filter.index.as_ref().map_or("", |(name, _)| name));
+        Error::Conflict(format!(
+            "several rows of `{cache}` have this `{index}`; make it unique, or filter the index"
+        ))
+    }
 }
 
 /// What a read of one entry names.
-pub enum Subject {
+pub enum Lookup {
     Key(Key),
-    Alias(Box<Alias>),
+    Alias(Box<Scan>),
 }
 
 impl Rules {
     /// A key, unless the query names one of the cache's indexes.
-    pub fn subject(&self, spelling: Spelling) -> Result<Subject, Error> {
+    pub fn subject(&self, spelling: Spelling) -> Result<Lookup, Error> {
         let Spelling::Query(text) = spelling else {
-            return self.spelled_key(spelling).map(Subject::Key);
+            return self.spelled_key(spelling).map(Lookup::Key);
         };
         let mut query = Query::parse(text)?;
         Ok(match self.take_alias(&mut query)? {
-            Some(alias) => Subject::Alias(Box::new(alias)),
-            None => Subject::Key(self.key(query.into_parts())?),
+            Some(alias) => Lookup::Alias(Box::new(alias)),
+            None => Lookup::Key(self.key(query.into_parts())?),
         })
     }
 
     /// If the query names an index, this uses all of it.
-    pub fn take_alias(&self, query: &mut Query) -> Result<Option<Alias>, Error> {
+    pub fn take_alias(&self, query: &mut Query) -> Result<Option<Scan>, Error> {
         let Some((index, text)) =
             query.take(|name| self.spec.indexes.iter().any(|index| index == name))
         else {
@@ -106,21 +132,27 @@ impl Rules {
         Ok(self.partition(partition)?.list_key(&self.spec))
     }
 
+    /// The list of this key, as far as a reader may ask for it.
+    pub fn list(&self, key: &Key) -> Scan {
+        Scan::list(key, self.limits().max_batch_size)
+    }
+
     /// `partition` are the other parts that a request gives.
     pub fn alias<'a>(
         &self,
         index: &str,
         text: &str,
         partition: impl IntoIterator<Item = GivenPart<'a>>,
-    ) -> Result<Alias, Error> {
+    ) -> Result<Scan, Error> {
         let position = self.spec.indexes.iter().position(|name| name == index);
         let position =
             position.ok_or_else(|| self.spec.bad_key(format!("it has no index `{index}`")))?;
         self.limits().check_key(text.len())?;
         let partition = self.partition(partition)?;
         let key = partition.alias(&self.spec, self.index_version, position, text);
-        Ok(Alias {
+        Ok(Scan {
             key,
+            max_size: self.limits().max_value_size,
             filter: Filter { partition, index: Some((index.to_owned(), text.to_owned())) },
         })
     }

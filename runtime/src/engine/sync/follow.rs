@@ -75,8 +75,10 @@ impl Listener for Follower {
         match happening {
             Happening::Changed { selection: Selection::Entry(key), .. }
             | Happening::Filled { key, .. }
-            | Happening::Released { key, .. } => cache.state.flights.bring_news(Some(key)),
-            Happening::Changed { .. } => cache.state.flights.bring_news(None),
+            | Happening::Released { key, .. } => {
+                cache.loader.state.bring_news(Some(key), &cache.spec)
+            }
+            Happening::Changed { .. } => cache.loader.state.bring_news(None, &cache.spec),
             Happening::Renewed { .. } | Happening::Restored | Happening::Lost => {}
         }
     }

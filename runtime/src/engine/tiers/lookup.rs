@@ -8,10 +8,13 @@ use foldhash::HashSet;
 use super::Tiers;
 use crate::engine::context::work_on;
 use crate::memory::{FillGuard, MemoryEntry};
-use crate::model::{Eviction, Key, Tags, Tier, Timestamp};
+use crate::model::{
+    Answer, Entry, Error, Eviction, Key, Life, Source, Tags, Tier, Timestamp, Value,
+};
 use crate::redis::Record;
 
 /// An entry that no hard invalidation covers. It may be expired or soft-invalidated.
+#[derive(Clone)]
 pub struct Found {
     pub cached: MemoryEntry,
     pub tier: Tier,
@@ -35,13 +38,32 @@ impl Deref for Found {
     }
 }
 
+/// What answers a read, and the entry that it lives by: a key's own, or a list's mark.
+pub struct Finding<T> {
+    pub key: Key,
+    pub found: Found,
+    pub content: T,
+}
+
+impl Finding<Option<Value>> {
+    pub fn of(key: &Key, found: Found) -> Self {
+        Self { key: key.clone(), content: found.value(), found }
+    }
+}
+
+impl<T> Finding<T> {
+    pub fn answer(self, source: Source, now: Timestamp) -> Answer<T> {
+        Answer { value: self.content, source, age: now.since(self.found.written()) }
+    }
+}
+
 impl Tiers {
     /// A fault in Redis is a miss.
     pub async fn look_up(&self, key: &Key) -> Option<Found> {
         let now = self.rules.now();
         let in_memory = self.in_memory(key, now);
         let is_enough = !self.rules.settings.enabled
-            || self.is_known_absent(key, now)
+            || self.preloaded_without(key, now).is_some()
             || in_memory.as_ref().is_some_and(|found| self.rules.is_live(found, now));
         let Some(table) = self.table.as_ref().filter(|_| !is_enough) else { return in_memory };
         let guard = self.memory.guard(key);
@@ -53,11 +75,43 @@ impl Tiers {
         self.in_memory(key, self.rules.now())
     }
 
+    /// Counts as a use, for eviction.
     pub fn in_memory(&self, key: &Key, now: Timestamp) -> Option<Found> {
-        let cached = self.rules.settings.enabled.then(|| self.memory.get(key))??;
+        self.trusted(self.rules.settings.enabled.then(|| self.memory.get(key))??, now)
+    }
+
+    /// Does not count as a use.
+    pub fn peek(&self, key: &Key, now: Timestamp) -> Option<Found> {
+        self.trusted(self.rules.settings.enabled.then(|| self.memory.peek(key))??, now)
+    }
+
+    fn trusted(&self, cached: MemoryEntry, now: Timestamp) -> Option<Found> {
         let is_trusted =
             self.table.as_ref().is_none_or(|table| table.redis.vouches_for(cached.trust(), now));
         is_trusted.then_some(Found { cached, tier: Tier::Memory })
+    }
+
+    /// The live value's times. It is no use of the entry, and copies nothing into memory.
+    pub async fn inspect(&self, key: &Key) -> Option<Life> {
+        let is_live = |entry: &Life| self.rules.is_live(entry, self.rules.now());
+        match self.peek(key, self.rules.now()).filter(|found| is_live(found)) {
+            Some(found) => found.has_value().then(|| Life::clone(&found)),
+            None => self.latest(key).await.ok()?.map(|entry| entry.life),
+        }
+    }
+
+    /// The live value as the last tier has it, as memory may lag.
+    pub async fn latest(&self, key: &Key) -> Result<Option<Entry>, Error> {
+        let entry = match &self.table {
+            _ if !self.rules.settings.enabled => None,
+            Some(table) => table
+                .get(key)
+                .await?
+                .and_then(|record| self.rules.examine(key, record.entry, record.bytes)),
+            None => self.peek(key, self.rules.now()).map(|found| found.to_entry()),
+        };
+        Ok(entry
+            .filter(|entry| entry.value.is_some() && self.rules.is_live(entry, self.rules.now())))
     }
 
     pub fn live_in_memory(&self, key: &Key, now: Timestamp) -> Option<Found> {
@@ -70,9 +124,9 @@ impl Tiers {
             .then(|| self.live_in_memory(&key.list_key(&self.rules.spec), now))?
     }
 
-    /// Whether a preloaded list shows that this key has no row.
-    pub fn is_known_absent(&self, key: &Key, now: Timestamp) -> bool {
-        self.preloaded(key, now).is_some_and(|mark| !mark.members(|members| members.contains(key)))
+    /// The mark of a preloaded list that shows that this key has no row.
+    pub fn preloaded_without(&self, key: &Key, now: Timestamp) -> Option<Found> {
+        self.preloaded(key, now).filter(|mark| !mark.members(|members| members.contains(key)))
     }
 
     /// Copies what Redis answered into memory. None if it is no value of this cache.

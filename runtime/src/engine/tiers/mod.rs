@@ -1,19 +1,27 @@
 //! Where a cache's entries are: memory, then Redis.
 
+mod collector;
 mod keys;
+mod lists;
 mod lookup;
 mod outbox;
 mod replay_buffer;
+mod search;
 mod shared;
 mod snapshot_journal;
+mod subject;
 
 use std::sync::Arc;
 
+pub use self::collector::{CollectedRows, RowCollector, WORK_PER_ROW};
 pub use self::keys::{CURSOR_BITS, list_keys};
-pub use self::lookup::Found;
+pub use self::lists::{ListEntries, list_in_redis, share_list, work_of};
+pub use self::lookup::{Finding, Found};
 pub use self::outbox::Outbox;
 pub use self::replay_buffer::ReplayBuffer;
+pub use self::search::Search;
 pub use self::snapshot_journal::SnapshotJournal;
+pub use self::subject::Subject;
 use crate::engine::rules::Rules;
 use crate::memory::MemoryCache;
 use crate::model::{Selection, Strength};

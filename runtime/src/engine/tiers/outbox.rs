@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 
 use super::replay_buffer::ReplayBuffer;
 use crate::model::{CacheSpec, Key, LoadError, OnOutage, Unavailable};
-use crate::redis::{Table, WriteState};
+use crate::redis::{PendingWrite, Table, WriteState};
 
 /// The pending writes of a cache that writes behind.
 pub struct Outbox {
@@ -24,10 +24,10 @@ pub struct Outbox {
 
 impl Outbox {
     /// The key's write that the origin lacks, if there is one. Ask before asking the origin.
-    pub async fn unflushed(&self, key: &Key) -> Result<Option<Option<Bytes>>, LoadError> {
+    pub async fn unflushed(&self, key: &Key) -> Result<Option<PendingWrite>, LoadError> {
         let table = &self.table;
         let found = table.unflushed(&table.place_of(key)).await;
-        unless_serving_stale(table, found.map(|found| found.map(|(owed, _)| owed.bytes)))
+        unless_serving_stale(table, found.map(|found| found.map(|(write, _)| write)))
     }
 
     /// Likewise for all the keys of this key's partition.

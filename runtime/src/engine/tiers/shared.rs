@@ -17,7 +17,7 @@ impl Tiers {
         entry
     }
 
-    pub fn trust(&self, key: &Key, as_of: Timestamp) -> Trust {
+    fn trust(&self, key: &Key, as_of: Timestamp) -> Trust {
         Trust {
             shard: self.table.as_ref().map_or(0, |table| table.shard_of(key) as u8),
             as_of,
@@ -34,8 +34,24 @@ impl Tiers {
         self.rules.settings.grace() + self.touch_interval()
     }
 
-    pub fn share_deadline(&self, key: &Key, cached: &MemoryEntry, before: Timestamp) {
-        let Some(table) = &self.table else { return };
+    /// Whether no change to this key, or to the rows of this list or search, can have gone unheard for long.
+    pub fn vouches_for(&self, key: &Key, as_of: Timestamp, now: Timestamp) -> bool {
+        let Some(table) = &self.table else { return true };
+        let own = table.shard_of(key);
+        let mut shards = if key.is_auxiliary() { table.shards_beside(key) } else { own..own + 1 };
+        shards.all(|shard| {
+            table.redis.vouches_for(Trust { shard: shard as u8, as_of, is_in_redis: true }, now)
+        })
+    }
+
+    /// A read has used this entry, which puts off its `expire_after_access` in every tier.
+    pub fn note_access(&self, key: &Key, cached: &MemoryEntry, now: Timestamp) {
+        let Lifetime::For(idle) = self.rules.settings.expire_after_access else { return };
+        let before = cached.deadline();
+        cached.set_deadline(now + idle);
+        let Some(table) = self.table.as_ref().filter(|_| cached.trust().is_in_redis) else {
+            return;
+        };
         let step =
             |deadline: Timestamp| deadline.0 / (self.touch_interval().as_millis() as u64).max(1);
         if step(cached.deadline()) > step(before) {

@@ -5,5 +5,5 @@ mod snapshots;
 mod write_behind;
 
 pub use self::origin_feed::{FeedCheckpoint, FeedFollower};
-pub use self::snapshots::{SnapshotState, Snapshotter};
+pub use self::snapshots::{Restorer, SnapshotState, Snapshotter};
 pub use self::write_behind::{Flusher, SetAside};

@@ -153,7 +153,7 @@ impl Writer {
                 self.rules.spec.name
             )));
         }
-        let Some(old) = self.latest(key).await? else { return Ok(false) };
+        let Some(old) = self.tiers.latest(key).await? else { return Ok(false) };
         let terms = Some(Terms::If(self.rules.test(Condition::Is(old.id))));
         let mut entry = Entry { life: Life::new(old.written(), old.expires()), ..old };
         self.rules.end_after(&mut entry, left);
@@ -166,23 +166,9 @@ impl Writer {
         };
         match self.committer.commit(vec![step], Dependents::Keep).await?.outcome() {
             // Another change came in between, and brought its own lifetime. This one counts as made just before it.
-            Err(NotStored::ConditionUnmet) => Ok(self.latest(key).await?.is_some()),
+            Err(NotStored::ConditionUnmet) => Ok(self.tiers.latest(key).await?.is_some()),
             stored => Ok(stored.is_ok()),
         }
-    }
-
-    /// The live value as the last tier has it, as memory may lag.
-    async fn latest(&self, key: &Key) -> Result<Option<Entry>, Error> {
-        let entry = match &self.tiers.table {
-            _ if !self.rules.settings.enabled => None,
-            Some(table) => table
-                .get(key)
-                .await?
-                .and_then(|record| self.rules.examine(key, record.entry, record.bytes)),
-            None => self.tiers.look_up(key).await.map(|found| found.to_entry()),
-        };
-        Ok(entry
-            .filter(|entry| entry.value.is_some() && self.rules.is_live(entry, self.rules.now())))
     }
 
     /// Takes the steps unless the origin is sure to have changed nothing.

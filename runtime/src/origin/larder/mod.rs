@@ -7,7 +7,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::StreamExt;
-use futures_util::stream::{self, BoxStream};
+use futures_util::stream;
 use http::{Method, Response};
 use larder_client::wire;
 use serde::Deserialize;
@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use super::contract::Outcome;
+use super::contract::{Outcome, RowStream};
 use super::http::{HttpClient, Server, write_each};
 use super::{ChangeFeed, Collection, Fault, Filter, Origin, Row, Writer};
 use crate::model::text::listed;
@@ -175,14 +175,16 @@ impl Origin for LarderOrigin {
     }
 }
 
-#[async_trait]
 impl Collection for LarderOrigin {
-    async fn read_many(&self, keys: &[Key]) -> Outcome<Vec<Row>> {
+    fn read_many<'a>(&'a self, keys: &'a [Key]) -> RowStream<'a> {
         let keys = keys.iter().map(|key| self.cache.key_as_json(key)).collect();
-        self.rows(Method::POST, &self.url("get-many", []), Some(keys)).await
+        stream::once(
+            async move { self.rows(Method::POST, &self.url("get-many", []), Some(keys)).await },
+        )
+        .boxed()
     }
 
-    fn select(&self, filter: Filter) -> BoxStream<'_, Outcome<Vec<Row>>> {
+    fn select(&self, filter: Filter) -> RowStream<'_> {
         stream::once(async move {
             self.rows(Method::GET, &self.url("items", filter.conditions(&self.cache)), None).await
         })

@@ -9,11 +9,11 @@ use ::mongodb::{Client, Database};
 use async_trait::async_trait;
 use bson::{Bson, Document, doc};
 use bytes::Bytes;
-use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
+use std::future::ready;
 use tokio::sync::OnceCell;
 
-use super::contract::{Outcome, ROWS_PER_CHUNK};
+use super::contract::{Outcome, ROWS_PER_CHUNK, RowStream, in_chunks};
 use super::sql::{Mapping, only_row};
 use super::{ChangeFeed, Collection, Fault, Filter, Origin, OriginError, Row, Writer};
 use crate::model::{Key, Secret};
@@ -56,16 +56,12 @@ impl MongoOrigin {
         Ok(self.database().await?.collection(&self.mapping.table))
     }
 
-    fn find(&self, filter: Document) -> BoxStream<'_, Outcome<Vec<Row>>> {
+    fn find(&self, filter: Document) -> RowStream<'_> {
         let finding = async move {
             let documents =
                 self.documents().await?.find(filter).batch_size(ROWS_PER_CHUNK as u32).await?;
-            Ok(documents.try_chunks(ROWS_PER_CHUNK).map(|chunk| match chunk {
-                Ok(documents) => {
-                    Ok(documents.into_iter().filter_map(|document| self.row(document)).collect())
-                }
-                Err(error) => Err(error.1.into()),
-            }))
+            let rows = documents.try_filter_map(|document| ready(Ok(self.row(document))));
+            Ok(in_chunks(rows.map_err(OriginError::from)))
         };
         finding.try_flatten_stream().boxed()
     }
@@ -134,13 +130,12 @@ impl Origin for MongoOrigin {
     }
 }
 
-#[async_trait]
 impl Collection for MongoOrigin {
-    async fn read_many(&self, keys: &[Key]) -> Outcome<Vec<Row>> {
-        self.find(self.is_any_key(keys)).try_concat().await
+    fn read_many<'a>(&'a self, keys: &'a [Key]) -> RowStream<'a> {
+        self.find(self.is_any_key(keys))
     }
 
-    fn select(&self, filter: Filter) -> BoxStream<'_, Outcome<Vec<Row>>> {
+    fn select(&self, filter: Filter) -> RowStream<'_> {
         self.find(self.passes(&filter))
     }
 }

@@ -1,18 +1,18 @@
 //! Reading a table.
 
+use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::ArcSwapOption;
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::stream::{self, BoxStream};
+use futures_util::stream;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
-use tokio_postgres::RowStream;
 
-use super::pool::{Connection, Pool, as_texts};
+use super::pool::{Pool, as_texts};
 use crate::model::Key;
-use crate::origin::contract::{Outcome, ROWS_PER_CHUNK};
+use crate::origin::contract::{Outcome, RowStream, in_chunks};
 use crate::origin::sql::{Column, Mapping, Shape, joined, only_row, quote};
 use crate::origin::{ChangeFeed, Collection, Fault, Filter, Origin, Row, Writer};
 
@@ -63,28 +63,38 @@ impl Table {
         Ok(shape)
     }
 
+    /// The rows that meet a condition. A text that does not fit its column fails before the first.
+    async fn rows_where(
+        &self,
+        shape: &Shape,
+        condition: &str,
+        texts: &[String],
+    ) -> Outcome<RowStream<'_>> {
+        let sql = format!("SELECT {} FROM {} t WHERE {condition}", output(shape), shape.table);
+        let connection = self.pool.connect().await?;
+        let started = async {
+            let mut rows = Box::pin(connection.query_typed_raw(&sql, as_texts(texts)).await?.fuse());
+            Ok((rows.try_next().await?, rows))
+        };
+        let (first, rest) = match started.await {
+            Ok(started) => started,
+            Err(error) => {
+                connection.release();
+                return Err(self.pool.explain(&error));
+            }
+        };
+        let rows =
+            stream::iter(first.map(Ok)).chain(rest).map_err(|error| self.pool.explain(&error));
+        let released = stream::once(async { connection.release() }).filter_map(async |()| None);
+        Ok(in_chunks(rows.try_filter_map(|row| ready(Ok(self.row(&row)))).chain(released)))
+    }
+
     /// None for a row whose key columns are no key of this cache.
     pub(super) fn row(&self, row: &tokio_postgres::Row) -> Option<Row> {
         let key = self
             .mapping
             .key_of((1..=self.mapping.cache.parts.len()).map(|column| row.get(column)))?;
         Some(Row { key, bytes: row.get::<_, String>(0).into() })
-    }
-
-    async fn start_select(&self, filter: Filter) -> Outcome<(Connection<'_>, RowStream)> {
-        let shape = self.shape().await?;
-        let (columns, texts): (Vec<_>, Vec<_>) =
-            self.mapping.conditions(&filter, &shape)?.into_iter().unzip();
-        let sql =
-            format!("SELECT {} FROM {} t WHERE {}", output(&shape), shape.table, equal(columns));
-        let connection = self.pool.connect().await?;
-        match connection.query_typed_raw(&sql, as_texts(&texts)).await {
-            Ok(rows) => Ok((connection, rows)),
-            Err(error) => {
-                connection.release();
-                Err(self.pool.explain(&error))
-            }
-        }
     }
 }
 
@@ -116,7 +126,7 @@ impl Origin for Table {
     }
 
     async fn read(&self, key: &Key) -> Outcome<Option<Bytes>> {
-        only_row(self.read_many(std::slice::from_ref(key)).await?, key)
+        only_row(self.read_many(std::slice::from_ref(key)).try_concat().await?, key)
     }
 
     fn collection(&self) -> Option<&dyn Collection> {
@@ -132,55 +142,44 @@ impl Origin for Table {
     }
 }
 
-#[async_trait]
 impl Collection for Table {
-    async fn read_many(&self, keys: &[Key]) -> Outcome<Vec<Row>> {
-        let shape = self.shape().await?;
-        let select = format!("SELECT {} FROM {} t WHERE", output(&shape), shape.table);
-        let rows = if let [key] = keys {
-            self.pool
-                .query(&format!("{select} {}", equal(&shape.key)), &self.mapping.texts_of(key))
-                .await
-        } else {
-            let wanted = joined(shape.key.iter().zip(0..), ", ", |(column, n)| {
-                format!("(wanted->>{n})::{}", column.kind)
-            });
-            let columns = shape.key_columns(|column| format!("t.{column}"));
-            let sql = format!(
-                "{select} ({columns}) IN (SELECT {wanted} FROM json_array_elements($1::json) wanted)"
-            );
-            self.pool.query(&sql, &[self.mapping.keys_as_json(keys)]).await
-        };
-        match rows {
-            Ok(rows) => Ok(rows.iter().filter_map(|row| self.row(row)).collect()),
-            // A key that its column's type cannot hold has no row, and must not fail the others.
-            Err(error) if error.fault == Fault::Invalid && keys.len() > 1 => {
-                let (left, right) = keys.split_at(keys.len() / 2);
-                Ok(self
-                    .read_many(left)
-                    .await?
-                    .into_iter()
-                    .chain(self.read_many(right).await?)
-                    .collect())
+    fn read_many<'a>(&'a self, keys: &'a [Key]) -> RowStream<'a> {
+        let started = async move {
+            let shape = self.shape().await?;
+            let (condition, texts) = if let [key] = keys {
+                (equal(&shape.key), self.mapping.texts_of(key))
+            } else {
+                let wanted = joined(shape.key.iter().zip(0..), ", ", |(column, n)| {
+                    format!("(wanted->>{n})::{}", column.kind)
+                });
+                let columns = shape.key_columns(|column| format!("t.{column}"));
+                // Sorted, so that every key is converted before the first row is sent.
+                let sorted =
+                    format!("SELECT {wanted} FROM json_array_elements($1::json) wanted ORDER BY 1");
+                (format!("({columns}) IN ({sorted})"), vec![self.mapping.keys_as_json(keys)])
+            };
+            match self.rows_where(&shape, &condition, &texts).await {
+                // A key that its column's type cannot hold has no row, and must not fail the others.
+                Err(error) if error.fault == Fault::Invalid && keys.len() > 1 => {
+                    let (left, right) = keys.split_at(keys.len() / 2);
+                    Ok(self.read_many(left).chain(self.read_many(right)).boxed())
+                }
+                Err(error) if error.fault == Fault::Invalid => Ok(stream::empty().boxed()),
+                rows => rows,
             }
-            Err(error) if error.fault == Fault::Invalid => Ok(Vec::new()),
-            Err(error) => Err(error),
-        }
+        };
+        started.try_flatten_stream().boxed()
     }
 
-    fn select(&self, filter: Filter) -> BoxStream<'_, Outcome<Vec<Row>>> {
+    fn select(&self, filter: Filter) -> RowStream<'_> {
         let started = async move {
-            let (connection, rows) = match self.start_select(filter).await {
-                Err(error) if error.fault == Fault::Invalid => return Ok(stream::empty().boxed()),
-                started => started?,
-            };
-            let chunks = rows.try_chunks(ROWS_PER_CHUNK).map(|chunk| match chunk {
-                Ok(rows) => Ok(rows.iter().filter_map(|row| self.row(row)).collect()),
-                Err(error) => Err(self.pool.explain(&error.1)),
-            });
-            Ok(chunks
-                .chain(stream::once(async { connection.release() }).filter_map(async |()| None))
-                .boxed())
+            let shape = self.shape().await?;
+            let (columns, texts): (Vec<_>, Vec<_>) =
+                self.mapping.conditions(&filter, &shape)?.into_iter().unzip();
+            match self.rows_where(&shape, &equal(columns), &texts).await {
+                Err(error) if error.fault == Fault::Invalid => Ok(stream::empty().boxed()),
+                rows => rows,
+            }
         };
         started.try_flatten_stream().boxed()
     }

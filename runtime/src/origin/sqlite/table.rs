@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::stream::{self, BoxStream};
+use futures_util::stream;
 use futures_util::{FutureExt, StreamExt};
 use rusqlite::types::Value;
 use rusqlite::{Connection, params_from_iter};
@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use super::Database;
 use super::values::{Output, of_part};
 use crate::model::{Key, PartKind};
-use crate::origin::contract::{Outcome, ROWS_PER_CHUNK};
+use crate::origin::contract::{Chunk, Outcome, RowStream};
 use crate::origin::sql::{Column, Mapping, Shape, joined, only_row, quote};
 use crate::origin::{ChangeFeed, Collection, Fault, Filter, Origin, Row, Writer};
 
@@ -62,6 +62,26 @@ impl Table {
             })
         };
         self.database.run(accessing).await
+    }
+
+    /// The rows of `FROM …`, which `source` gives with its values.
+    fn stream(
+        &self,
+        source: impl FnOnce(&Access) -> Outcome<(String, Vec<Value>)> + Send + 'static,
+    ) -> RowStream<'_> {
+        let (send, mut chunks) = mpsc::channel(2);
+        let selecting = self.access(move |table| {
+            let ((from, values), mut chunk) = (source(table)?, Chunk::default());
+            table.select(&from, values, |row| {
+                chunk.push(row).is_none_or(|full| send.blocking_send(full).is_ok())
+            })?;
+            Ok(chunk.rows)
+        });
+        stream::select(
+            stream::poll_fn(move |context| chunks.poll_recv(context)).map(Ok),
+            selecting.into_stream(),
+        )
+        .boxed()
     }
 }
 
@@ -167,42 +187,23 @@ impl Origin for Table {
     }
 }
 
-#[async_trait]
 impl Collection for Table {
-    async fn read_many(&self, keys: &[Key]) -> Outcome<Vec<Row>> {
+    fn read_many<'a>(&'a self, keys: &'a [Key]) -> RowStream<'a> {
         let keys = self.mapping.keys_as_json(keys);
-        let reading = move |table: &Access| {
+        self.stream(move |table| {
             let matches = joined(table.shape.key.iter().zip(0..), " AND ", |(column, n)| {
                 format!("t.{} = wanted.value->>{n}", quote(&column.name))
             });
-            let (from, mut rows) = (
-                format!("json_each(?1) wanted CROSS JOIN {} t ON {matches}", table.shape.table),
-                Vec::new(),
-            );
-            table.select(&from, vec![Value::Text(keys)], |row| {
-                rows.push(row);
-                true
-            })?;
-            Ok(rows)
-        };
-        self.access(reading).await
+            let from =
+                format!("json_each(?1) wanted CROSS JOIN {} t ON {matches}", table.shape.table);
+            Ok((from, vec![Value::Text(keys)]))
+        })
     }
 
-    fn select(&self, filter: Filter) -> BoxStream<'_, Outcome<Vec<Row>>> {
-        let (send, mut chunks) = mpsc::channel(2);
-        let selecting = self.access(move |table| {
-            let ((condition, values), mut chunk) = (table.condition(&filter)?, Vec::new());
-            table.select(&format!("{} t WHERE {condition}", table.shape.table), values, |row| {
-                chunk.push(row);
-                chunk.len() < ROWS_PER_CHUNK
-                    || send.blocking_send(std::mem::take(&mut chunk)).is_ok()
-            })?;
-            Ok(chunk)
-        });
-        stream::select(
-            stream::poll_fn(move |context| chunks.poll_recv(context)).map(Ok),
-            selecting.into_stream(),
-        )
-        .boxed()
+    fn select(&self, filter: Filter) -> RowStream<'_> {
+        self.stream(move |table| {
+            let (condition, values) = table.condition(&filter)?;
+            Ok((format!("{} t WHERE {condition}", table.shape.table), values))
+        })
     }
 }

@@ -11,7 +11,7 @@ use crate::api::http::request::{Request, body, json, options};
 use crate::api::http::route::Call;
 use crate::api::http::{headers, items, reply};
 use crate::engine::{Cache, Engine, given, work_on};
-use crate::model::{Answer, Key};
+use crate::model::Key;
 
 const KEYS_EXAMPLE: &str = r#"[{"id": 7}, {"id": 8}]"#;
 
@@ -19,8 +19,8 @@ pub async fn get(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let (directives, options) = (headers::directives(request.headers()), options::of(&request));
     let (cache, keys) = read_keys(engine, name, request).await?;
     engine.transactions.guard_read(&options?, &cache, Some(&keys)).await?;
-    let answers = cache.read_many(&keys, directives).await?;
-    let size = answers.iter().flatten().map(Answer::size).sum();
+    let answers = cache.reader.read_many(&keys, directives).await?;
+    let size = answers.iter().flatten().map(|answer| answer.size()).sum();
     let row = move |(key, answer)| Row::of_answer(&cache, &key, answer, directives);
     Ok(work_on(size, || reply::json(&keys.into_iter().zip(answers).map(row).collect::<Vec<_>>()))
         .await)

@@ -7,7 +7,7 @@ use crate::api::http::reply::Response;
 use crate::api::http::request::{Request, access, body, leases, options, query, token};
 use crate::api::http::route::Call;
 use crate::api::http::{answer, headers, reply};
-use crate::engine::{Engine, Present, Subject};
+use crate::engine::{Engine, Lookup, Present};
 use crate::model::{Answer, Source, Tier};
 
 /// The response to a plain read that memory can answer. Any other request takes its route.
@@ -25,12 +25,12 @@ pub fn hit(engine: &Engine, request: &mut Request) -> Option<Response> {
     let Present { catalog, now } = engine.present();
     let cache = catalog.get(name).ok()?;
     let key = match cache.subject(query::spelling(request.uri())) {
-        Ok(Subject::Key(key)) => key,
-        Ok(Subject::Alias(_)) => return None,
+        Ok(Lookup::Key(key)) => key,
+        Ok(Lookup::Alias(_)) => return None,
         // Not left to the route, which would call a failing key hook again.
         Err(error) => return Some(Problem::from(error).into_response()),
     };
-    let (cached, age) = cache.hit(&key, now)?;
+    let (cached, age) = cache.reader.hit(&key, now)?;
     Some(answer::of_entry(
         cache,
         Answer { value: cached.value(), source: Source::Hit(Tier::Memory), age },
@@ -43,13 +43,13 @@ pub async fn get(Call { engine, name, mut request, .. }: Call<'_>) -> Reply {
     let (cache, options, directives) =
         (engine.cache(name)?, options::of(&request)?, headers::directives(request.headers()));
     let answer = match cache.subject(query::spelling(request.uri()))? {
-        Subject::Key(key) => {
+        Lookup::Key(key) => {
             options::guard(engine, &options, &cache, &key).await?;
-            cache.read(&key, directives).await?
+            cache.reader.read(&key, directives).await?
         }
-        Subject::Alias(alias) => {
+        Lookup::Alias(alias) => {
             engine.transactions.guard_read(&options, &cache, None).await?;
-            cache.read_by(&alias, directives).await?.1
+            cache.scanner.read(&alias, directives).await?.into_single()
         }
     };
     Ok(answer::of_entry(&cache, answer, directives, &mut request))
@@ -64,7 +64,7 @@ pub async fn put(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let key = query::key(&cache, &uri)?;
     if let Some(lease) = lease? {
         options::guard(engine, &options, &cache, &key).await?;
-        return Ok(reply::json(&reply::stored(cache.fill(lease, &key, Some(bytes)).await?)));
+        return Ok(reply::json(&reply::stored(cache.lessor.fill(lease, &key, Some(bytes)).await?)));
     }
     let committed = engine.changes.write(&cache, vec![(key, Some(bytes))], &options).await?;
     Ok(options::acknowledge(&committed, reply::json(&reply::stored(committed.outcome()))))
@@ -76,7 +76,7 @@ pub async fn delete(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let key = query::key(&cache, request.uri())?;
     if let Some(lease) = leases::presented(&request)? {
         options::guard(engine, &options, &cache, &key).await?;
-        return Ok(reply::json(&reply::stored(cache.fill(lease, &key, None).await?)));
+        return Ok(reply::json(&reply::stored(cache.lessor.fill(lease, &key, None).await?)));
     }
     let committed = engine.changes.write(&cache, vec![(key, None)], &options).await?;
     Ok(options::acknowledge(&committed, reply::empty(StatusCode::NO_CONTENT)))

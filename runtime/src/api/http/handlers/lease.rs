@@ -6,11 +6,12 @@ use http::{HeaderName, StatusCode, Uri};
 
 use crate::api::http::headers::CACHE_STATUS;
 use crate::api::http::problem::{Problem, Reply};
-use crate::api::http::request::{leases, options};
+use crate::api::http::reply::Response;
+use crate::api::http::request::{Request, leases, options};
 use crate::api::http::route::Call;
 use crate::api::http::{answer, headers, listing, reply};
 use crate::engine::{Cache, Leased};
-use crate::model::{Directives, Error, Key, Source};
+use crate::model::{Answer, Directives, Error, Key, Rows, Source};
 
 const TERM: HeaderName = HeaderName::from_static("larder-lease-ms");
 
@@ -22,7 +23,7 @@ pub async fn post(Call { engine, name, mut request, .. }: Call<'_>, key_of: KeyO
     let cache = engine.cache(name)?;
     let key = key_of(&cache, request.uri())?;
     if let Some(lease) = leases::presented(&request)? {
-        if !cache.renew_lease(lease, &key).await? {
+        if !cache.lessor.renew(lease, &key).await? {
             return Err(Problem::new(
                 StatusCode::CONFLICT,
                 "the lease has ended; ask again without it",
@@ -34,8 +35,7 @@ pub async fn post(Call { engine, name, mut request, .. }: Call<'_>, key_of: KeyO
     let directives = headers::directives(request.headers());
     let Leased { answer, lease } = take(&cache, &key, directives).await?;
     let mut response = match answer {
-        Some(answer) if key.is_list() => answer::of_list(&cache, answer, directives, &mut request),
-        Some(answer) => answer::of_entry(&cache, answer, directives, &mut request),
+        Some(answer) => respond(&cache, &key, answer, directives, &mut request),
         None => reply::empty(StatusCode::CREATED),
     };
     response
@@ -53,26 +53,42 @@ pub async fn post(Call { engine, name, mut request, .. }: Call<'_>, key_of: KeyO
     Ok(response)
 }
 
-async fn take(cache: &Arc<Cache>, key: &Key, directives: Directives) -> Result<Leased, Problem> {
-    if !key.is_list() {
-        return Ok(cache.lease(key, directives).await?);
-    }
-    Ok(match cache.lease_list(key, directives).await? {
-        (listing, None) => Leased {
-            answer: Some(listing::as_answer(cache, listing, listing::Form::Values).await?),
-            lease: None,
-        },
-        (_, lease) => Leased { answer: None, lease },
-    })
-}
-
 pub async fn delete(Call { engine, name, mut request, .. }: Call<'_>, key_of: KeyOf) -> Reply {
     let cache = engine.cache(name)?;
     let key = key_of(&cache, request.uri())?;
     let lease = leases::presented(&request)?
         .ok_or_else(|| Problem::bad_request("send the lease to give up as `Larder-Lease`"))?;
-    Ok(match cache.give_up(lease, &key).await? {
-        Some(answer) => answer::of_entry(&cache, answer, Directives::default(), &mut request),
+    let stand_in = if key.is_list() {
+        as_json(&cache, cache.lessor.give_up(lease, cache.list(&key)).await?).await
+    } else {
+        cache.lessor.give_up(lease, key.clone()).await?
+    };
+    Ok(match stand_in {
+        Some(answer) => respond(&cache, &key, answer, Directives::default(), &mut request),
         None => reply::empty(StatusCode::NO_CONTENT),
     })
+}
+
+async fn take(cache: &Arc<Cache>, key: &Key, directives: Directives) -> Result<Leased, Problem> {
+    if !key.is_list() {
+        return Ok(cache.lessor.lend(cache.reader.begin(key, directives).await?).await);
+    }
+    let begun = cache.scanner.begin(&cache.list(key), directives).await?;
+    let Leased { answer, lease } = cache.lessor.lend(begun).await;
+    Ok(Leased { answer: as_json(cache, answer).await, lease })
+}
+
+async fn as_json(cache: &Arc<Cache>, list: Option<Answer<Rows>>) -> Option<Answer> {
+    Some(listing::as_answer(cache, list?, listing::Form::Values).await)
+}
+
+fn respond(
+    cache: &Cache,
+    key: &Key,
+    answer: Answer,
+    directives: Directives,
+    request: &mut Request,
+) -> Response {
+    let of_subject = if key.is_list() { answer::of_list } else { answer::of_entry };
+    of_subject(cache, answer, directives, request)
 }

@@ -6,25 +6,17 @@ use crate::api::http::problem::{Problem, Reply};
 use crate::api::http::request::{body, leases, options, query};
 use crate::api::http::route::Call;
 use crate::api::http::{answer, headers, items, listing, reply};
-use crate::engine::Listing;
-use crate::model::{Answer, Source};
 
 pub async fn get(Call { engine, name, mut request, .. }: Call<'_>, form: listing::Form) -> Reply {
     let (cache, directives) = (engine.cache(name)?, headers::directives(request.headers()));
     engine.transactions.guard_read(&options::of(&request)?, &cache, None).await?;
     let alias = cache.take_alias(&mut query::parse(request.uri())?)?;
-    let listing = match alias {
-        None => cache.list(&query::list(&cache, request.uri())?, directives).await?,
-        Some(alias) => {
-            let (key, Answer { value, source, age }) = cache.read_by(&alias, directives).await?;
-            (source != Source::Uncached).then(|| Listing {
-                rows: Vec::from_iter(key.zip(value)),
-                source,
-                age,
-            })
-        }
+    let scan = match alias {
+        Some(alias) => alias,
+        None => cache.list(&query::list(&cache, request.uri())?),
     };
-    let answer = listing::as_answer(&cache, listing, form).await?;
+    let answer =
+        listing::as_answer(&cache, cache.scanner.read(&scan, directives).await?, form).await;
     Ok(answer::of_list(&cache, answer, directives, &mut request))
 }
 
@@ -41,7 +33,7 @@ pub async fn put(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let (cache, rows) = items::parse(engine, name, body).await?;
     let list = query::list(&cache, &uri)?;
     options::guard(engine, &options?, &cache, &list).await?;
-    Ok(reply::json(&reply::stored(cache.fill_list(lease, &list, rows).await?)))
+    Ok(reply::json(&reply::stored(cache.lessor.fill_list(lease, &list, rows).await?)))
 }
 
 pub async fn delete(Call { engine, name, request, .. }: Call<'_>) -> Reply {

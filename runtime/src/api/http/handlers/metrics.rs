@@ -64,9 +64,13 @@ const GAUGES: [Gauge; 8] = [
     ("memory_bytes", "The size of the entries in memory", |cache| {
         cache.tiers.memory.usage().1 as f64
     }),
-    ("running_loads", "Loads under way", |cache| cache.backlog().running_loads as f64),
-    ("queued_loads", "Loads that wait for a turn", |cache| cache.backlog().queued_loads as f64),
-    ("waiters", "Readers that wait for another's load", |cache| cache.backlog().waiters as f64),
+    ("running_loads", "Loads under way", |cache| cache.loader.state.backlog().running_loads as f64),
+    ("queued_loads", "Loads that wait for a turn", |cache| {
+        cache.loader.state.backlog().queued_loads as f64
+    }),
+    ("waiters", "Readers that wait for another's load", |cache| {
+        cache.loader.state.backlog().waiters as f64
+    }),
     ("feed_failing", "1 while the origin's change feed cannot be followed", |cache| {
         cache.feed.error().is_some().into()
     }),

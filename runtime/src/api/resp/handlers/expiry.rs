@@ -23,7 +23,7 @@ pub fn exists(mut call: Call) -> Outcome {
 pub fn time_left(mut call: Call, unit: Duration) -> Outcome {
     let (cache, key) = call.key()?;
     later(async move {
-        Ok(Reply::Integer(match cache.time_left(&key).await {
+        Ok(Reply::Integer(match cache.reader.time_left(&key).await {
             None => -2,
             Some(Lifetime::Forever) => -1,
             Some(Lifetime::For(left)) => ((left + unit / 2).as_millis() / unit.as_millis()) as i64,

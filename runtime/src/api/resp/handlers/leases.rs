@@ -11,7 +11,8 @@ use crate::model::{ClaimId, Directives, NotStored};
 pub fn take(mut call: Call) -> Outcome {
     let (cache, key) = call.key()?;
     later(async move {
-        let Leased { answer, lease } = cache.lease(&key, Directives::default()).await?;
+        let begun = cache.reader.begin(&key, Directives::default()).await?;
+        let Leased { answer, lease } = cache.lessor.lend(begun).await;
         Ok(Reply::Array(vec![answer.into(), lease.map(|lease| lease.to_string()).into()]))
     })
 }
@@ -22,20 +23,24 @@ pub fn fill(mut call: Call) -> Outcome {
         (call.key()?, presented(&mut call)?, call.arguments.value().ok());
     later(async move {
         Ok(Reply::Status(
-            cache.fill(lease, &key, value).await?.map_or_else(NotStored::as_str, |()| "stored"),
+            cache
+                .lessor
+                .fill(lease, &key, value)
+                .await?
+                .map_or_else(NotStored::as_str, |()| "stored"),
         ))
     })
 }
 
 pub fn renew(mut call: Call) -> Outcome {
     let ((cache, key), lease) = (call.key()?, presented(&mut call)?);
-    later(async move { Ok(cache.renew_lease(lease, &key).await?.into()) })
+    later(async move { Ok(cache.lessor.renew(lease, &key).await?.into()) })
 }
 
 /// Answers with a stand-in or fallback, if there is one.
 pub fn fail(mut call: Call) -> Outcome {
     let ((cache, key), lease) = (call.key()?, presented(&mut call)?);
-    later(async move { Ok(cache.give_up(lease, &key).await?.into()) })
+    later(async move { Ok(cache.lessor.give_up(lease, key).await?.into()) })
 }
 
 fn presented(call: &mut Call) -> Result<ClaimId, Refusal> {

@@ -6,22 +6,24 @@ use crate::api::resp::arguments::{Call, by_cache};
 use crate::api::resp::outcome::{Begun, Outcome, later};
 use crate::api::resp::refusal::Refusal;
 use crate::api::resp::reply::Reply;
-use crate::engine::{Subject, WORK_PER_ROW, work_on};
-use crate::model::{Answer, Directives};
+use crate::engine::{Lookup, WORK_PER_ROW, work_on};
+use crate::model::{Answer, Directives, Source};
 
 pub fn get(mut call: Call) -> Outcome {
     let (cache, spelling) = call.spelling()?;
     let subject = cache.subject(spelling)?;
-    if let Subject::Key(key) = &subject
-        && let Some((cached, _)) = cache.hit(key, call.now)
+    if let Lookup::Key(key) = &subject
+        && let Some((cached, _)) = cache.reader.hit(key, call.now)
     {
         return Ok(Begun::Hit(cached));
     }
     let cache = cache.clone();
     later(async move {
         Ok(Reply::from(match subject {
-            Subject::Key(key) => cache.read(&key, Directives::default()).await?,
-            Subject::Alias(alias) => cache.read_by(&alias, Directives::default()).await?.1,
+            Lookup::Key(key) => cache.reader.read(&key, Directives::default()).await?,
+            Lookup::Alias(alias) => {
+                cache.scanner.read(&alias, Directives::default()).await?.into_single()
+            }
         }))
     })
 }
@@ -31,7 +33,7 @@ pub fn get_many(mut call: Call) -> Outcome {
     let (keys, engine) = (call.keys()?, call.engine.clone());
     later(async move {
         let reads = by_cache(keys).into_iter().map(async |(cache, places, keys)| {
-            let answers = cache.read_many(&keys, Directives::default()).await?;
+            let answers = cache.reader.read_many(&keys, Directives::default()).await?;
             places
                 .into_iter()
                 .zip(answers)
@@ -52,11 +54,11 @@ pub fn list(mut call: Call) -> Outcome {
     let (cache, spelling) = call.spelling()?;
     let (list, cache) = (cache.list_key(cache.spelled_partition(spelling)?)?, cache.clone());
     later(async move {
-        let Some(listing) = cache.list(&list, Directives::default()).await? else {
+        let listing = cache.scanner.read(&cache.list(&list), Directives::default()).await?;
+        if listing.source == Source::Uncached {
             return Ok(Reply::Nil);
-        };
-        cache.limits().check_batch_size(listing.size())?;
-        let work = listing.rows.len() * WORK_PER_ROW;
+        }
+        let work = listing.value.len() * WORK_PER_ROW;
         let format = move || {
             let rows = listing.into_sorted().into_iter();
             Reply::Map(

@@ -188,11 +188,11 @@ impl<'a> Replay<'a> {
         directives: Directives,
         current: Option<Bytes>,
     ) -> Result<(), Error> {
-        let (answer, permit) = match cache.begin(key, directives).await? {
+        let (answer, permit) = match cache.reader.begin(key, directives).await? {
             ReadOutcome::Answered(answer) => (Some(answer), None),
             ReadOutcome::Load(permit) => (None, Some(permit)),
-            ReadOutcome::Behind(answer, leader) => {
-                match leader.prepare(Priority::Background).await? {
+            ReadOutcome::Behind(answer, pending) => {
+                match pending.prepare(Priority::Background).await? {
                     Prepared::Ready(permit) => (Some(answer), Some(permit)),
                     Prepared::Needless(_) => (Some(answer), None),
                 }

@@ -6,4 +6,5 @@ mod save;
 mod snapshotter;
 mod status;
 
+pub use self::restore::Restorer;
 pub use self::snapshotter::{SnapshotState, Snapshotter};

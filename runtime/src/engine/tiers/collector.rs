@@ -5,18 +5,25 @@ use std::sync::Arc;
 use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
 
-use crate::engine::cache::Cache;
+use super::Tiers;
 use crate::engine::context::work_on;
-use crate::engine::read::WORK_PER_ROW;
+use crate::engine::rules::Scan;
 use crate::memory::{MemoryEntry, ScanGuard};
-use crate::model::{Entry, Error, Key, NotStored, Stored, Timestamp, Trust, Value};
+use crate::model::{
+    Entry, EntryId, Error, Key, NotStored, Stored, Timestamp, Trust, Value, random_u64,
+};
 
+/// What finding and sorting one row costs, as a size of input.
+pub const WORK_PER_ROW: usize = 256;
+
+/// Stores the rows of a list or a search as they arrive, behind the fence of a [`ScanGuard`].
 pub struct RowCollector {
-    cache: Arc<Cache>,
-    /// The list's or the alias's.
-    key: Key,
-    scan: ScanGuard,
-    may_store: Stored,
+    tiers: Arc<Tiers>,
+    scan: Scan,
+    guard: ScanGuard,
+    /// Of the list's mark, and of its copy in Redis.
+    pub id: EntryId,
+    pub may_store: Stored,
     asked: Timestamp,
     /// When the rows were read from the origin.
     pub written: Timestamp,
@@ -29,6 +36,7 @@ pub struct RowCollector {
     expires: Option<Timestamp>,
 }
 
+/// A whole list, and whether memory has kept it.
 pub struct CollectedRows {
     pub rows: Vec<(Key, Value)>,
     pub stored: Stored,
@@ -38,12 +46,13 @@ pub struct CollectedRows {
 
 impl RowCollector {
     /// Call it before asking for the rows.
-    pub fn begin(cache: &Arc<Cache>, key: &Key, may_store: Stored) -> Self {
-        let now = cache.rules.now();
+    pub fn begin(tiers: &Arc<Tiers>, scan: &Scan, may_store: Stored) -> Self {
+        let now = tiers.rules.now();
         Self {
-            cache: cache.clone(),
-            key: key.clone(),
-            scan: cache.tiers.memory.scan(key),
+            tiers: tiers.clone(),
+            scan: scan.clone(),
+            guard: tiers.memory.scan(&scan.key),
+            id: EntryId(random_u64()),
             may_store,
             asked: now,
             written: now,
@@ -60,8 +69,8 @@ impl RowCollector {
         self,
         wanted: impl Fn(&Key, &Bytes) -> bool,
     ) -> Result<Self, Error> {
-        let writes: HashMap<_, _> = match &self.cache.tiers.outbox {
-            Some(outbox) => outbox.unflushed_beside(&self.key).await?.into_iter().collect(),
+        let writes: HashMap<_, _> = match &self.tiers.outbox {
+            Some(outbox) => outbox.unflushed_beside(&self.scan.key).await?.into_iter().collect(),
             None => HashMap::default(),
         };
         let overlaid = writes.keys().cloned().collect();
@@ -74,15 +83,16 @@ impl RowCollector {
         Ok(Self { overlaid, ..self.take(rows).await? })
     }
 
-    /// Fails for a row that is no value of this cache.
+    /// Fails for a row that is no value of this cache, and for rows that are too large together.
     pub async fn take(mut self, mut rows: Vec<(Key, Bytes)>) -> Result<Self, Error> {
         rows.retain(|(key, _)| !self.overlaid.contains(key));
         let size: usize = rows.iter().map(|(_, bytes)| bytes.len()).sum();
         self.size += size;
+        self.scan.check_size(self.size)?;
         work_on(size + rows.len() * WORK_PER_ROW, move || {
             // Checked first, so that a refused list leaves nothing behind.
             let check = |(key, bytes): (Key, Bytes)| {
-                Ok((key, self.cache.rules.spec.check_value(&bytes, self.cache.rules.limits())?))
+                Ok((key, self.tiers.rules.spec.check_value(&bytes, self.tiers.rules.limits())?))
             };
             let rows = rows.into_iter().map(check).collect::<Result<Vec<_>, Error>>()?;
             for (key, value) in &rows {
@@ -97,17 +107,17 @@ impl RowCollector {
     fn store(&mut self, key: &Key, value: &Value) {
         // A copy of the list from Redis may be older than what memory holds.
         let is_newer = |cached: MemoryEntry| cached.written() > self.written;
-        if self.may_store.is_err() || self.cache.tiers.memory.peek(key).is_some_and(is_newer) {
+        if self.may_store.is_err() || self.tiers.memory.peek(key).is_some_and(is_newer) {
             self.holes.insert(key.clone());
             return;
         }
-        let admitted = self.cache.rules.judge_value(key, value.clone(), self.written);
+        let admitted = self.tiers.rules.judge_value(key, value.clone(), self.written);
         self.expires = self
             .expires
             .zip(admitted.entry.as_ref())
             .map(|(first, entry)| first.min(entry.expires()));
         let entry = admitted.entry.map(|entry| self.known_here(entry, key));
-        if self.scan.store(key, entry, &admitted.tags).and(admitted.verdict).is_err() {
+        if self.guard.store(key, entry, &admitted.tags).and(admitted.verdict).is_err() {
             self.holes.insert(key.clone());
         }
     }
@@ -115,14 +125,15 @@ impl RowCollector {
     /// Marks the partition as whole, unless it has more rows than a hard limit allows.
     pub async fn finish_list(self) -> CollectedRows {
         work_on(self.rows.len() * WORK_PER_ROW, move || {
-            let (cache, settings) = (&self.cache, &self.cache.rules.settings);
-            let mark = cache.rules.entry(
+            let (rules, settings) = (&self.tiers.rules, &self.tiers.rules.settings);
+            let mark = rules.entry(
                 Some(Value::new(b"")),
                 Vec::new(),
                 settings.expire_after_write,
                 self.written,
             );
-            let mark = self.known_here(mark, &self.key);
+            let mut mark = self.tiers.known_as_of(mark, &self.scan.key, self.asked);
+            mark.id = self.id;
             let fits = !settings.hard_limit
                 || settings.max_entries.is_none_or(|limit| self.rows.len() <= limit.get());
             let may_store =
@@ -131,7 +142,7 @@ impl RowCollector {
                 self.expires.filter(|_| may_store.is_ok()).map(|first| first.min(mark.expires()));
             let members = self.rows.iter().map(|(key, _)| key.clone()).collect();
             CollectedRows {
-                stored: may_store.and_then(|()| self.scan.complete(mark, members, self.holes)),
+                stored: may_store.and_then(|()| self.guard.complete(mark, members, self.holes)),
                 rows: self.rows,
                 expires,
             }
@@ -150,14 +161,14 @@ impl RowCollector {
 
     /// Remembers, if the cache does, that no row has the alias.
     pub fn finish_absent(self) -> Stored {
-        let absence = self.cache.rules.judge_absence(self.written);
+        let absence = self.tiers.rules.judge_absence(self.written);
         self.may_store.and(absence.verdict)?;
-        let entry = absence.entry.map(|entry| self.known_here(entry, &self.key));
-        entry.map_or(Ok(()), |entry| self.scan.conclude(entry))
+        let entry = absence.entry.map(|entry| self.known_here(entry, &self.scan.key));
+        entry.map_or(Ok(()), |entry| self.guard.conclude(entry))
     }
 
     fn known_here(&self, entry: Entry, key: &Key) -> Entry {
-        let mut entry = self.cache.tiers.known_as_of(entry, key, self.asked);
+        let mut entry = self.tiers.known_as_of(entry, key, self.asked);
         let trust = Trust { is_in_redis: false, ..entry.trust() };
         entry.set_trust(trust);
         entry

@@ -1,0 +1,61 @@
+//! Filling a lease that another node granted. Only its claim in Redis fences it.
+
+use bytes::Bytes;
+
+use super::permit::Endpoints;
+use super::scan_fill::check_members;
+use crate::engine::tiers::{Tiers, share_list};
+use crate::model::{ClaimId, Error, Key, Life, NotStored, Stored};
+
+/// Takes a key's bytes, or none if its holder found no such value.
+pub async fn fill_remotely(
+    Endpoints { tiers, committer, .. }: &Endpoints,
+    id: ClaimId,
+    key: &Key,
+    bytes: Option<Bytes>,
+) -> Result<Stored, Error> {
+    let Some(table) = &tiers.table else { return Ok(Err(NotStored::LeaseExpired)) };
+    let admitted = tiers.rules.admit(key, bytes).await?;
+    let (guard, now) = (tiers.memory.guard(key), tiers.rules.now());
+    let entry = admitted.entry.map(|entry| tiers.known_as_of(entry, key, now));
+    let fence = [admitted.tags.known(), &guard.earlier_tags].concat();
+    let offer = entry.as_ref().and_then(|entry| tiers.offer(entry));
+    let filled = table.fill(key, id, offer, &fence, true).await;
+    let stored =
+        filled.unwrap_or(Some(Err(NotStored::RedisDown))).unwrap_or(Err(NotStored::LeaseExpired));
+    if stored.is_ok() {
+        _ = guard.commit(entry);
+    }
+    // Only the node that granted the lease knows whether a miss led to it.
+    if admitted.value.is_some() {
+        committer.note_new_row(tiers).await;
+    }
+    Ok(stored.and(admitted.verdict))
+}
+
+/// Such a list goes to Redis alone.
+pub async fn fill_list_remotely(
+    tiers: &Tiers,
+    id: ClaimId,
+    list: &Key,
+    rows: Vec<(Key, Bytes)>,
+) -> Result<Stored, Error> {
+    let rules = &tiers.rules;
+    check_members(&rules.spec, list, &rows)?;
+    // Only the node that granted it knows which writes the origin lacked then.
+    if let Some(table) = tiers.table.as_ref().filter(|_| rules.writes_behind()) {
+        _ = table.release(list, id, true).await;
+        return Ok(Err(NotStored::Superseded));
+    }
+    let now = rules.now();
+    let (mut values, mut expires) = (Vec::new(), rules.settings.expire_after_write.end(now));
+    for (key, bytes) in rows {
+        let admitted = rules.admit(&key, Some(bytes)).await?;
+        let Some((entry, value)) = admitted.entry.zip(admitted.value) else {
+            return Ok(admitted.verdict);
+        };
+        expires = expires.min(entry.expires());
+        values.push((key, value));
+    }
+    Ok(share_list(tiers, list, id, &values, Life::new(now, expires), true).await)
+}

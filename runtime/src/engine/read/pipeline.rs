@@ -1,0 +1,199 @@
+//! The rules of every read: from what the tiers have, to an answer or a load.
+
+use std::sync::Arc;
+
+use super::audit::audit_by_chance;
+use super::preload::Preloader;
+use crate::engine::load::{Load, Loadable, Loader, PendingLoad, Prepared};
+use crate::engine::rules::{Priority, Rules};
+use crate::engine::stats::{Event, Traffic};
+use crate::engine::tiers::{Finding, Found, Subject, Tiers};
+use crate::model::{
+    Answer, Directives, EntryId, Error, Forwarded, Key, MissPolicy, Source, Tier, Timestamp,
+};
+
+/// What the tiers have for a read.
+pub enum Holding<T> {
+    /// Nothing that will do. `seen` is an entry that has expired.
+    Nothing {
+        seen: Option<EntryId>,
+    },
+    SoftInvalidated(EntryId),
+    /// With how soon it is to be loaded again, if it is.
+    Live(Finding<T>, Option<Priority>),
+    /// Reads by key have answered it, and have been through these rules themselves.
+    Answered(Answer<T>),
+}
+
+impl<T> Holding<T> {
+    /// For an entry that is not live.
+    pub fn outdated(rules: &Rules, found: Option<&Found>) -> Self {
+        match found {
+            Some(found) if found.is_soft_invalidated() && !rules.is_expired(found, rules.now()) => {
+                Self::SoftInvalidated(found.id)
+            }
+            _ => Self::Nothing { seen: found.map(|found| found.id) },
+        }
+    }
+}
+
+/// What is to be done about a read.
+pub enum Verdict<S: Loadable> {
+    /// Perhaps with a load that is to run behind the reader's back.
+    Answer(Answer<S::Content>, Option<PendingLoad<S>>),
+    Load(Load<S>),
+}
+
+/// Where a read stands once the cache has done all that it can without a loader.
+pub enum ReadOutcome<S: Loadable, A> {
+    Answered(A),
+    /// The reader is answered, and the value is to be loaded behind its back.
+    Behind(A, PendingLoad<S>),
+    /// The reader is to load the value.
+    Load(S::Permit),
+}
+
+/// A [`ReadOutcome`] as the engine gives it.
+pub type Begun<S> = ReadOutcome<S, Answer<<S as Subject>::Content>>;
+
+impl<S: Loadable, A> ReadOutcome<S, A> {
+    pub fn try_map<B>(
+        self,
+        convert: impl FnOnce(A) -> Result<B, Error>,
+    ) -> Result<ReadOutcome<S, B>, Error> {
+        Ok(match self {
+            Self::Answered(answer) => ReadOutcome::Answered(convert(answer)?),
+            Self::Behind(answer, pending) => ReadOutcome::Behind(convert(answer)?, pending),
+            Self::Load(permit) => ReadOutcome::Load(permit),
+        })
+    }
+}
+
+/// Applies directives, expiry, refresh rules and miss policies, and counts hits and misses.
+#[derive(Clone)]
+pub struct Pipeline {
+    pub rules: Arc<Rules>,
+    pub tiers: Arc<Tiers>,
+    pub loader: Loader,
+    pub preloader: Arc<Preloader>,
+}
+
+impl Pipeline {
+    /// `looking` is awaited only if what it finds could be served.
+    pub async fn judge<S: Loadable>(
+        &self,
+        subject: &S,
+        looking: impl Future<Output = Result<Holding<S::Content>, Error>>,
+        directives: Directives,
+    ) -> Result<Verdict<S>, Error> {
+        let (rules, key, may_load) = (&self.rules, subject.key(), !directives.only_if_cached);
+        let load = |why, seen| Load {
+            why,
+            seen,
+            no_store: directives.no_store,
+            ..Load::after_miss(subject.clone(), rules)
+        };
+        let load = if !rules.settings.enabled {
+            load(Forwarded::Bypass, None)
+        } else if directives.no_cache && may_load {
+            load(Forwarded::Request, None)
+        } else {
+            match looking.await? {
+                Holding::Answered(answer) => return Ok(Verdict::Answer(answer, None)),
+                Holding::Nothing { seen } => load(Forwarded::Miss, seen),
+                Holding::SoftInvalidated(seen) => load(Forwarded::Stale, Some(seen)),
+                Holding::Live(finding, Some(Priority::Foreground)) if may_load => {
+                    load(Forwarded::Stale, Some(finding.found.id))
+                }
+                Holding::Live(finding, refresh) => {
+                    let stale = refresh
+                        .filter(|_| may_load)
+                        .map(|_| load(Forwarded::Stale, Some(finding.found.id)));
+                    let behind = stale.and_then(|load| self.loader.lead_behind(&load));
+                    return Ok(Verdict::Answer(self.serve(finding), behind));
+                }
+            }
+        };
+        rules.stats.note(Event::Miss);
+        if !key.is_auxiliary() {
+            rules.stats.record(|| {
+                if may_load { Traffic::Missed(key.clone()) } else { Traffic::Peeked(key.clone()) }
+            });
+        }
+        if !may_load {
+            return Ok(Verdict::Answer(Answer::new(S::Content::default(), Source::Uncached), None));
+        }
+        let is_deferred = rules.spec.miss_policy == MissPolicy::LoadInBackground
+            && load.why == Forwarded::Miss
+            && !load.no_store;
+        Ok(match is_deferred.then(|| subject.fallback(rules, None)).flatten() {
+            Some(fallback) => Verdict::Answer(fallback, self.loader.lead_behind(&load)),
+            None => Verdict::Load(load),
+        })
+    }
+
+    /// For a caller that has a loader of its own.
+    pub async fn begin<S: Loadable>(&self, verdict: Verdict<S>) -> Result<Begun<S>, Error> {
+        Ok(match verdict {
+            Verdict::Answer(answer, None) => ReadOutcome::Answered(answer),
+            Verdict::Answer(answer, Some(pending)) => ReadOutcome::Behind(answer, pending),
+            Verdict::Load(load) => match self.loader.lead_or_wait(&load).await? {
+                Prepared::Ready(permit) => ReadOutcome::Load(permit),
+                Prepared::Needless(answer) => ReadOutcome::Answered(answer),
+            },
+        })
+    }
+
+    /// For a read through the cache's origin.
+    pub async fn finish<S: Loadable>(
+        &self,
+        verdict: Verdict<S>,
+    ) -> Result<Answer<S::Content>, Error> {
+        match self.start_behind(verdict) {
+            Ok(answer) => Ok(answer),
+            Err(load) => self.loader.load_from_origin(&load).await,
+        }
+    }
+
+    /// Starts what the origin is to be asked in the background. Gives the answer, or else the load to wait for.
+    pub fn start_behind<S: Loadable>(
+        &self,
+        verdict: Verdict<S>,
+    ) -> Result<Answer<S::Content>, Load<S>> {
+        match verdict {
+            Verdict::Answer(answer, None) => Ok(answer),
+            Verdict::Answer(answer, Some(pending)) => {
+                if let Some(entry) = self.tiers.memory.peek(pending.key()) {
+                    self.rules.pause_refreshing(&entry);
+                }
+                pending.run_behind(S::ask_origin);
+                Ok(answer)
+            }
+            Verdict::Load(load) => {
+                self.preloader.note_miss(load.key());
+                Err(load)
+            }
+        }
+    }
+
+    fn serve<T>(&self, finding: Finding<T>) -> Answer<T> {
+        let (now, source) = (self.rules.now(), Source::Hit(finding.found.tier));
+        self.note_hit(&finding.key, &finding.found, now);
+        finding.answer(source, now)
+    }
+
+    /// Counts an access to a live entry.
+    #[inline]
+    pub fn note_hit(&self, key: &Key, found: &Found, now: Timestamp) {
+        let Rules { stats, settings, .. } = &*self.rules;
+        self.tiers.note_access(key, found, now);
+        stats.note(match found.tier {
+            Tier::Memory => Event::MemoryHit,
+            Tier::Redis => Event::RedisHit,
+        });
+        if (stats.is_recording() || settings.audit > 0.0) && !key.is_auxiliary() {
+            stats.record(|| Traffic::Hit(key.clone(), found.value()));
+            audit_by_chance(&self.loader, key, found, now.since(found.written()));
+        }
+    }
+}
