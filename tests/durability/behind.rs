@@ -248,3 +248,18 @@ async fn a_list_that_a_caller_loads_from_the_origin_never_hides_an_unflushed_wri
         nodes[1].invalidate(json!({"cache": "users", "all": true})).await;
     }
 }
+
+#[tokio::test]
+async fn a_batch_that_fails_is_retried_at_its_own_pace_although_a_later_one_succeeds() {
+    let shop = Shop::new("").await;
+    let once =
+        "CREATE SEQUENCE tries; CREATE FUNCTION fail_once() RETURNS trigger LANGUAGE plpgsql AS $$
+        BEGIN IF nextval('tries') = 1 THEN RAISE SQLSTATE '40001'; END IF; RETURN NEW; END $$;
+        CREATE TRIGGER fail_once BEFORE INSERT ON users FOR EACH ROW EXECUTE FUNCTION fail_once()";
+    shop.database.run(once).await;
+    let node = shop.node().await;
+    let items = (0..400).map(|id| json!({"key": {"id": id}, "value": {"name": "new"}}));
+    node.post("/v1/caches/users/set-many", items.collect()).await.json();
+    flush(&node, "users").await;
+    until("the first batch is flushed too", async || shop.rows().await.len() == 400).await;
+}

@@ -75,8 +75,7 @@ async fn when_redis_lost_the_hold_and_then_that_a_repair_is_needed() {
     race.other.set(KEY, "2").await;
     race.site.redis().ask::<()>("FLUSHALL");
     race.let_the_older_write_land_last().await;
-    // Time for the node to see that its write has been flushed.
-    tokio::time::sleep(millis(500)).await;
+    until_synced(&race.other, "song").await;
     race.site.redis().ask::<()>("FLUSHALL");
     race.until_origin_has("2").await;
 }
@@ -128,15 +127,19 @@ async fn but_not_for_ever_against_another_program() {
         !world.site.redis().keys("*:settled:*").is_empty()
     })
     .await;
+    let (redis, writes) = (world.site.redis(), world.site.redis().key("*:writes:*"));
+    let record = || redis.ask::<Option<String>>(&format!("HGET {writes} record:7"));
     until("Redis is done with it", async || {
-        if world.origin.value(KEY) == "2" {
-            // Time for the flush to read its row back.
-            tokio::time::sleep(millis(500)).await;
+        // A flush that holds the record has yet to read its row back.
+        if world.origin.value(KEY) == "2" && record().is_some_and(|text| !text.contains("holder")) {
             world.origin.set(KEY, "3");
         }
-        world.site.redis().keys("*:settled:*").is_empty()
+        record().is_none()
     })
     .await;
+    world.origin.set(KEY, "3");
+    flush(&world, "song").await;
+    assert_eq!(world.get(KEY).await.text(), "3");
 }
 
 #[tokio::test]
@@ -191,9 +194,7 @@ async fn and_a_newer_flush_that_outlives_its_hold_revives_no_older_write() {
     site.write_config(&format!("caches.song.origin.http = '{url}'"));
     let (node, mut other) = (Process::on(&site).await, Process::on(&site).await);
     node.set(KEY, "1").await;
-    flush(&node, "song").await;
-    // Time for the node to see its write flushed.
-    tokio::time::sleep(millis(500)).await;
+    flush_and_sync(&node, "song").await;
     other.set(KEY, "2").await;
     other.signal("KILL");
     other.exit_status().await;

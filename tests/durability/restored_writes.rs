@@ -1,11 +1,8 @@
 //! Nodes put back the writes that Redis has lost, and the newest wins.
 
-use std::time::Duration;
-
 use super::*;
 
 const SYNCS_OFTEN: &str = "caches.users.sync_interval = '50ms'";
-const SEVERAL_SYNCS: Duration = Duration::from_millis(500);
 
 #[tokio::test]
 async fn an_older_write_that_is_restored_after_an_eviction_gives_way_to_a_flushed_one() {
@@ -14,9 +11,8 @@ async fn an_older_write_that_is_restored_after_an_eviction_gives_way_to_a_flushe
     name(&a, 1, "old").await.json();
     a.signal("STOP");
     name(&b, 1, "new").await.json();
-    flush(&b, "users").await;
-    // Time for B to see its write flushed, after which it no longer offers it unasked.
-    tokio::time::sleep(SEVERAL_SYNCS).await;
+    // Once B has seen its write flushed, it no longer offers it unasked.
+    flush_and_sync(&b, "users").await;
     shop.site.redis().ask::<()>(&format!("DEL {}", shop.site.redis().key("*:writes:*")));
     a.signal("CONT");
     a.until_logged("restored from memory").await;
@@ -37,8 +33,7 @@ async fn a_write_that_was_replaced_still_beats_an_older_copy_after_a_loss() {
     flush(&c, "users").await;
     c.signal("KILL");
     c.exit_status().await;
-    // Time for B to see that the write which replaced its own is flushed.
-    tokio::time::sleep(SEVERAL_SYNCS).await;
+    flush_and_sync(&b, "users").await;
     shop.site.redis().ask::<()>(&format!("DEL {}", shop.site.redis().key("*:writes:*")));
     a.signal("CONT");
     a.until_logged("restored from memory").await;
@@ -55,9 +50,7 @@ async fn an_older_write_that_was_restored_gives_way_after_a_second_loss() {
     name(&a, 1, "old").await.json();
     a.signal("STOP");
     name(&b, 1, "new").await.json();
-    flush(&b, "users").await;
-    // Time for B to see its write flushed.
-    tokio::time::sleep(SEVERAL_SYNCS).await;
+    flush_and_sync(&b, "users").await;
     b.signal("STOP");
     redis.ask::<()>("FLUSHALL");
     a.signal("CONT");
@@ -85,9 +78,7 @@ async fn flushed_copies_do_not_undo_the_newer_write_of_a_node_that_has_stopped()
     let (a, b, mut c) = (shop.node().await, shop.node().await, shop.node().await);
     for (node, version) in [(&a, "oldest"), (&b, "newer"), (&c, "newest")] {
         name(node, 1, version).await.json();
-        flush(node, "users").await;
-        // Time for the node to see its write flushed.
-        tokio::time::sleep(millis(500)).await;
+        flush_and_sync(node, "users").await;
     }
     c.signal("TERM");
     c.exit_status().await;
@@ -114,8 +105,7 @@ async fn a_flushed_copy_does_not_undo_a_newer_write_after_a_restart_from_an_old_
     name(&b, 1, "newest").await.json();
     b.signal("TERM");
     b.exit_status().await;
-    // Time for A to see that the write which replaced its own is flushed.
-    tokio::time::sleep(SEVERAL_SYNCS).await;
+    flush_and_sync(&a, "users").await;
 
     shop.site.redis_mut().servers[0].restart().await;
     let (redis, writes) = (shop.site.redis(), shop.site.redis().key("*:writes:*"));
@@ -137,9 +127,7 @@ async fn a_write_is_not_flushed_again_for_ever_while_redis_keeps_losing_it() {
         redis.ask::<()>("FLUSHALL");
         until("it is back", async || !redis.keys("*:writes:*").is_empty()).await;
         let is_owed = !redis.keys("*:due:*").is_empty();
-        node.send("POST", "/v1/caches/users/flush", "").await;
-        // Time for the node to see it flushed.
-        tokio::time::sleep(millis(200)).await;
+        flush_and_sync(&node, "users").await;
         !is_owed
     })
     .await;
@@ -151,9 +139,7 @@ async fn a_flushed_copy_is_not_owed_again_for_having_met_a_newer_unflushed_write
     let shop = Shop::new(SYNCS_OFTEN).await;
     let (a, mut b, redis) = (shop.node().await, shop.node().await, shop.site.redis());
     name(&a, 1, "flushed").await.json();
-    flush(&a, "users").await;
-    // Time for A to see its write flushed.
-    tokio::time::sleep(SEVERAL_SYNCS).await;
+    flush_and_sync(&a, "users").await;
     name(&b, 1, "unflushed").await.json();
     a.signal("STOP");
     redis.ask::<()>("FLUSHALL");
@@ -161,12 +147,15 @@ async fn a_flushed_copy_is_not_owed_again_for_having_met_a_newer_unflushed_write
     b.signal("KILL");
     b.exit_status().await;
     a.signal("CONT");
-    // Time for A to offer its copy.
-    tokio::time::sleep(millis(1000)).await;
+    // Having followed the log past this, A has noticed the loss.
+    let change = a.post("/v1/invalidate", json!([{"cache": "users", "entry": {"id": 9}}])).await;
+    a.after(&change).has("users?id=9").await;
+    until_synced(&a, "users").await;
 
     redis.ask::<()>("FLUSHALL");
     until("A has offered its copy", async || !redis.keys("*:writes:*").is_empty()).await;
     assert!(redis.keys("*:due:*").is_empty());
+    assert_eq!(shop.rows().await, ["1=flushed"]);
 }
 
 #[tokio::test]
@@ -177,8 +166,7 @@ async fn a_write_is_restored_if_the_one_that_replaced_it_is_lost_unflushed() {
     name(&b, 1, "lost").await.json();
     b.signal("KILL");
     b.exit_status().await;
-    // Time for A to see that its write has been replaced.
-    tokio::time::sleep(SEVERAL_SYNCS).await;
+    until_synced(&a, "users").await;
     shop.site.redis().ask::<()>(&format!("DEL {}", shop.site.redis().key("*:writes:*")));
     a.until_logged("restored from memory").await;
     flush(&a, "users").await;
@@ -214,22 +202,17 @@ async fn a_write_that_redis_is_done_with_still_beats_an_older_copy_after_a_loss(
     flush(&b, "users").await;
 
     let (redis, writes) = (shop.site.redis(), shop.site.redis().key("*:writes:*"));
-    // B restores another write, and so has compared its copies with Redis. That counts as a loss, too.
-    let let_b_compare = async || {
-        let restores = || b.log().matches("restored from memory").count();
-        let before = restores();
-        name(&b, 2, "other").await.json();
-        redis.ask::<()>(&format!("HDEL {writes} record:2 payload:2"));
-        until("B has restored it", async || restores() > before).await;
-    };
-    let_b_compare().await;
+    until_synced(&b, "users").await;
     b.invalidate(json!({"cache": "users", "entry": {"id": 1}})).await;
     until("Redis is done with it", async || {
         !redis.ask::<bool>(&format!("HEXISTS {writes} record:1"))
     })
     .await;
-    let_b_compare().await;
-    let_b_compare().await;
+    // Restoring another write counts as a loss, and so B offers its flushed copies too.
+    name(&b, 2, "other").await.json();
+    redis.ask::<()>(&format!("HDEL {writes} record:2 payload:2"));
+    b.until_logged("restored from memory").await;
+    until_synced(&b, "users").await;
 
     redis.ask::<()>("FLUSHALL");
     to_a.set(Flow::Open);

@@ -71,9 +71,19 @@ async fn a_write_that_is_restored_on_one_layout_reaches_the_other() {
     old.set(key, "2").await;
     old.signal("STOP");
     site.redis().ask::<()>("FLUSHALL");
-    // Time for the other node to notice, and to register its layout again.
-    tokio::time::sleep(seconds(1)).await;
+    let table = new.look_at("/v1/caches/song").await["redis_table"].take();
+    until("the other node has registered its layout again", async || {
+        let is_listed = |state: &&String| {
+            let listing = format!("HGET {state} listeners:service.default:song");
+            site.redis()
+                .ask::<Option<String>>(&listing)
+                .is_some_and(|all| all.contains(table.as_str().unwrap()))
+        };
+        site.redis().keys("*:state:*").iter().filter(is_listed).count() == 16
+    })
+    .await;
     until("the older value is cached", async || new.get(key).await.is_hit()).await;
     old.signal("CONT");
     until("the restored write is read", async || new.get(key).await.text() == "2").await;
+    assert_eq!(old.get(key).await.text(), "2");
 }

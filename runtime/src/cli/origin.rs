@@ -6,7 +6,7 @@ use crate::engine::Engine;
 
 #[derive(clap::Subcommand)]
 pub enum Origin {
-    /// Set up the change feed of a cache's table, so that `follow = true` reloads just the rows that change
+    /// Set up a cache's table, so that `follow = true` reloads just the rows that change, and `write = "behind"` never lands an older write
     Prepare {
         /// The cache whose `origin` names the table
         cache: String,
@@ -26,7 +26,7 @@ impl Origin {
         let report = match preparing.await? {
             Some(script) if print => script,
             Some(_) => format!(
-                "The table of `{cache}` has a change feed. Follow it with `follow = true` in `[caches.{cache}]`.\n"
+                "The table of `{cache}` has a change feed. Follow it with `follow = true` in `[caches.{cache}]`.\nWith `write = \"behind\"`, it now refuses a write that is older than one it has had.\n"
             ),
             None => format!(
                 "The origin of `{cache}` needs no set-up. Follow it with `follow = true` in `[caches.{cache}]`.\n"

@@ -2,7 +2,6 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -14,7 +13,9 @@ use crate::engine::read::{Lessor, Pipeline, Preloader, Reader, Scanner, keep_who
 use crate::engine::rules::Rules;
 use crate::engine::stats::Stats;
 use crate::engine::tiers::{Outbox, SnapshotJournal, Tiers};
-use crate::engine::workers::{FeedCheckpoint, FeedFollower, Flusher, SnapshotState, Snapshotter};
+use crate::engine::workers::{
+    FeedCheckpoint, FeedFollower, SnapshotState, Snapshotter, WriteBehind, WriteBehindState,
+};
 use crate::engine::write::Writer;
 use crate::memory::MemoryCache;
 use crate::model::{CacheSpec, Error, Settings};
@@ -42,11 +43,19 @@ pub struct Cache {
     pub lessor: Lessor,
     pub preloader: Arc<Preloader>,
     pub writer: Arc<Writer>,
-    pub flusher: Arc<Flusher>,
+    pub write_behind: Option<WriteBehind>,
     pub snapshotter: Option<Arc<Snapshotter>>,
     pub feed: FeedFollower,
     pub origin: Option<Arc<dyn Origin>>,
     state: Arc<State>,
+}
+
+/// Each is set once its worker has made a first attempt, which a start waits for.
+#[derive(Default)]
+pub struct FirstAttempts {
+    pub feed: SetOnce<()>,
+    pub write_behind: SetOnce<()>,
+    pub restore: SetOnce<()>,
 }
 
 /// What outlives a reload that keeps the layout.
@@ -55,7 +64,7 @@ struct State {
     journal: SnapshotJournal,
     snapshots: SnapshotState,
     checkpoint: Arc<Mutex<FeedCheckpoint>>,
-    has_warned: Arc<AtomicBool>,
+    write_behind: Arc<WriteBehindState>,
     loads: Arc<LoadState>,
     last_emergency: Arc<Mutex<Option<Instant>>>,
 }
@@ -70,7 +79,9 @@ impl State {
             journal: SnapshotJournal::default(),
             snapshots: SnapshotState::default(),
             checkpoint: Arc::default(),
-            has_warned: Arc::default(),
+            write_behind: previous
+                .map(|cache| cache.state.write_behind.clone())
+                .unwrap_or_default(),
             last_emergency: Arc::default(),
         }
     }
@@ -106,6 +117,7 @@ impl Cache {
             spec,
             table,
             replay: node.replay.clone(),
+            versions: state.write_behind.versions.clone(),
             keeps_other_columns: origin
                 .as_ref()
                 .and_then(|origin| origin.writer())
@@ -143,15 +155,13 @@ impl Cache {
             scanner: Scanner::new(pipeline, reader.clone(), state.last_emergency.clone()),
             lessor: Lessor::new(ends, node.leases.clone()),
             writer: Arc::new(Writer::new(tiers.clone(), committer(), origin.clone())),
-            flusher: Arc::new(Flusher {
-                rules: rules.clone(),
-                tiers: tiers.clone(),
-                committer: committer(),
-                origin: origin.clone(),
-                replay: node.replay.clone(),
-                retry: Notify::new(),
-                has_warned: state.has_warned.clone(),
-            }),
+            write_behind: WriteBehind::new(
+                tiers.clone(),
+                committer(),
+                origin.clone(),
+                node.replay.clone(),
+                state.write_behind.clone(),
+            ),
             snapshotter,
             feed: FeedFollower::new(
                 tiers.clone(),
@@ -169,25 +179,33 @@ impl Cache {
         }
     }
 
-    /// All that a cache does in the background, until the next reload. The two are set after the first
-    /// attempt to follow its origin, and to restore it.
-    pub async fn run_workers(
-        self: Arc<Self>,
-        followed: Arc<SetOnce<()>>,
-        restored: Arc<SetOnce<()>>,
-    ) {
+    /// All that a cache does in the background, until the next reload.
+    pub async fn run_workers(self: Arc<Self>, started: Arc<FirstAttempts>) {
+        let flushing = async {
+            match &self.write_behind {
+                Some(write_behind) => write_behind.run(&started.write_behind).await,
+                None => _ = started.write_behind.set(()),
+            }
+        };
         let snapshotting = async {
             match &self.snapshotter {
-                Some(snapshotter) => snapshotter.run(&restored).await,
-                None => _ = restored.set(()),
+                Some(snapshotter) => snapshotter.run(&started.restore).await,
+                None => _ = started.restore.set(()),
             }
         };
         let filling = async {
             // A feed's first word may well be to clear the cache.
-            followed.wait().await;
+            started.feed.wait().await;
             tokio::join!(keep_whole(&self.preloader, &self.tiers, &self.reader), snapshotting);
         };
-        tokio::join!(self.feed.run(&followed), self.flusher.clone().keep_writing_behind(), filling);
+        tokio::join!(self.feed.run(&started.feed), flushing, filling);
+    }
+
+    /// Refuses a cache that cannot have pending writes.
+    pub fn pending_writes(&self) -> Result<&WriteBehind, Error> {
+        let refusal =
+            || Error::BadRequest("writing behind needs Redis, and there is none".to_owned());
+        self.write_behind.as_ref().ok_or_else(refusal)
     }
 
     /// Refuses a cache that has no snapshots.

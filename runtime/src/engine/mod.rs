@@ -13,6 +13,8 @@ mod reload;
 mod rules;
 mod stats;
 mod sync;
+#[cfg(test)]
+mod testing;
 mod tiers;
 mod transaction;
 mod workers;
@@ -40,7 +42,8 @@ use self::sync::{Follower, keep_sweeping};
 pub use self::tiers::{CURSOR_BITS, WORK_PER_ROW, list_keys};
 use self::transaction::{ChangeRouter, Transactions};
 pub use self::transaction::{given, owned};
-pub use self::workers::SetAside;
+use self::workers::WriteBehind;
+pub use self::workers::{Resolution, SetAside};
 pub use self::write::{OwnWrite, WriteOptions};
 use crate::config::{NodeConfig, Sources};
 pub use crate::memory::MemoryEntry;
@@ -145,8 +148,12 @@ impl Engine {
     /// Flushes unflushed writes and saves snapshots, as a clean stop should.
     pub async fn wind_down(&self) {
         let catalog = self.catalog();
-        let draining =
-            timeout(TIME_TO_DRAIN, join_all(catalog.caches().map(|cache| cache.flusher.drain())));
+        let draining = timeout(
+            TIME_TO_DRAIN,
+            join_all(
+                catalog.caches().flat_map(|cache| &cache.write_behind).map(WriteBehind::drain),
+            ),
+        );
         if draining.await.is_err() {
             tracing::warn!(
                 "some writes were not flushed in {} s, and stay in Redis",
@@ -193,6 +200,11 @@ impl Engine {
     /// For how long this node may have been missing the others' changes.
     pub fn lag(&self) -> Option<Duration> {
         self.node.redis.as_ref()?.lag()
+    }
+
+    /// The size of this node's copies of the writes that it has not yet seen flushed.
+    pub fn unflushed_size(&self) -> usize {
+        self.node.replay.unflushed_size()
     }
 
     /// Frees expired entries now. It also happens by itself, in real time.

@@ -30,10 +30,12 @@ impl Node {
         let redis = redis.transpose().map_err(StartError::new)?;
         let memory = Arc::new(Memory::new(config.max_memory, config.limits.max_value_size));
         let recorder = Arc::new(Recorder::new(clock.clone()));
+        let replay =
+            ReplayBuffer::new(config.limits.max_unflushed_size.unwrap_or(config.max_memory / 4));
         let context = Context::new(config, clock);
         Ok(Self {
             committer: Arc::new(Committer::new(context.clone(), redis.clone(), recorder.clone())),
-            replay: Arc::default(),
+            replay: Arc::new(replay),
             leases: Arc::default(),
             context,
             memory,

@@ -7,6 +7,7 @@ use super::cap::{Bound, EntryCap};
 use super::{CacheState, Extras, FillGuard, ListMembers, MemoryEntry, Stamp, Store};
 use crate::model::{Entry, Key, NotStored, Selection, Settings, Stored, Strength, Test};
 
+/// One cache's share of the store. Clones are the same cache.
 #[derive(Clone)]
 pub struct MemoryCache {
     store: Arc<Store>,

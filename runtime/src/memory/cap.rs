@@ -9,6 +9,7 @@ use quick_cache::{DefaultHashBuilder, Lifecycle, OptionsBuilder, UnitWeighter};
 use super::ranking::Ranking;
 use crate::model::{Eviction, Key, Settings};
 
+/// The settings that limit a number of entries.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Bound {
     pub limit: NonZeroUsize,
@@ -31,6 +32,7 @@ pub struct EntryCap {
     keys: Keys,
 }
 
+/// The keys that count, in the order in which they would go.
 enum Keys {
     Adaptive(Cache<Key, (), UnitWeighter, DefaultHashBuilder, CollectEvicted>),
     Ranked(Mutex<Ranking>),
@@ -84,6 +86,7 @@ impl EntryCap {
     }
 }
 
+/// Hands evicted keys back to the caller.
 #[derive(Clone)]
 struct CollectEvicted;
 

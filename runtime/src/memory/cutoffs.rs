@@ -7,12 +7,14 @@ use crate::model::{Region, Strength};
 /// A moment in one cache's order of events.
 pub type Stamp = u64;
 
+/// When each region was last invalidated.
 #[derive(Default)]
 pub struct Cutoffs {
     by_region: HashMap<Region, Cutoff>,
     last_of_any_tag: Stamp,
 }
 
+/// One region's last invalidations.
 #[derive(Default)]
 struct Cutoff {
     hard: Stamp,

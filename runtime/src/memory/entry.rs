@@ -21,9 +21,11 @@ const TAG_OVERHEAD: usize = 32;
 const ALIAS_OVERHEAD: usize = 160;
 const MEMBER_OVERHEAD: usize = 40;
 
+/// A shared reference to an entry in memory.
 #[derive(Clone)]
 pub struct MemoryEntry(ThinArc<Header, u8>);
 
+/// What lies before the key and the value.
 struct Header {
     life: Life,
     /// No hard cut-off up to this stamp covers it, and any soft one is marked on it.
@@ -45,6 +47,7 @@ pub(super) struct Extras {
     weight: usize,
 }
 
+/// Where an entry's value is.
 enum Placement {
     Inline,
     Apart(Value),

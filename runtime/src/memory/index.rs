@@ -10,9 +10,11 @@ use smallvec::SmallVec;
 use super::{MemoryCache, MemoryEntry};
 use crate::model::{Aliases, Entry, EntryId, Key};
 
+/// The entries that have each alias.
 #[derive(Default)]
 pub struct Index(RwLock<HashMap<Key, Holders>>);
 
+/// The entries that have one alias. Mostly there is one.
 type Holders = SmallVec<[(Key, EntryId); 1]>;
 
 impl Index {

@@ -10,7 +10,8 @@ use crate::model::Key;
 /// A member set is weighed once. Past twice its size and this many more, it is given up.
 const ROOM_TO_GROW: usize = 1024;
 
-/// Every row of the partition is a member. A member need not have a row, nor an entry in memory.
+/// The keys of a whole list. Every row of the partition is a member. A member need not have a row,
+/// nor an entry in memory.
 pub struct ListMembers {
     pub members: HashSet<Key>,
     /// The members that are known to have no current entry.

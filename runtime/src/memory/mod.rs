@@ -29,6 +29,7 @@ use store::Store;
 
 use crate::model::{CacheSpec, Timestamp};
 
+/// The memory tier of a node.
 pub struct Memory {
     store: Arc<Store>,
     states: Mutex<Vec<Weak<CacheState>>>,

@@ -7,12 +7,14 @@ use foldhash::HashMap;
 use super::cap::Bound;
 use crate::model::{Eviction, Key};
 
+/// How often and how lately each key was used.
 #[derive(Default)]
 pub struct Ranking {
     uses: HashMap<Key, Uses>,
     clock: u64,
 }
 
+/// One key's place in the ranking.
 #[derive(Clone, Copy)]
 struct Uses {
     count: u64,

@@ -6,7 +6,8 @@ use super::cache::Bearing;
 use super::{FillGuard, ListMembers, MemoryCache};
 use crate::model::{Entry, Key, NotStored, Stored, Tags};
 
-/// While one is open, the cache notes every key that changes.
+/// The right to store the rows that a list or a search finds. While one is open, the cache notes
+/// every key that changes.
 pub struct ScanGuard {
     /// For the list's or the alias's own key.
     guard: FillGuard,

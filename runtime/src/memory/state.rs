@@ -18,6 +18,7 @@ use crate::model::{CacheSpec, Key, Region, Strength, Tags, Timestamp};
 /// In `MemoryEntry::checked`: the entry is invalidated for good, even once the cut-off is forgotten.
 const DEAD: Stamp = Stamp::MAX;
 
+/// What is known of one cache's entries: their invalidations, guards and size.
 pub struct CacheState {
     pub id: u32,
     pub spec: Arc<CacheSpec>,
@@ -39,6 +40,7 @@ pub struct CacheState {
     pub bytes: AtomicU64,
 }
 
+/// The fills and scans that are under way, and the changes that concern them.
 #[derive(Default)]
 pub struct Books {
     pub loading: HashMap<Key, Loading>,

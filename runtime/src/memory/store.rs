@@ -14,6 +14,7 @@ use crate::model::Key;
 /// cost each of them 16 bytes more, for a way of loading that is not used here.
 type Table = Cache<Slot, (), BySize, DefaultHashBuilder, NoteLosses>;
 
+/// Sharded tables of entries, each evicting by size.
 pub struct Store {
     shards: Box<[Shard]>,
     hasher: foldhash::fast::RandomState,
@@ -94,6 +95,7 @@ impl Store {
     }
 }
 
+/// An entry in a table, which is its own key.
 struct Slot(MemoryEntry);
 
 impl Slot {
@@ -145,6 +147,7 @@ impl Equivalent<Slot> for Probe<'_> {
     }
 }
 
+/// Weighs an entry in bytes.
 #[derive(Clone)]
 struct BySize;
 
@@ -154,6 +157,7 @@ impl Weighter<Slot, ()> for BySize {
     }
 }
 
+/// Tells a cache of the entries that are evicted from it.
 #[derive(Clone)]
 struct NoteLosses;
 

@@ -23,6 +23,8 @@ pub struct Limits {
     pub max_transactions: usize,
     /// For each cache, in each shard.
     pub max_unflushed_writes: usize,
+    /// For this node's copies of its writes. None is a quarter of `memory.max_size`.
+    pub max_unflushed_size: Option<usize>,
     /// On each port.
     pub max_connections: usize,
     /// For a request to arrive, and for a client to take any of its reply.
@@ -49,6 +51,7 @@ impl Default for Limits {
             transaction_timeout: Duration::from_secs(60),
             max_transactions: 10_000,
             max_unflushed_writes: 100_000,
+            max_unflushed_size: None,
             max_connections: 10_000,
             request_timeout: Duration::from_secs(30),
             idle_timeout: Duration::from_secs(600),

@@ -3,6 +3,7 @@
 mod binding;
 mod change;
 mod clock;
+mod columns;
 mod condition;
 mod entry;
 mod error;
@@ -30,6 +31,7 @@ mod value;
 pub use binding::{GivenPart, given_json};
 pub use change::{Change, ClaimId, Position, SHARDS, random_u64};
 pub use clock::{Clock, LONGEST, Timestamp};
+pub use columns::{Columns, Merged, Repeats, RowVersions, VersionedWrite, is_fragment};
 pub use condition::{Condition, Test};
 pub use entry::{Aliases, Entry};
 pub use error::{BoxError, Error, Hook, HookError, LoadError, StartError, Unavailable};

@@ -8,9 +8,10 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 
-use super::{Fault, OriginError};
+use super::{Fault, OriginError, Versioned};
 use crate::model::{CacheSpec, Key, Role, Selection};
 
+/// An origin's answer.
 pub type Outcome<T> = Result<T, OriginError>;
 
 /// Rows are passed on this many at a time, so that a whole table is never held twice.
@@ -20,6 +21,7 @@ const BYTES_PER_CHUNK: usize = 256 << 10;
 /// Past this many changes in one poll, a feed says that everything has changed.
 pub const MAX_CHANGES: usize = 50_000;
 
+/// Where a cache loads from.
 #[async_trait]
 pub trait Origin: Send + Sync {
     /// Says where it is, with no secret.
@@ -46,6 +48,7 @@ pub trait Origin: Send + Sync {
     }
 }
 
+/// A value that an origin has found, with its key.
 pub struct Row {
     pub key: Key,
     pub bytes: Bytes,
@@ -109,6 +112,7 @@ pub trait Collection: Send + Sync {
     fn select(&self, filter: Filter) -> RowStream<'_>;
 }
 
+/// An origin that can be changed.
 #[async_trait]
 pub trait Writer: Send + Sync {
     /// Writes or, with no bytes, deletes each key. Answers with what the origin now holds for each.
@@ -117,6 +121,10 @@ pub trait Writer: Send + Sync {
     /// Whether a write leaves the columns that it does not name as they are.
     fn keeps_other_columns(&self) -> bool {
         false
+    }
+
+    fn versioned(&self) -> Option<&dyn Versioned> {
+        None
     }
 
     async fn remove_partition(&self, _partition: &Key) -> Outcome<()> {
@@ -148,12 +156,13 @@ pub struct Changes {
     pub cursor: String,
 }
 
+/// An origin that tells of its changes.
 #[async_trait]
 pub trait ChangeFeed: Send + Sync {
     /// The changes after `cursor`. With none, or one that it cannot go on from, all is outdated.
     fn follow(&self, cursor: Option<String>) -> BoxStream<'_, Outcome<Changes>>;
 
-    /// The SQL that sets the feed up, if it needs any. It is also run, unless this is a `dry_run`.
+    /// The SQL that sets up the feed and the table of versions, if they need any. It is also run, unless this is a `dry_run`.
     async fn prepare(&self, _dry_run: bool) -> Outcome<Option<String>> {
         Ok(None)
     }

@@ -3,6 +3,7 @@
 mod contract;
 mod demo;
 mod error;
+mod flush;
 mod http;
 mod larder;
 #[cfg(feature = "mongodb")]
@@ -18,6 +19,7 @@ use std::sync::Arc;
 pub use contract::{ChangeFeed, Changes, Collection, Filter, Origin, Row, Writer, write_in_time};
 pub use demo::create_database as create_demo_database;
 pub use error::{Fault, OriginError};
+pub use flush::{Flush, Landed, Versioned, version_key};
 pub use sql::key_is_not_unique;
 pub use trace::TraceContext;
 

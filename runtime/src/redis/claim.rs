@@ -11,6 +11,7 @@ use super::record::{Record, list};
 use super::{Offer, Table, scripts};
 use crate::model::{ClaimId, EntryId, Key, LONGEST, NotStored, Region, Stored, Unavailable};
 
+/// What a load will do without, when it asks for a claim.
 #[derive(Clone, Copy)]
 pub struct ClaimTerms {
     /// Whether to wait for another load instead of running beside it.
@@ -21,6 +22,7 @@ pub struct ClaimTerms {
     pub seen: Option<EntryId>,
 }
 
+/// The answer to a request for a claim.
 pub enum Claimed {
     Granted,
     /// Another load is under way, and its end will be logged.

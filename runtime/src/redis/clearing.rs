@@ -10,8 +10,10 @@ use tokio::sync::Mutex;
 use super::Receipt;
 use crate::model::Unavailable;
 
+/// What a clearing came to.
 type Outcome = Result<Receipt, Unavailable>;
 
+/// A table's clearings, which callers share.
 #[derive(Default)]
 pub struct Clearings {
     begun: AtomicU64,

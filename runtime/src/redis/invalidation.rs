@@ -35,6 +35,7 @@ impl Receipt {
     }
 }
 
+/// One invalidation, as it is sent or replayed.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Order {
     /// A table or, for a tag, a scope.

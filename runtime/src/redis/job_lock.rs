@@ -4,12 +4,14 @@ use super::call::Author;
 use super::{Table, scripts};
 use crate::model::Unavailable;
 
+/// Work that one node does for all.
 #[derive(Clone, Copy)]
 pub enum Job {
     Feed,
     Snapshots,
 }
 
+/// Who has a job's expiring lock, and how far the job has got.
 pub struct JobLock {
     pub is_ours: bool,
     /// Empty until one is saved, and again once Redis has lost it.

@@ -22,6 +22,7 @@ const MAX_IN_FLIGHT: usize = 512;
 /// Each hands a flush a whole batch, so these two drain faster than writers fill, however far Redis is.
 const MAX_TAKES: usize = 2;
 
+/// The way to one server, with its circuit breaker.
 pub struct Link {
     pub shards: Range<usize>,
     status: watch::Sender<Status>,
@@ -30,6 +31,7 @@ pub struct Link {
     pub backlog: Mutex<Backlog>,
 }
 
+/// Whether a link can be used.
 #[derive(Clone)]
 enum Status {
     /// A first attempt is under way, and worth waiting for.

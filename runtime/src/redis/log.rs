@@ -6,6 +6,7 @@ use super::link::{Link, explain};
 use super::{Redis, names};
 use crate::model::{Change, ClaimId, EntryId, Key, Region, Selection, Strength, Unavailable};
 
+/// One record of a shard's log.
 pub struct Logged {
     pub serial: u64,
     /// If this is not the last serial that was read, records are missing.
@@ -27,6 +28,7 @@ impl Logged {
     };
 }
 
+/// What a record tells of.
 pub enum Happening {
     /// `id` is that of the new entry, if a write made one.
     Changed {

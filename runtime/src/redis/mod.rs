@@ -13,6 +13,7 @@ mod link;
 mod log;
 mod names;
 mod outbox;
+mod pending;
 mod raw;
 mod record;
 mod registration;
@@ -41,10 +42,10 @@ pub use job_lock::Job;
 use link::Link;
 pub use log::{Happening, Logged};
 use names::Names;
-pub use outbox::{ClaimedWrite, PendingWrite, Place, Report, WriteState};
+pub use pending::{ClaimedWrite, Ordering, PendingWrite, Place, Report, Unflushed, WriteState};
 pub use record::Record;
 use registration::Registrations;
-pub use restore::{ReplayEntry, Restored};
+pub use restore::{CopyVerdict, Offering, ReplayEntry};
 use shard::Shard;
 pub use table::{Offer, Table};
 use topology::Topology;
@@ -56,6 +57,7 @@ use crate::model::{
     Clock, OnOutage, Position, RedisSpec, SHARDS, Timestamp, Trust, Unavailable, random_u64,
 };
 
+/// A node's links to Redis, and what it knows of each shard.
 pub struct Redis {
     pub spec: RedisSpec,
     clock: Clock,

@@ -8,6 +8,7 @@ use crate::model::{CacheSpec, Key};
 const FORMAT: &str = "v1";
 pub const GLOBAL: &str = "global";
 
+/// Spells the keys of one namespace and service.
 pub struct Names {
     namespace: String,
     /// `service.shop`

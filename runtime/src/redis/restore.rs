@@ -1,106 +1,125 @@
 //! Putting back the acknowledged writes that Redis has lost.
 
-use std::slice;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 
 use super::call::KEYS_PER_SCRIPT;
-use super::{PendingWrite, Place, Table, scripts};
-use crate::model::{EntryId, Unavailable};
+use super::{Ordering, PendingWrite, Place, Table, scripts};
+use crate::model::{Columns, EntryId, Unavailable};
 
-const BATCHES_AT_ONCE: usize = 2;
+const SCRIPTS_AT_ONCE: usize = 2;
+const MAX_BYTES_PER_SCRIPT: usize = 1 << 20;
 
 /// A node's own copy of a write that it acknowledged.
 #[derive(Clone)]
 pub struct ReplayEntry {
     pub version: u64,
     pub id: EntryId,
-    pub owed: PendingWrite,
-    pub flushed: Option<Instant>,
-    /// When it was first seen to be flushed but suspect.
-    pub suspected: Option<Instant>,
+    pub columns: Columns,
+    pub write: PendingWrite,
+    /// When Redis was last known to have it, on the scale of versions.
+    pub seen_at: u64,
+    pub was_flushed: bool,
     /// This node has put it back, and so it may have been flushed after a later write.
     pub was_restored: bool,
 }
 
-impl ReplayEntry {
-    pub fn new(version: u64, id: EntryId, owed: PendingWrite) -> Self {
-        Self { version, id, owed, flushed: None, suspected: None, was_restored: false }
-    }
+/// What Redis makes of a copy.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum CopyVerdict {
+    /// Redis had it or a later write, unflushed, at this time.
+    Kept(u64),
+    /// Redis does not have it, and wants it.
+    Lost,
+    /// Redis had lost it, and had it again at this time.
+    Restored(u64),
+    /// It is flushed, or the operator has dropped it. The copy is of no more use.
+    Done,
+    /// It is flushed to an unordered origin, where it may still have to beat an older copy.
+    Flushed,
+    /// Likewise, and an older write may yet land after it.
+    Suspect,
 }
 
-#[derive(PartialEq)]
-pub enum Restored {
-    /// Redis has it or a later write, unflushed.
-    Kept,
-    /// It is flushed, but an older write may yet land after it.
-    Suspect,
-    /// The origin has it, or a later write.
-    Flushed,
-    /// Redis is done with it, and it was never seen to be flushed. The operator may have dropped it.
-    Superseded,
-    /// Redis had lost it.
-    Again,
+/// Whether copies are only asked about, or sent.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Offering {
+    Ask,
+    Send,
+}
+
+impl ReplayEntry {
+    pub fn size(&self) -> usize {
+        self.write.parts.len() + self.write.bytes.as_ref().map_or(0, |bytes| bytes.len())
+    }
 }
 
 impl Table {
-    /// Sorts the copies, and returns an answer for each. Only those that Redis has lost are sent whole.
-    pub async fn restore(
+    /// Sorts the copies, each key's oldest first, and returns a verdict on each.
+    pub async fn offer_copies(
         &self,
         copies: &mut [(Place, ReplayEntry)],
+        offering: Offering,
+        ordering: Ordering,
         check_after: Duration,
-    ) -> Vec<Result<Restored, Unavailable>> {
-        copies.sort_unstable_by_key(|(place, _)| place.shard);
-        let shards = copies.chunk_by(|(one, _), (other, _)| one.shard == other.shard);
-        let batches = Vec::from_iter(shards.flat_map(|shard| shard.chunks(KEYS_PER_SCRIPT)));
-        let mut answers = Vec::new();
-        for batches in batches.chunks(BATCHES_AT_ONCE) {
-            let offering = batches.iter().map(|batch| self.restore_in_shard(batch, check_after));
-            answers.extend(join_all(offering).await.into_iter().flatten());
-        }
-        answers
-    }
-
-    async fn restore_in_shard(
-        &self,
-        copies: &[(Place, ReplayEntry)],
-        check_after: Duration,
-    ) -> Vec<Result<Restored, Unavailable>> {
-        let answers = match self.offer(copies, false, check_after).await {
-            Ok(answers) => answers,
-            Err(why) => return copies.iter().map(|_| Err(why.clone())).collect(),
-        };
-        let settle = async |(copy, mut answer): (_, String)| {
-            if answer == "lost" {
-                answer = self.offer(slice::from_ref(copy), true, check_after).await?.concat();
+    ) -> Vec<Result<CopyVerdict, Unavailable>> {
+        copies.sort_unstable_by(|(one, first), (other, second)| {
+            (one.shard, &one.key, first.version).cmp(&(other.shard, &other.key, second.version))
+        });
+        let (mut count, mut size) = (0, 0);
+        let batches = Vec::from_iter(copies.chunk_by(|(place, copy), (next, _)| {
+            (count, size) =
+                (count + 1, size + if offering == Offering::Send { copy.size() } else { 0 });
+            let has_room = count < KEYS_PER_SCRIPT && size < MAX_BYTES_PER_SCRIPT;
+            // One key's copies are restored in one step, so that no flush takes only some.
+            let goes_on = place.shard == next.shard && (has_room || place.key == next.key);
+            if !goes_on {
+                (count, size) = (0, 0);
             }
-            Ok(match answer.as_str() {
-                "kept" => Restored::Kept,
-                "suspect" => Restored::Suspect,
-                "flushed" => Restored::Flushed,
-                "restored" => Restored::Again,
-                _ => Restored::Superseded,
-            })
+            goes_on
+        }));
+        let offer = async |batch: &[(Place, ReplayEntry)]| match self
+            .offer(batch, offering, ordering, check_after)
+            .await
+        {
+            Ok(verdicts) => Vec::from_iter(verdicts.into_iter().map(Ok)),
+            Err(why) => vec![Err(why); batch.len()],
         };
-        join_all(copies.iter().zip(answers).map(settle)).await
+        let mut verdicts = Vec::new();
+        for batches in batches.chunks(SCRIPTS_AT_ONCE) {
+            let offers = Vec::from_iter(batches.iter().map(|batch| offer(batch)));
+            verdicts.extend(join_all(offers).await.into_iter().flatten());
+        }
+        verdicts
     }
 
     async fn offer(
         &self,
         copies: &[(Place, ReplayEntry)],
-        is_whole: bool,
+        offering: Offering,
+        ordering: Ordering,
         check_after: Duration,
-    ) -> Result<Vec<String>, Unavailable> {
+    ) -> Result<Vec<CopyVerdict>, Unavailable> {
         let Some((first, _)) = copies.first() else { return Ok(Vec::new()) };
-        self.change_outbox(first.shard, &scripts::OUTBOX_RESTORE, |call| {
-            call.arg(check_after.as_millis() as u64).arg(copies.len());
+        let offered = self.change_outbox(first.shard, &scripts::OUTBOX_RESTORE, |call| {
+            call.arg(ordering.as_str()).arg(check_after.as_millis() as u64).arg(copies.len());
             for (place, copy) in copies {
                 call.arg(place.key.as_str()).arg(copy.version).arg(format!("{:x}", copy.id.0));
-                call.arg(copy.flushed.is_some()).arg(copy.was_restored);
-                call.arg(if is_whole { copy.owed.encode() } else { Vec::new() });
+                call.arg(copy.columns.to_string()).arg(copy.seen_at);
+                call.arg(copy.was_flushed).arg(copy.was_restored);
+                call.arg(if offering == Offering::Send { copy.write.encode() } else { Vec::new() });
             }
-        })
-        .await
+        });
+        let (verdicts, now): (Vec<String>, u64) = offered.await?;
+        let parse = |verdict: String| match verdict.as_str() {
+            "kept" => CopyVerdict::Kept(now),
+            "restored" => CopyVerdict::Restored(now),
+            "done" => CopyVerdict::Done,
+            "flushed" => CopyVerdict::Flushed,
+            "suspect" => CopyVerdict::Suspect,
+            _ => CopyVerdict::Lost,
+        };
+        Ok(verdicts.into_iter().map(parse).collect())
     }
 }

@@ -24,8 +24,10 @@ scripts! {
     FILL = "one_shard", "entries", "fill";
     WRITE = "many_shards", "entries", "listeners", "outbox", "write";
     OUTBOX_TAKE = "one_shard", "entries", "outbox", "outbox_take";
-    OUTBOX_REPORT = "one_shard", "entries", "listeners", "outbox", "outbox_change", "outbox_report";
-    OUTBOX_RESTORE = "one_shard", "entries", "listeners", "outbox", "outbox_change", "outbox_restore";
+    OUTBOX_REPORT = "one_shard", "entries", "listeners", "outbox", "outbox_change",
+        "outbox_copies", "outbox_versioned", "outbox_unordered", "outbox_report";
+    OUTBOX_RESTORE = "one_shard", "entries", "listeners", "outbox", "outbox_change",
+        "outbox_copies", "outbox_versioned", "outbox_unordered", "outbox_restore";
     OUTBOX_READ = "one_shard", "entries", "outbox", "outbox_read";
     OUTBOX_SCAN = "one_shard", "entries", "outbox", "outbox_scan";
     OUTBOX_COUNT = "one_shard", "entries", "outbox", "outbox_count";

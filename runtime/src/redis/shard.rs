@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::Names;
 use crate::model::Timestamp;
 
+/// A shard's key names, and how far this node has followed its log.
 pub struct Shard {
     pub index: usize,
     pub state: String,

@@ -22,6 +22,7 @@ use crate::model::{
 const MAX_LISTING_STEP: usize = 200;
 const USUAL_NAME_SIZE: usize = 64;
 
+/// One cache in one layout, in Redis.
 pub struct Table {
     pub redis: Arc<Redis>,
     pub name: Arc<str>,

@@ -16,6 +16,7 @@ use redis::{
 
 use crate::model::{RedisServers, RedisSpec, Secret};
 
+/// Finds the server that has a shard, and connects to it.
 pub struct Topology {
     kind: Kind,
     /// The servers that were named: the one, the cluster's seeds, or the sentinels.
@@ -26,6 +27,7 @@ pub struct Topology {
     timeout: Duration,
 }
 
+/// How the servers are arranged.
 enum Kind {
     Single,
     Cluster,

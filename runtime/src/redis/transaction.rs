@@ -8,6 +8,7 @@ use super::call::Author;
 use super::{Redis, scripts};
 use crate::model::{Limits, SHARDS, Standing, Timestamp, Unavailable};
 
+/// One request's part in a transaction.
 pub struct TransactionUse {
     pub now: Timestamp,
     pub deadline: Timestamp,

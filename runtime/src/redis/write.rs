@@ -13,7 +13,7 @@ use super::log::text;
 use super::table::EncodedOffer;
 use super::{Offer, PendingWrite, Receipt, Table, scripts};
 use crate::model::{
-    ClaimId, Condition, EntryId, Key, Position, Selection, Strength, Test, Unavailable,
+    ClaimId, Columns, Condition, EntryId, Key, Position, Selection, Strength, Test, Unavailable,
 };
 
 const MAX_BYTES_PER_SCRIPT: usize = 1 << 20;
@@ -23,11 +23,13 @@ const MAX_SCRIPTS_IN_FLIGHT: usize = 3;
 const WORTH_ANOTHER_SCRIPT: usize = 20;
 
 /// What a write leaves the origin owed.
+#[derive(Clone)]
 pub struct Debt {
     pub owed: PendingWrite,
     pub id: EntryId,
-    /// Tells which columns it sets, for an origin that keeps the others. Otherwise `-`.
-    pub columns: String,
+    pub columns: Columns,
+    /// The highest version that the origin is known to have. Its own is higher, wherever Redis's clock is.
+    pub newest_at_origin: u64,
     pub max_unflushed: usize,
 }
 
@@ -39,6 +41,7 @@ pub enum Proviso {
     If(Test),
 }
 
+/// What Redis did with a write.
 pub enum Written {
     /// With its version.
     Done(u64),
@@ -50,10 +53,12 @@ pub enum Written {
     ConditionUnmet,
 }
 
+/// A write, and where the log has it.
 type Outcome = Result<(Written, Receipt), Unavailable>;
 /// Each shard's newest serial; each write's version, or why it has none; and the tables that they outdate.
 type Reply = (Vec<u64>, (Vec<Value>, Vec<String>));
 
+/// The changes that wait for one link.
 #[derive(Default)]
 pub struct WriteQueue {
     waiting: VecDeque<Waiting>,
@@ -61,6 +66,7 @@ pub struct WriteQueue {
     senders: usize,
 }
 
+/// A change in the queue.
 struct Waiting {
     shard: usize,
     key: Key,
@@ -68,6 +74,7 @@ struct Waiting {
     done: oneshot::Sender<Outcome>,
 }
 
+/// What a queued change does.
 enum Action {
     Write(EncodedOffer, Option<Proviso>),
     Invalidate,
@@ -115,6 +122,13 @@ impl Action {
         }
     }
 
+    fn newest_at_origin(&self) -> u64 {
+        match self {
+            Self::Write(_, Some(Proviso::Owed(debt))) => debt.newest_at_origin,
+            Self::Write(..) | Self::Invalidate => 0,
+        }
+    }
+
     /// As `write.lua` reads it.
     fn push(&self, call: &mut ScriptInvocation) {
         let Self::Write(offer, proviso) = self else {
@@ -125,9 +139,9 @@ impl Action {
             None => call.arg("write"),
             Some(Proviso::If(test)) => call.arg("write_if").arg(encode_test(test)),
             Some(Proviso::Intended(intent)) => call.arg("write_intended").arg(intent.to_string()),
-            Some(Proviso::Owed(Debt { owed, id, columns, max_unflushed })) => {
+            Some(Proviso::Owed(Debt { owed, id, columns, max_unflushed, .. })) => {
                 call.arg("write_owed").arg(owed.encode()).arg(format!("{:x}", id.0));
-                call.arg(columns).arg(max_unflushed)
+                call.arg(columns.to_string()).arg(max_unflushed)
             }
         };
         offer.push(call);
@@ -190,6 +204,9 @@ impl Table {
         let running =
             self.redis.run_in(&shards, &scripts::WRITE, Author::ThisNode, |call, session| {
                 call.arg(&*self.name).arg(&*self.plan).arg(session.gives_up_at());
+                call.arg(
+                    batch.iter().map(|write| write.action.newest_at_origin()).max().unwrap_or(0),
+                );
                 for writes in by_shard {
                     call.arg(writes.len());
                     writes.iter().for_each(|write| write.action.push(call.arg(write.key.as_str())));

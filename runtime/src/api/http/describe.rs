@@ -15,6 +15,10 @@ pub fn describe(cache: &Cache) -> Value {
         ("redis_table", json!(cache.tiers.table.as_ref().map(|table| &table.name))),
         ("origin", json!(cache.origin.as_ref().map(|origin| origin.describe()))),
         ("feed_error", json!(cache.feed.error())),
+        (
+            "refuses_older_writes",
+            json!(cache.write_behind.as_ref().and_then(|behind| behind.refuses_older_writes())),
+        ),
         ("preloaded", json!(cache.preloader.is_preloaded())),
         ("has_snapshots", json!(cache.snapshotter.is_some())),
         ("snapshot_error", json!(cache.snapshot_error())),

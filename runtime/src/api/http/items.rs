@@ -46,6 +46,7 @@ pub async fn each<T, U>(
     Ok(converted)
 }
 
+/// A key and its value, as a request gives them.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an object with a `key` and a `value`")]
 struct Item {
@@ -55,6 +56,7 @@ struct Item {
     value_base64: Option<String>,
 }
 
+/// A key and its value or error, as a reply gives them.
 #[derive(Default, Serialize)]
 pub struct Row {
     key: serde_json::Value,

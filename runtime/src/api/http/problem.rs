@@ -11,6 +11,7 @@ use crate::model::{Error, Forbidden, LoadError};
 /// What a handler returns.
 pub type Reply = Result<Response, Problem>;
 
+/// A refusal or failure, on its way to being a response.
 pub struct Problem {
     pub status: StatusCode,
     pub detail: String,

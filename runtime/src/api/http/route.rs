@@ -9,6 +9,7 @@ use super::service::Service;
 use crate::engine::Engine;
 use crate::model::{Forbidden, Grant, Rights};
 
+/// One method and path, with its rights and its handler.
 pub struct Route {
     pub method: Method,
     /// With at most one `{placeholder}`.
@@ -23,6 +24,7 @@ pub struct Route {
     pub handler: fn(Call) -> BoxFuture<Reply>,
 }
 
+/// The rights that a route asks for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Needs {
     Nothing,
@@ -33,6 +35,7 @@ pub enum Needs {
     OnAll(Rights),
 }
 
+/// What a handler is given.
 pub struct Call<'a> {
     pub service: &'a Service,
     pub engine: &'a Engine,

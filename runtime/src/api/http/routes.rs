@@ -10,6 +10,7 @@ use super::listing;
 use super::request::query;
 use super::route::Needs::{Nothing, OnAll, OnAny, OnCache};
 use super::route::Route;
+use crate::engine::Resolution;
 use crate::model::Rights::{Admin, Read, Write};
 
 pub static ROUTES: [Route; 37] = [
@@ -253,7 +254,7 @@ pub static ROUTES: [Route; 37] = [
         parameters: &[],
         body: Some("ids"),
         replies: &[(200, "count")],
-        handler: |call| Box::pin(durability::resolve(call, true)),
+        handler: |call| Box::pin(durability::resolve(call, Resolution::Retry)),
     },
     Route {
         method: Method::POST,
@@ -264,7 +265,7 @@ pub static ROUTES: [Route; 37] = [
         parameters: &[],
         body: Some("ids"),
         replies: &[(200, "count")],
-        handler: |call| Box::pin(durability::resolve(call, false)),
+        handler: |call| Box::pin(durability::resolve(call, Resolution::Drop)),
     },
     Route {
         method: Method::POST,

@@ -10,12 +10,14 @@ use crate::model::Limits;
 
 const LONGEST_BETWEEN_ROUNDS: Duration = Duration::from_secs(1);
 
+/// Looks at all of a port's connections in rounds, so that none needs a timer.
 pub struct ConnectionReaper {
     request_timeout: Duration,
     idle_timeout: Duration,
     connections: Vec<Connection>,
 }
 
+/// A connection, as it was at the last round.
 struct Connection {
     task: AbortOnDropHandle<()>,
     activity: Arc<Activity>,

@@ -6,10 +6,8 @@ use super::journal::{Journal, Notice};
 use super::step::{Fence, StepOutcome, Terms};
 use crate::engine::stats::{Event, Traffic};
 use crate::engine::tiers::Tiers;
-use crate::model::{
-    Change, ClaimId, Entry, EntryId, Key, LoadError, NotStored, Selection, Unavailable, random_u64,
-};
-use crate::redis::{Debt, PendingWrite, Proviso, Receipt, Table, Written};
+use crate::model::{Change, ClaimId, Entry, Key, LoadError, NotStored, Selection, Unavailable};
+use crate::redis::{Proviso, Receipt, Table, Written};
 
 pub async fn write_entry(
     tiers: &Tiers,
@@ -60,9 +58,9 @@ async fn write_to_redis(
 ) -> StepOutcome {
     let guard = tiers.memory.guard(key);
     let entry = entry.map(|entry| tiers.known_as_of(entry, key, tiers.rules.now()));
-    let proviso = terms.map(|terms| proviso(tiers, key, entry.as_ref(), terms));
-    let owed = match &proviso {
-        Some(Proviso::Owed(Debt { owed, id, .. })) => Some((owed.clone(), *id)),
+    let proviso = terms.map(proviso);
+    let debt = match &proviso {
+        Some(Proviso::Owed(debt)) => Some(debt.clone()),
         _ => None,
     };
     let outcome =
@@ -73,10 +71,10 @@ async fn write_to_redis(
         _ => _ = guard.commit(None),
     }
     let (written, receipt) = outcome?;
-    let stored = match (written, owed) {
-        (Written::Done(version), Some((owed, id))) => {
+    let stored = match (written, debt) {
+        (Written::Done(version), Some(debt)) => {
             if let Some(outbox) = &tiers.outbox {
-                outbox.replay.keep(&tiers.rules.spec.name, table.place_of(key), version, id, owed);
+                outbox.keep_copy(key, version, debt);
             }
             Ok(())
         }
@@ -97,21 +95,12 @@ async fn write_to_redis(
     Ok((stored, receipt))
 }
 
-fn proviso(tiers: &Tiers, key: &Key, entry: Option<&Entry>, terms: Terms) -> Proviso {
+fn proviso(terms: Terms) -> Proviso {
     match terms {
         Terms::Confirmed(Fence::Shared(intent)) => Proviso::Intended(intent),
         // An intent that Redis does not know counts as overtaken.
         Terms::Confirmed(Fence::Local(_)) => Proviso::Intended(ClaimId::random()),
         Terms::If(test) => Proviso::If(test),
-        Terms::Behind(bytes) => Proviso::Owed(Debt {
-            columns: tiers
-                .outbox
-                .as_ref()
-                .map(|outbox| outbox.columns_of(bytes.as_ref()))
-                .unwrap_or_default(),
-            owed: PendingWrite { parts: tiers.rules.spec.key_as_json(key).to_string(), bytes },
-            id: entry.map_or_else(|| EntryId(random_u64()), |entry| entry.id),
-            max_unflushed: tiers.rules.limits().max_unflushed_writes,
-        }),
+        Terms::Behind(debt) => Proviso::Owed(debt),
     }
 }

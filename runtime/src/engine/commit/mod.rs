@@ -6,6 +6,8 @@ mod journal;
 mod open_commits;
 mod reach;
 mod step;
+#[cfg(test)]
+mod tests;
 
 pub use self::committer::{Committed, Committer};
 pub use self::journal::Notice;

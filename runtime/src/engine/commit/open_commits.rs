@@ -4,9 +4,11 @@ use std::collections::BTreeSet;
 
 use tokio::sync::watch;
 
+/// Numbers commits as they begin, so that a reader can wait for those before it.
 #[derive(Default)]
 pub struct OpenCommits(watch::Sender<Numbers>);
 
+/// The next number, and those of the commits that have not ended.
 #[derive(Default)]
 struct Numbers {
     next: u64,

@@ -3,14 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-
 use crate::engine::tiers::Tiers;
 use crate::memory::FillGuard;
 use crate::model::{
     ClaimId, Entry, Error, Key, RawTarget, Region, Selection, Stored, Strength, Test,
 };
-use crate::redis::Receipt;
+use crate::redis::{Debt, Receipt};
 
 /// One change to the tiers.
 #[expect(clippy::large_enum_variant, reason = "nearly every step is a write")]
@@ -70,13 +68,13 @@ impl Step {
 pub enum Terms {
     /// The origin has it, and no change since this fence may have been overtaken by it.
     Confirmed(Fence),
-    /// The origin is owed it. None deletes.
-    Behind(Option<Bytes>),
+    /// The origin is owed it.
+    Behind(Debt),
     /// The origin has no part in it, and it happens only if the cached entry passes this test.
     If(Test),
 }
 
-/// Notices any change to a key since it was taken.
+/// A mark from before a write to the origin, which any change to the key since then voids.
 pub enum Fence {
     Local(FillGuard),
     Shared(ClaimId),

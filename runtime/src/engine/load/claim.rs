@@ -8,8 +8,8 @@ use crate::engine::context::Context;
 use crate::model::{CacheSpec, ClaimId, Key};
 use crate::redis::Table;
 
-/// Renewed while it lives. Unless it has been settled, it is released when it is dropped, which
-/// lets a waiter on any node take over.
+/// A load's registration in Redis, which a change deletes. It is renewed while it lives. Unless it
+/// has been settled, it is released when it is dropped, which lets a waiter on any node take over.
 pub struct Claim {
     pub id: ClaimId,
     pub table: Arc<Table>,

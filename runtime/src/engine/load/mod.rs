@@ -11,6 +11,8 @@ mod remote_fill;
 mod request;
 mod scan_fill;
 mod state;
+#[cfg(test)]
+mod tests;
 
 pub use self::batch::load_together;
 pub use self::loader::{Loader, PendingLoad};

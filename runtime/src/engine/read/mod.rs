@@ -9,6 +9,8 @@ mod preload;
 mod reader;
 mod repair;
 mod scanner;
+#[cfg(test)]
+mod tests;
 
 pub use self::leases::Leases;
 pub use self::lessor::{Leased, Lessor};

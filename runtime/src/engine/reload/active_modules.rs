@@ -16,6 +16,7 @@ pub struct ActiveModules {
     pub config: CachesConfig,
 }
 
+/// Why a module or the settings cannot be put in force.
 #[derive(Debug, thiserror::Error)]
 pub enum Misfit {
     #[error("{0} and {1} both declare the cache `{2}`; rename it in one, or remove one")]
@@ -24,6 +25,7 @@ pub enum Misfit {
     Settings { module: String, cache: String, why: String },
 }
 
+/// What a reload has left out, and why.
 #[derive(Default)]
 pub struct Refusals {
     pub config: Option<Misfit>,

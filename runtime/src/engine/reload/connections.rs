@@ -13,8 +13,10 @@ use crate::snapshot::{Archive, Stores};
 
 const TIME_TO_CHECK: Duration = Duration::from_secs(3);
 
+/// An origin, or what is wrong with its settings.
 type Opened = Result<Arc<dyn Origin>, String>;
 
+/// The origins and snapshot stores that caches are given.
 pub struct Connections {
     origins: Origins,
     stores: Stores,

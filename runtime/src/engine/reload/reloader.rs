@@ -5,14 +5,14 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use futures_util::future::join_all;
-use tokio::sync::{SetOnce, mpsc, oneshot};
+use futures_util::future::{join, join_all};
+use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::active_modules::{ActiveModules, Misfit, Refusals};
 use super::connections::Connections;
 use crate::config::{Sources, WatchedConfig};
-use crate::engine::cache::Cache;
+use crate::engine::cache::{Cache, FirstAttempts};
 use crate::engine::catalog::{Catalog, Problem};
 use crate::engine::commit::{Notice, Reach};
 use crate::engine::node::Node;
@@ -24,9 +24,10 @@ use crate::snapshot::Stores;
 
 /// Covers changes that raise no event, such as to a symbolic link's target.
 const POLL: Duration = Duration::from_millis(250);
-const TIME_TO_BEGIN_FOLLOWING: Duration = Duration::from_secs(2);
+const TIME_FOR_FIRST_ATTEMPTS: Duration = Duration::from_secs(2);
 const POLL_WHILE_SETTLING: Duration = Duration::from_millis(10);
 
+/// Watches the files, and puts each new catalog in force.
 pub struct Reloader {
     pub node: Arc<Node>,
     pub catalog: Arc<ArcSwap<Catalog>>,
@@ -38,7 +39,7 @@ pub struct Reloader {
     active: ActiveModules,
 }
 
-/// The thread ends once this is dropped.
+/// Asks the reloading thread to look now. The thread ends once this is dropped.
 pub struct ReloaderHandle {
     wake: SyncSender<()>,
     requests: mpsc::UnboundedSender<oneshot::Sender<()>>,
@@ -175,6 +176,8 @@ impl Reloader {
             let tables = new.tables();
             self.node.context.wait_for(async move { redis.register(&tables).await })
         });
+        let behind = new.caches().filter(|cache| cache.writes_behind());
+        self.node.replay.attend_to(behind.map(|cache| cache.spec.name.clone()).collect());
         let reach = Reach::new(new.caches().map(|cache| cache.tiers.clone()));
         self.node.committer.replace_reach(reach, || self.catalog.store(new.clone()));
         if let (Some(redis), Some(Err(_))) = (&self.node.redis, registered) {
@@ -195,28 +198,33 @@ impl Reloader {
             if old.get(&cache.spec.name).is_ok_and(|old| old.index_version != cache.index_version) {
                 cache.tiers.fill_in_indexes();
             }
-            let [followed, restored] = [(); 2].map(|()| Arc::new(SetOnce::new()));
-            first_attempts.push(followed.clone());
+            let started = Arc::new(FirstAttempts::default());
+            first_attempts.push(started.clone());
             if cache
                 .settings
                 .snapshot
                 .as_ref()
                 .is_some_and(|snapshot| snapshot.restore == Restore::Blocking)
             {
-                restores.push(restored.clone());
+                restores.push(started.clone());
             }
             self.tasks.push(AbortOnDropHandle::new(
-                self.node.context.spawn(cache.clone().run_workers(followed, restored)),
+                self.node.context.spawn(cache.clone().run_workers(started)),
             ));
         }
         let is_start = old.caches().next().is_none();
         self.node.context.wait_for(async move {
             _ = tokio::time::timeout(
-                TIME_TO_BEGIN_FOLLOWING,
-                join_all(first_attempts.iter().map(|tried| tried.wait())),
+                TIME_FOR_FIRST_ATTEMPTS,
+                join_all(
+                    first_attempts
+                        .iter()
+                        .map(|started| join(started.feed.wait(), started.write_behind.wait())),
+                ),
             )
             .await;
-            join_all(restores.iter().filter(|_| is_start).map(|tried| tried.wait())).await;
+            join_all(restores.iter().filter(|_| is_start).map(|started| started.restore.wait()))
+                .await;
         });
     }
 

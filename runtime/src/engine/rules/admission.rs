@@ -14,6 +14,7 @@ use crate::model::{
 };
 use crate::policy::Admission;
 
+/// A value, and what the rules have made of it.
 pub struct Admitted {
     pub value: Option<Value>,
     pub tags: Tags,

@@ -13,6 +13,7 @@ use crate::policy::{Admission, Freshness};
 const CALLS: usize = 51;
 const TIME_FOR_CALLS: Duration = Duration::from_millis(200);
 
+/// What a policy makes of one key and value.
 pub struct Explanation {
     pub key: Key,
     /// Those that can invalidate it, tags aside.
@@ -20,6 +21,7 @@ pub struct Explanation {
     pub decisions: Vec<Decision>,
 }
 
+/// One hook's answer, in words.
 pub struct Decision {
     pub hook: String,
     pub verdict: String,

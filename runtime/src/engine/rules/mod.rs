@@ -4,6 +4,8 @@ mod admission;
 mod explain;
 mod freshness;
 mod naming;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

@@ -10,6 +10,7 @@ use super::histogram::Histogram;
 const HITS_PER_SAMPLE: u64 = 64;
 const HITS_ALL_TIMED: u64 = 1024;
 
+/// Something that is counted.
 #[derive(Clone, Copy, Debug)]
 pub enum Event {
     MemoryHit,
@@ -26,6 +27,8 @@ pub enum Event {
     HookFault,
     Flush,
     FlushFailure,
+    /// This node has compared all its copies of writes with Redis.
+    Sync,
     /// The origin differed from a write that is still cached.
     Repair,
     /// A hit was compared with the origin, and they agreed or not.
@@ -34,7 +37,7 @@ pub enum Event {
 }
 
 impl Event {
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 17] = [
         Self::MemoryHit,
         Self::RedisHit,
         Self::Miss,
@@ -48,6 +51,7 @@ impl Event {
         Self::HookFault,
         Self::Flush,
         Self::FlushFailure,
+        Self::Sync,
         Self::Repair,
         Self::AuditedFresh,
         Self::AuditedStale,
@@ -68,6 +72,7 @@ impl Event {
             Self::HookFault => "hook_faults",
             Self::Flush => "flushed",
             Self::FlushFailure => "flush_failures",
+            Self::Sync => "syncs",
             Self::Repair => "repairs",
             Self::AuditedFresh => "audited_fresh",
             Self::AuditedStale => "audited_stale",
@@ -75,6 +80,7 @@ impl Event {
     }
 }
 
+/// A cache's counts and timings. They outlive every reload.
 #[derive(Default)]
 pub struct Counters {
     events: [AtomicU64; Event::ALL.len()],

@@ -11,6 +11,7 @@ pub const BOUNDS: [f64; 25] = [
     5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0,
 ];
 
+/// How many durations fell under each of the [`BOUNDS`].
 #[derive(Default)]
 pub struct Histogram {
     /// The last is for what is past every bound.
@@ -40,6 +41,7 @@ impl Histogram {
     }
 }
 
+/// A timing that is noted when it is dropped.
 pub struct Stopwatch {
     histogram: Arc<Histogram>,
     began: Instant,

@@ -13,6 +13,7 @@ use crate::model::{CacheSpec, Clock, Error, Key, Selection, Strength, Timestamp,
 const MAX_WAITING: usize = 16_384;
 const MAX_WAITING_BYTES: usize = 32 << 20;
 
+/// One thing that a cache was asked, or did.
 pub enum Traffic {
     Hit(Key, Option<Value>),
     Missed(Key),
@@ -24,6 +25,7 @@ pub enum Traffic {
     Invalidated(Selection, Strength),
 }
 
+/// One line of a trace.
 pub struct Recorded {
     pub at: Timestamp,
     /// None for a tag, which spans caches.
@@ -32,6 +34,7 @@ pub struct Recorded {
     _room: OwnedSemaphorePermit,
 }
 
+/// Passes a node's traffic to the one recording that may be open.
 pub struct Recorder {
     clock: Clock,
     is_on: AtomicBool,
@@ -99,7 +102,7 @@ impl Recorder {
     }
 }
 
-/// The recording ends when this is dropped.
+/// An open recording. It ends when this is dropped.
 pub struct Recording {
     recorder: Arc<Recorder>,
     pub began: Timestamp,

@@ -14,6 +14,7 @@ use crate::redis::Table;
 /// A cursor is a number, as Redis clients want. This leaves room beside it for naming a cache.
 pub const CURSOR_BITS: u32 = 44;
 
+/// Some of a cache's live keys.
 pub struct Page {
     pub keys: Vec<Key>,
     /// Where the next page begins, unless this is the last. The first begins at zero.

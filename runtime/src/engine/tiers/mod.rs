@@ -1,6 +1,7 @@
 //! Where a cache's entries are: memory, then Redis.
 
 mod collector;
+mod kept_copy;
 mod keys;
 mod lists;
 mod lookup;
@@ -10,6 +11,8 @@ mod search;
 mod shared;
 mod snapshot_journal;
 mod subject;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
@@ -17,7 +20,7 @@ pub use self::collector::{CollectedRows, RowCollector, WORK_PER_ROW};
 pub use self::keys::{CURSOR_BITS, list_keys};
 pub use self::lists::{ListEntries, list_in_redis, share_list, work_of};
 pub use self::lookup::{Finding, Found};
-pub use self::outbox::Outbox;
+pub use self::outbox::{OriginVersions, Outbox};
 pub use self::replay_buffer::ReplayBuffer;
 pub use self::search::Search;
 pub use self::snapshot_journal::SnapshotJournal;

@@ -2,73 +2,228 @@
 
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
+use futures_util::FutureExt;
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
+use tokio::time::timeout;
 
-use crate::model::EntryId;
-use crate::redis::{PendingWrite, Place, ReplayEntry, Restored};
+use super::kept_copy::KeptCopy;
+use crate::model::LoadError;
+use crate::redis::{CopyVerdict, Place, ReplayEntry};
 
-/// By cache, so that copies outlive a reload, and even the removal of their policy.
-#[derive(Default)]
+/// A copy's place in the tables, beside its bytes.
+const OVERHEAD: usize = 256;
+
+/// The copies of all caches, within one bound in bytes. They outlive a reload, and even the removal of
+/// their policy.
 pub struct ReplayBuffer {
-    pub copies: Mutex<HashMap<String, HashMap<Place, ReplayEntry>>>,
-    /// Counts the times that Redis may have lost something.
-    pub losses: watch::Sender<u64>,
+    max_size: usize,
+    copies: Mutex<Copies>,
+    /// Signals that Redis may have lost something.
+    losses: watch::Sender<()>,
+    /// Signals that unflushed copies take half of the room.
+    pressure: watch::Sender<()>,
+    freed: Notify,
+}
+
+/// The copies by cache and key, and what they weigh.
+#[derive(Default)]
+struct Copies {
+    by_cache: HashMap<String, HashMap<Place, Vec<KeptCopy>>>,
+    /// The caches that write behind now. Nobody offers the others' copies.
+    attended: HashSet<String>,
+    size: usize,
+    /// Of those that are flushed.
+    spare: usize,
 }
 
 impl ReplayBuffer {
-    pub fn keep(&self, cache: &str, place: Place, version: u64, id: EntryId, owed: PendingWrite) {
-        let mut all = self.copies.lock();
-        let copies = match all.get_mut(cache) {
-            Some(copies) => copies,
-            None => all.entry(cache.to_owned()).or_default(),
-        };
-        match copies.entry(place) {
-            std::collections::hash_map::Entry::Occupied(kept) if kept.get().version >= version => {}
-            entry => _ = entry.insert_entry(ReplayEntry::new(version, id, owed)),
+    pub fn new(max_size: usize) -> Self {
+        Self {
+            max_size,
+            copies: Mutex::default(),
+            losses: watch::Sender::new(()),
+            pressure: watch::Sender::new(()),
+            freed: Notify::new(),
         }
     }
 
-    /// The operator has dropped the write.
-    pub fn discard(&self, cache: &str, place: &Place) {
-        if let Some(copies) = self.copies.lock().get_mut(cache) {
-            copies.remove(place);
+    /// Returns once there is room for copies of this size, or nothing is left to wait for.
+    pub async fn make_room(
+        &self,
+        size: usize,
+        count: usize,
+        patience: Duration,
+    ) -> Result<(), LoadError> {
+        let size = size + count * OVERHEAD;
+        if self.try_make_room(size) {
+            return Ok(());
         }
+        let waiting = async {
+            while let freed = self.freed.notified()
+                && !self.try_make_room(size)
+            {
+                freed.await;
+            }
+        };
+        timeout(patience, waiting.boxed())
+            .await
+            .map_err(|_| LoadError::Overloaded("max_unflushed_size"))
+    }
+
+    fn try_make_room(&self, size: usize) -> bool {
+        let mut copies = self.copies.lock();
+        if copies.size + size > self.max_size {
+            copies.shed((self.max_size / 4 * 3).saturating_sub(size));
+        }
+        if copies.size - copies.spare + size > self.max_size / 2 {
+            self.pressure.send_replace(());
+        }
+        copies.size + size <= self.max_size || copies.size == 0
+    }
+
+    /// The key's earlier copies stay, unless this one replaces them.
+    pub fn keep(&self, cache: &str, place: Place, entry: ReplayEntry) {
+        let (new, mut copies) = (KeptCopy::new(entry), self.copies.lock());
+        if !copies.by_cache.contains_key(cache) {
+            copies.by_cache.insert(cache.to_owned(), HashMap::default());
+        }
+        copies.update(cache, place, |kept| {
+            if !kept.iter().any(|other| other.replaces(&new)) {
+                kept.retain(|other| !new.replaces(other));
+                kept.reserve_exact(1);
+                kept.push(new);
+            }
+        });
+    }
+
+    /// The operator has dropped the key's writes.
+    pub fn discard(&self, cache: &str, place: &Place) {
+        self.copies.lock().update(cache, place.clone(), Vec::clear);
+        self.freed.notify_waiters();
+    }
+
+    /// The unflushed ones or, after a loss, all. It drops any cache's that were flushed before `horizon`.
+    pub fn to_offer(
+        &self,
+        cache: &str,
+        has_lost: bool,
+        horizon: Option<Instant>,
+    ) -> Vec<(Place, ReplayEntry)> {
+        let mut copies = self.copies.lock();
+        copies.retain(|_, copy| copy.flushed_at().is_none_or(|at| Some(at) > horizon));
+        let all = copies.by_cache.get(cache).into_iter().flatten();
+        let all = all.flat_map(|(place, kept)| kept.iter().map(move |copy| (place, &copy.entry)));
+        let wanted = all.filter(|(_, entry)| has_lost || !entry.was_flushed);
+        wanted.map(|(place, entry)| (place.clone(), entry.clone())).collect()
     }
 
     /// A later write may have replaced the version that was offered.
-    pub fn note_answer(
+    pub fn note_verdict(
         &self,
         cache: &str,
-        place: &Place,
+        place: Place,
         version: u64,
-        answer: Restored,
+        verdict: CopyVerdict,
         suspicion: Duration,
     ) {
-        let mut all = self.copies.lock();
-        let Some(copies) = all.get_mut(cache) else { return };
-        let Some(copy) = copies.get_mut(place).filter(|copy| copy.version == version) else {
-            return;
-        };
-        match answer {
-            Restored::Superseded => _ = copies.remove(place),
-            // Redis may lose its suspicion, so the copy stays owed. Not for longer than a suspicion
-            // lasts, or repeated losses would have it flushed for ever.
-            Restored::Suspect
-                if copy.suspected.get_or_insert_with(Instant::now).elapsed() < suspicion =>
-            {
-                copy.flushed = None
-            }
-            Restored::Flushed | Restored::Suspect => {
-                _ = copy.flushed.get_or_insert_with(Instant::now)
-            }
-            Restored::Kept => copy.flushed = None,
-            Restored::Again => (copy.flushed, copy.was_restored) = (None, true),
-        }
+        self.copies.lock().update(cache, place, |kept| {
+            kept.retain_mut(|copy| {
+                copy.entry.version != version || copy.note(verdict, Instant::now(), suspicion)
+            });
+        });
+    }
+
+    /// Names the caches that write behind. The others' copies are the first to go.
+    pub fn attend_to(&self, caches: HashSet<String>) {
+        self.copies.lock().attended = caches;
+        self.freed.notify_waiters();
+    }
+
+    /// The size of the copies that are not known to be flushed.
+    pub fn unflushed_size(&self) -> usize {
+        let copies = self.copies.lock();
+        copies.size - copies.spare
+    }
+
+    /// Has those that wait for room look again.
+    pub fn wake_writers(&self) {
+        self.freed.notify_waiters();
     }
 
     pub fn note_loss(&self) {
-        self.losses.send_modify(|losses| *losses += 1);
+        self.losses.send_replace(());
     }
+
+    pub fn losses(&self) -> watch::Receiver<()> {
+        self.losses.subscribe()
+    }
+
+    pub fn pressure(&self) -> watch::Receiver<()> {
+        self.pressure.subscribe()
+    }
+}
+
+impl Copies {
+    /// Changes one key's copies, and keeps count of what they weigh.
+    fn update(&mut self, cache: &str, place: Place, change: impl FnOnce(&mut Vec<KeptCopy>)) {
+        let Some(by_place) = self.by_cache.get_mut(cache) else { return };
+        let key_size = place.key.as_str().len();
+        let mut slot = match by_place.entry(place) {
+            std::collections::hash_map::Entry::Occupied(slot) => slot,
+            vacant => vacant.insert_entry(Vec::new()),
+        };
+        let before = weigh(key_size, slot.get());
+        change(slot.get_mut());
+        let after = weigh(key_size, slot.get());
+        (self.size, self.spare) = (self.size + after.0 - before.0, self.spare + after.1 - before.1);
+        if slot.get().is_empty() {
+            slot.remove();
+        }
+    }
+
+    fn retain(&mut self, mut keeps: impl FnMut(&str, &KeptCopy) -> bool) {
+        (self.size, self.spare) = (0, 0);
+        self.by_cache.retain(|cache, by_place| {
+            by_place.retain(|place, kept| {
+                kept.retain(|copy| keeps(cache, copy));
+                let (size, spare) = weigh(place.key.as_str().len(), kept);
+                (self.size, self.spare) = (self.size + size, self.spare + spare);
+                !kept.is_empty()
+            });
+            !by_place.is_empty()
+        });
+    }
+
+    /// Drops what can be spared, flushed copies from the oldest on, until `target` bytes are left.
+    fn shed(&mut self, target: usize) {
+        if self.by_cache.keys().any(|cache| !self.attended.contains(cache)) {
+            let attended = self.attended.clone();
+            self.retain(|cache, _| attended.contains(cache));
+        }
+        if self.spare == 0 {
+            return;
+        }
+        let all = self.by_cache.values().flat_map(|by_place| by_place.values().flatten());
+        let mut flushed = Vec::from_iter(
+            all.filter_map(|copy| Some((copy.flushed_at()?, copy.entry.size() + OVERHEAD))),
+        );
+        flushed.sort_unstable();
+        let (mut left, mut horizon) = (self.size, None);
+        for (at, size) in flushed {
+            if left > target {
+                (left, horizon) = (left - size, Some(at));
+            }
+        }
+        self.retain(|_, copy| copy.flushed_at().is_none_or(|at| Some(at) > horizon));
+    }
+}
+
+/// The size of one key's copies, and of the flushed ones among them.
+fn weigh(key_size: usize, kept: &[KeptCopy]) -> (usize, usize) {
+    kept.iter().fold((0, 0), |(size, spare), copy| {
+        let own = key_size + copy.entry.size() + OVERHEAD;
+        (size + own, spare + if copy.entry.was_flushed { own } else { 0 })
+    })
 }

@@ -6,6 +6,7 @@ use super::store::Postponed;
 use crate::memory::FillGuard;
 use crate::model::CacheSpec;
 
+/// One postponed change. Its fields are a stored format.
 #[derive(Serialize, Deserialize)]
 pub struct Operation {
     /// With its layout. None for a tag.
@@ -14,6 +15,7 @@ pub struct Operation {
     pub keeps_dependents: bool,
 }
 
+/// What an [`Operation`] does.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Action {

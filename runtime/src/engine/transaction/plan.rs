@@ -24,6 +24,7 @@ pub struct CommitPlan {
     pub loss: Option<String>,
 }
 
+/// A commit's writes to one cache.
 pub struct Writes {
     pub cache: Arc<Cache>,
     pub updates: BTreeMap<Key, Update>,

@@ -13,6 +13,7 @@ use crate::redis::{Redis, TransactionUse};
 /// An expired transaction is kept for this many time-outs, so that a late commit can still invalidate.
 const TIMEOUTS_KEPT: u32 = 10;
 
+/// An operation as a transaction keeps it.
 pub struct Postponed {
     pub text: String,
     /// A fence in memory, where there is no Redis.
@@ -31,6 +32,7 @@ enum Whereabouts {
     Local(Mutex<HashMap<String, Open>>),
 }
 
+/// A transaction on a node that has no Redis.
 struct Open {
     deadline: Timestamp,
     marks: HashSet<String>,

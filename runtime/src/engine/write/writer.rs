@@ -10,8 +10,10 @@ use futures_util::{StreamExt, stream};
 use super::options::WriteOptions;
 use crate::engine::commit::{Committed, Committer, Dependents, Fence, Step, Terms};
 use crate::engine::rules::Rules;
-use crate::engine::tiers::Tiers;
-use crate::model::{Condition, Entry, Error, Key, Life, NotStored, Value, WriteMode};
+use crate::engine::tiers::{Outbox, Tiers};
+use crate::model::{
+    Condition, Entry, EntryId, Error, Key, Life, NotStored, Value, WriteMode, random_u64,
+};
 use crate::origin::{Fault, Origin, OriginError, write_in_time};
 
 const MAX_CONCURRENT_FENCES: usize = 512;
@@ -58,12 +60,19 @@ impl Writer {
                 .finish(self.clone().write_through(updates, options.clone()))
                 .await?;
         }
+        if let Some(outbox) = &self.tiers.outbox {
+            let size = updates
+                .values()
+                .flat_map(|update| &update.value)
+                .map(|value| value.bytes.len())
+                .sum();
+            outbox.replay.make_room(size, updates.len(), self.rules.settings.load_timeout).await?;
+        }
         let mut steps = Vec::new();
         for (key, Update { value, fence }) in updates {
             let step = match value {
-                _ if self.rules.writes_behind() => {
-                    let bytes = value.as_ref().map(|value| value.bytes.clone());
-                    self.write_step(key, value, Some(Terms::Behind(bytes))).await
+                _ if let Some(outbox) = &self.tiers.outbox => {
+                    self.step_behind(outbox, key, value).await
                 }
                 Some(_) => {
                     let test =
@@ -219,6 +228,16 @@ impl Writer {
                 terms: None,
             },
         }
+    }
+
+    async fn step_behind(&self, outbox: &Outbox, key: Key, value: Option<Value>) -> Step {
+        let bytes = value.as_ref().map(|value| value.bytes.clone());
+        let mut step = self.write_step(key, value, None).await;
+        if let Step::Write { key, entry, terms, .. } = &mut step {
+            let id = entry.as_ref().map_or_else(|| EntryId(random_u64()), |entry| entry.id);
+            *terms = Some(Terms::Behind(outbox.debt(key, bytes, id, self.rules.limits())));
+        }
+        step
     }
 
     async fn write_step(&self, key: Key, value: Option<Value>, terms: Option<Terms>) -> Step {

@@ -11,6 +11,7 @@ use futures_util::stream::BoxStream;
 use parking_lot::Mutex;
 
 use super::Table;
+use super::table::schema_of;
 use crate::origin::contract::{MAX_CHANGES, Outcome};
 use crate::origin::sql::{PRUNING_INTERVAL, RETENTION, Shape, polling};
 use crate::origin::{ChangeFeed, Changes, Fault};
@@ -64,12 +65,9 @@ impl ChangeFeed for Table {
 impl Table {
     async fn feed_of(&self) -> Outcome<Feed> {
         let shape = self.shape().await?;
-        // The name is `schema.table`, and either may be quoted.
-        let is_outside_quotes =
-            |&(at, _): &(usize, &str)| shape.table[..at].matches('"').count().is_multiple_of(2);
-        let dot = shape.table.match_indices('.').find(is_outside_quotes).map_or(0, |(at, _)| at);
+
         Ok(Feed {
-            schema: shape.table[..dot].to_owned(),
+            schema: schema_of(&shape).to_owned(),
             name: shape.feed_name(&shape.table),
             shape,
         })

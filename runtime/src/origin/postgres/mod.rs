@@ -4,6 +4,7 @@ mod feed;
 mod pool;
 mod query;
 mod table;
+mod versions;
 mod write;
 
 pub use pool::Pools;

@@ -24,8 +24,7 @@ use crate::origin::{Fault, OriginError};
 /// For each database URL, over all the caches that name it.
 const MAX_CONNECTIONS: usize = 16;
 const TIME_TO_CONNECT: Duration = Duration::from_secs(5);
-/// Preparing costs a round trip, and PostgreSQL still plans a statement's first five uses.
-const WORTH_PREPARING: usize = 10;
+
 /// The SQLSTATEs for a text that a type cannot hold, as against those of a computation that fails.
 const UNFIT_TEXT: [&str; 11] = [
     "22001", "22003", "22007", "22008", "22009", "22015", "22021", "22023", "22P02", "22P05",
@@ -94,6 +93,11 @@ impl Pool {
                     .because(format!("{} cannot be reached: {why}", self.name)))
             }
         }
+    }
+
+    pub async fn begin(&self) -> Outcome<Connection<'_>> {
+        let connection = self.connect().await?;
+        connection.run("BEGIN").await.map(|()| connection)
     }
 
     /// One statement, whose parameters are all text.
@@ -173,7 +177,7 @@ impl Connection<'_> {
 
     /// Pipelines the statements, and fails as the first one that does.
     ///
-    /// One that comes often is prepared, and closed once its rows are dropped. Call this in a transaction and
+    /// One that comes twice is prepared, and closed once its rows are dropped. Call this in a transaction and
     /// drop them before it ends, as a pooler may then hand the session on.
     pub async fn query_each(&self, statements: &[(&str, &[String])]) -> Outcome<Vec<Vec<Row>>> {
         let mut uses = BTreeMap::<_, usize>::new();
@@ -181,7 +185,7 @@ impl Connection<'_> {
             .iter()
             .for_each(|&(sql, texts)| *uses.entry((sql, texts.len())).or_default() += 1);
         let mut prepared = HashMap::new();
-        for ((sql, count), _) in uses.into_iter().filter(|&(_, uses)| uses >= WORTH_PREPARING) {
+        for ((sql, count), _) in uses.into_iter().filter(|&(_, uses)| uses > 1) {
             let statement = self.prepare_typed(sql, &vec![Type::TEXT; count]).await;
             prepared.insert(sql, statement.map_err(|error| self.pool.explain(&error))?);
         }
@@ -194,6 +198,15 @@ impl Connection<'_> {
         };
         let results = join_all(Vec::from_iter(statements.iter().map(run))).await;
         results.into_iter().collect::<Result<_, _>>().map_err(|error| self.pool.explain(&error))
+    }
+
+    /// Ends the transaction that `outcome` is of, and releases the connection.
+    pub async fn end<T>(self, outcome: Outcome<T>) -> Outcome<T> {
+        let ended = self.run(if outcome.is_ok() { "COMMIT" } else { "ROLLBACK" }).await;
+        if ended.is_ok() {
+            self.release();
+        }
+        outcome.and_then(|outcome| ended.map(|()| outcome))
     }
 
     pub async fn run(&self, statements: &str) -> Outcome<()> {

@@ -73,7 +73,8 @@ impl Table {
         let sql = format!("SELECT {} FROM {} t WHERE {condition}", output(shape), shape.table);
         let connection = self.pool.connect().await?;
         let started = async {
-            let mut rows = Box::pin(connection.query_typed_raw(&sql, as_texts(texts)).await?.fuse());
+            let mut rows =
+                Box::pin(connection.query_typed_raw(&sql, as_texts(texts)).await?.fuse());
             Ok((rows.try_next().await?, rows))
         };
         let (first, rest) = match started.await {
@@ -96,6 +97,13 @@ impl Table {
             .key_of((1..=self.mapping.cache.parts.len()).map(|column| row.get(column)))?;
         Some(Row { key, bytes: row.get::<_, String>(0).into() })
     }
+}
+
+/// The table's name is `schema.table`, and either may be quoted.
+pub(super) fn schema_of(Shape { table, .. }: &Shape) -> &str {
+    let is_outside_quotes =
+        |&(at, _): &(usize, &str)| table[..at].matches('"').count().is_multiple_of(2);
+    &table[..table.match_indices('.').find(is_outside_quotes).map_or(0, |(at, _)| at)]
 }
 
 /// The row as JSON, then its key.

@@ -12,24 +12,25 @@ use super::table::{Table, equal, output};
 use crate::model::Key;
 use crate::origin::contract::Outcome;
 use crate::origin::sql::{Column, Shape, joined, key_is_not_unique, quote};
-use crate::origin::{Fault, Filter, Writer};
+use crate::origin::{Fault, Filter, Versioned, Writer};
 
 #[async_trait]
 impl Writer for Table {
     async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>> {
-        let known = self.shape().await?;
-        match self.write_as(&known, changes).await {
-            // A column may have been added, or given another type.
-            Err(error) if matches!(error.fault, Fault::Invalid | Fault::Misconfigured) => {
-                let shape = self.look_up_shape().await?;
-                if shape == known { Err(error) } else { self.write_as(&shape, changes).await }
-            }
-            written => written,
-        }
+        let writing = async |shape: Arc<Shape>| {
+            let connection = self.pool.begin().await?;
+            let stored = self.change(&connection, &shape, changes).await;
+            connection.end(stored).await
+        };
+        self.in_present_shape(&writing).await
     }
 
     fn keeps_other_columns(&self) -> bool {
         true
+    }
+
+    fn versioned(&self) -> Option<&dyn Versioned> {
+        Some(self)
     }
 
     async fn remove_partition(&self, partition: &Key) -> Outcome<()> {
@@ -59,20 +60,18 @@ struct Pending {
 }
 
 impl Table {
-    async fn write_as(
+    /// Tries a write again if it failed as a column has been added, or given another type.
+    pub(super) async fn in_present_shape<T, F: Future<Output = Outcome<T>>>(
         &self,
-        shape: &Shape,
-        changes: &[(Key, Option<Bytes>)],
-    ) -> Outcome<Vec<Option<Bytes>>> {
-        let pending = self.plan(shape, changes)?;
-        let connection = self.pool.connect().await?;
-        connection.run("BEGIN").await?;
-        let rows = self.carry_out(&connection, changes, pending).await;
-        let ended = connection.run(if rows.is_ok() { "COMMIT" } else { "ROLLBACK" }).await;
-        if ended.is_ok() {
-            connection.release();
-        }
-        rows.and_then(|rows| ended.map(|()| rows))
+        write: impl Fn(Arc<Shape>) -> F,
+    ) -> Outcome<T> {
+        let known = self.shape().await?;
+        let error = match write(known.clone()).await {
+            Err(error) if matches!(error.fault, Fault::Invalid | Fault::Misconfigured) => error,
+            written => return written,
+        };
+        let shape = self.look_up_shape().await?;
+        if shape == known { Err(error) } else { write(shape).await }
     }
 
     fn plan(&self, shape: &Shape, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Pending>> {
@@ -98,12 +97,13 @@ impl Table {
     }
 
     /// In rounds: each change's first statement, then the second of those that found no row, and so on.
-    async fn carry_out(
+    pub(super) async fn change(
         &self,
         connection: &Connection<'_>,
+        shape: &Shape,
         changes: &[(Key, Option<Bytes>)],
-        mut pending: Vec<Pending>,
     ) -> Outcome<Vec<Option<Bytes>>> {
+        let mut pending = self.plan(shape, changes)?;
         let (mut stored, mut round) = (vec![None; changes.len()], 0);
         while !pending.is_empty() {
             let statements = pending.iter().map(|one| (&*one.statements[round], &*one.texts));

@@ -55,7 +55,7 @@ impl ChangeFeed for Table {
     }
 }
 
-fn feed_name(table: &Access) -> String {
+pub(super) fn feed_name(table: &Access) -> String {
     table.shape.feed_name(&table.mapping.table.to_lowercase())
 }
 

@@ -5,6 +5,7 @@ mod feed;
 mod query;
 mod table;
 mod values;
+mod versions;
 mod write;
 
 pub use database::Database;

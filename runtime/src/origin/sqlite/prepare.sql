@@ -1,4 +1,4 @@
--- Larder's change feed for {table}. It is safe to run again.
+-- Larder's change feed for {table}, and the versions of writes to it. It is safe to run again.
 BEGIN IMMEDIATE;
 
 CREATE TABLE IF NOT EXISTS larder_changes_v1 (
@@ -8,6 +8,17 @@ CREATE TABLE IF NOT EXISTS larder_changes_v1 (
     key TEXT NOT NULL,
     logged_at INTEGER NOT NULL DEFAULT (strftime('%s', 'now'))
 );
+
+-- For `write = "behind"`: a flush changes only what it has a newer write for.
+CREATE TABLE IF NOT EXISTS larder_versions_v1 (
+    writer TEXT NOT NULL,
+    key TEXT NOT NULL,
+    newest INTEGER NOT NULL,
+    -- As JSON: the version of the row's last deletion, of its last write, and of each column.
+    versions TEXT NOT NULL,
+    PRIMARY KEY (writer, key)
+);
+CREATE INDEX IF NOT EXISTS larder_versions_v1_newest ON larder_versions_v1 (writer, newest);
 
 CREATE TRIGGER IF NOT EXISTS {feed}_insert AFTER INSERT ON {table} BEGIN
     INSERT INTO larder_changes_v1 (feed, key) VALUES ('{feed}', json_array({new_key}));

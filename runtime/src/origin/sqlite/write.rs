@@ -9,27 +9,21 @@ use super::values::{Declared, from_json};
 use crate::model::Key;
 use crate::origin::contract::Outcome;
 use crate::origin::sql::{joined, key_is_not_unique, quote};
-use crate::origin::{Filter, Writer};
+use crate::origin::{Filter, Versioned, Writer};
 
 #[async_trait]
 impl Writer for Table {
     async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>> {
         let changes = changes.to_vec();
-        let writing = move |table: &Access| {
-            let transaction =
-                Transaction::new_unchecked(table.connection, TransactionBehavior::Immediate)?;
-            let rows = changes
-                .iter()
-                .map(|(key, row)| table.change(key, row.as_ref()))
-                .collect::<Outcome<_>>()?;
-            transaction.commit()?;
-            Ok(rows)
-        };
-        self.access(writing).await
+        self.access(move |table| table.in_transaction(|| table.change_all(&changes))).await
     }
 
     fn keeps_other_columns(&self) -> bool {
         true
+    }
+
+    fn versioned(&self) -> Option<&dyn Versioned> {
+        Some(self)
     }
 
     async fn remove_partition(&self, partition: &Key) -> Outcome<()> {
@@ -54,15 +48,25 @@ impl Writer for Table {
 }
 
 impl Access<'_> {
+    pub fn in_transaction<T>(&self, work: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
+        let transaction =
+            Transaction::new_unchecked(self.connection, TransactionBehavior::Immediate)?;
+        let outcome = work()?;
+        transaction.commit()?;
+        Ok(outcome)
+    }
+
+    pub fn change_all(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>> {
+        changes.iter().map(|(key, row)| self.change(key, row.as_ref())).collect()
+    }
     fn change(&self, key: &Key, row: Option<&Bytes>) -> Outcome<Option<Bytes>> {
         let (table, is_key, mut values) =
             (&self.shape.table, equal(&self.shape.key), self.key_values(key));
         let exists = self.stored(key)?.is_some();
         let Some(row) = row else {
-            self.connection.execute(
-                &format!("DELETE FROM {table} AS t WHERE {is_key}"),
-                params_from_iter(values),
-            )?;
+            self.connection
+                .prepare_cached(&format!("DELETE FROM {table} AS t WHERE {is_key}"))?
+                .execute(params_from_iter(values))?;
             return Ok(None);
         };
         let mut names: Vec<_> = self.shape.key.iter().map(|column| quote(&column.name)).collect();
@@ -76,15 +80,16 @@ impl Access<'_> {
             });
         if !exists {
             let parameters = joined(1..=names.len(), ", ", |n| format!("?{n}"));
-            self.connection.execute(
-                &format!("INSERT INTO {table} ({}) VALUES ({parameters})", names.join(", ")),
-                params_from_iter(values),
-            )?;
+            self.connection
+                .prepare_cached(&format!(
+                    "INSERT INTO {table} ({}) VALUES ({parameters})",
+                    names.join(", ")
+                ))?
+                .execute(params_from_iter(values))?;
         } else if !assignments.is_empty() {
-            self.connection.execute(
-                &format!("UPDATE {table} AS t SET {assignments} WHERE {is_key}"),
-                params_from_iter(values),
-            )?;
+            self.connection
+                .prepare_cached(&format!("UPDATE {table} AS t SET {assignments} WHERE {is_key}"))?
+                .execute(params_from_iter(values))?;
         }
         // Read back, as `RETURNING` does not show what triggers have done.
         self.stored(key)

@@ -19,8 +19,9 @@
 ---@field held_until integer?
 ---@field check_at integer? when a settled one is due
 ---@field failures integer?
----@field is_suspect true? an older write may yet land at the origin
----@field earlier string[][]? the columns and payloads of the unflushed writes that this one does not wholly replace
+---@field is_suspect true? an older write may yet land at the origin. See `outbox_unordered.lua`
+---@field restored string[]? likewise: the oldest version that was restored, and when the last was
+---@field earlier string[][]? the columns, payload and version of each unflushed write that no later one replaces, oldest first
 ---@field note string? the last error or, once settled, the digest of what the origin stored if that is known
 
 ---@param of Table
@@ -47,6 +48,10 @@ local function parse_record(text)
   local is_json, fields = pcall(cjson.decode, rest)
   if not is_json or type(fields) ~= 'table' then return nil end
   for name, value in pairs(fields) do record[name] = value end
+  -- The first release kept no version for an earlier write.
+  for index, write in ipairs(record.earlier or {}) do
+    write[3] = write[3] or digits(record.version - #record.earlier + index - 1)
+  end
   return record
 end
 
@@ -72,7 +77,7 @@ local function format_record(record)
   local has_more = record.holder or record.check_at or record.failures or record.is_suspect or record.earlier or record.note
   local rest = has_more and ' ' .. cjson.encode({ holder = record.holder, held_until = record.held_until,
     check_at = record.check_at, failures = record.failures, is_suspect = record.is_suspect,
-    earlier = record.earlier, note = record.note })
+    restored = record.restored, earlier = record.earlier, note = record.note })
   return digits(record.version) .. ' ' .. record.id .. ' '
     .. record.lane .. ' ' .. record.columns .. ' ' .. record.flushed .. (rest or '')
 end
@@ -121,46 +126,73 @@ local function place_record(of, key, record, lane, due, payload)
   save_record(of, key, format_record(record), payload)
 end
 
---- The unflushed writes to a key that a new one, which sets these columns, does not wholly replace.
----@param of Table
----@param key string
----@param record Record
+--- Whether a write that sets these columns makes an earlier one needless.
 ---@param columns string
----@return string[][]?
-local function writes_outliving(of, key, record, columns)
-  local earlier = {}
-  for _, write in ipairs(record.earlier or {}) do
-    if write[1] ~= columns then earlier[#earlier + 1] = write end
-  end
-  if record.columns ~= columns then
-    earlier[#earlier + 1] = { record.columns, redis.call('HGET', outbox_key(of), 'payload:' .. key) }
-  end
-  return earlier[1] and earlier
+---@param earlier string
+---@return boolean
+local function replaces(columns, earlier) return columns == earlier or columns == '-' or columns == 'deleted' end
+
+--- Tells what a flush took from what the record has by the time of its report.
+---@param record Record
+---@return string
+local function earlier_versions(record)
+  local versions = {}
+  for index, write in ipairs(record.earlier or {}) do versions[index] = write[3] end
+  return table.concat(versions, ' ')
 end
 
---- Lanes that have outlived an evicted hash would make up the count by which `repair_lanes` notices a loss.
+--- Now, on the scale of versions.
+---@return integer
+local function moment() return math.max(head, now_us()) end
+
+--- Notes when the hash is made, as it knows nothing of the writes before that. Lanes that have outlived
+--- an evicted one would make up the count by which `repair_lanes` notices a loss.
 ---@param of Table
-local function drop_lanes_without_records(of)
+local function open_outbox(of)
   if redis.call('EXISTS', outbox_key(of)) == 1 then return end
   redis.call('UNLINK', outbox_key(of, 'due'), outbox_key(of, 'retry'), outbox_key(of, 'aside'), outbox_key(of, 'settled'))
+  redis.call('HSET', state, 'opened:' .. of.cache, digits(moment()))
 end
 
+--- Adds a write to a key's record: a new one, or one that is restored and may be older than the others.
+--- Each unflushed write stays until a later one replaces it. Nodes merge their columns at the flush.
 ---@param of Table
 ---@param key string
 ---@param record Record? the key's present one
 ---@param version integer
 ---@param id string
+---@param columns string
 ---@param payload string
 ---@param lane string
 ---@param due integer
----@param columns string
-local function add_record(of, key, record, version, id, payload, lane, due, columns)
+local function add_write(of, key, record, version, id, columns, payload, lane, due)
   record = record or blank_record()
-  if not record.lane then drop_lanes_without_records(of) end
-  local merges = columns ~= '-' and (record.lane == 'due' or record.lane == 'retry') and payload:find('^put')
-  record.earlier, record.columns = merges and writes_outliving(of, key, record, columns) or nil, columns
-  record.version, record.id, record.failures, record.note = version, id, nil, nil
+  if not record.lane then open_outbox(of) end
+  local earlier = {}
+  for _, write in ipairs(record.earlier or {}) do
+    if tonumber(write[3]) > version or not replaces(columns, write[1]) then earlier[#earlier + 1] = write end
+  end
+  if version > record.version then
+    if record.lane and record.lane ~= 'settled' and not replaces(columns, record.columns) then
+      local last = redis.call('HGET', outbox_key(of), 'payload:' .. key)
+      earlier[#earlier + 1] = last and { record.columns, last, digits(record.version) } or nil
+    end
+    record.version, record.id, record.columns = version, id, columns
+  else
+    earlier[#earlier + 1], payload = { columns, payload, digits(version) }, nil
+    table.sort(earlier, function(one, other) return tonumber(one[3]) < tonumber(other[3]) end)
+  end
+  record.earlier, record.failures, record.note = earlier[1] and earlier, nil, nil
   place_record(of, key, record, lane, due, payload)
+end
+
+--- A record's earlier writes, each as its payload and its version.
+---@param record Record
+---@return string[][]
+local function earlier_writes(record)
+  local writes = {}
+  for index, write in ipairs(record.earlier or {}) do writes[index] = { write[2], write[3] } end
+  return writes
 end
 
 --- The horizon tells a node that still has the write that it is not lost.

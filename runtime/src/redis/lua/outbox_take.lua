@@ -1,5 +1,5 @@
--- Gives a flush the records of one lane that are due. Answers with each one's key, version, note,
--- whether Redis is still its master if it is settled, payload and earlier payloads; and with how many are left in the lane.
+-- Gives a flush the records of one lane that are due. Answers with each one's key, whether Redis is still
+-- its master if it is settled, and its writes as `outbox_read.lua` does; and with how many are left in the lane.
 local of, lane = open_table(argument(), argument()), argument()
 local holder, hold, count, max_size = argument(), tonumber(argument()), argument(), tonumber(argument())
 
@@ -19,10 +19,10 @@ for _, key in ipairs(call('ZRANGEBYSCORE', outbox_key(of, lane), '-inf', now, 'L
     place_record(of, key, record, lane, now)
     local entry = lane == 'settled' and own_entry(of, key, record)
     local is_master = record.is_suspect or (entry and entry.freshness == 'live')
-    local earlier = {}
-    for index, write in ipairs(record.earlier or {}) do earlier[index] = write[2] end
-    taken[#taken + 1] = { key, record.version, record.note or '', is_master and 1 or 0, payload, earlier }
+    local earlier = earlier_writes(record)
+    taken[#taken + 1] = { key, is_master and 1 or 0, { payload, record.version, earlier, record.note or '' } }
     size = size + #payload
+    for _, write in ipairs(earlier) do size = size + #write[1] end
   end
 end
 return reply({ taken, redis.call('ZCARD', outbox_key(of, lane)) })

@@ -2,6 +2,8 @@
 -- is owed is also recorded. Answers with each one's version, or why it has none; and with the other
 -- tables to clear.
 local of, gives_up_at = open_table(argument(), argument()), tonumber(argument())
+--- The highest version that the origin is known to have.
+local newest_at_origin = tonumber(argument())
 
 --- A write that its sender has given up on must not replace a later one. It only invalidates.
 ---@return "late"|"done"|"full"
@@ -50,7 +52,7 @@ local function apply(key, id, line, value, keep)
   if id then replace_entry(of, key, head_digits .. ' ' .. line, value, keep) else remove_entry(of, key) end
 end
 
---- A version must pass the record's even if the clock has gone back.
+--- A version must pass those of the key's earlier writes even if the clock has gone back.
 ---@param version integer?
 local function pass(version)
   if version and version > known then known = version end
@@ -104,12 +106,13 @@ function actions.write_owed(key)
   if not is_owed and owes_at_least(of, tonumber(max_unflushed)) then return 'backlog' end
   fence(of, key)
   pass(waiting or (record and record.version))
+  pass(newest_at_origin)
   apply(key, fitness == 'done' and id, line, value, keep)
   if fitness ~= 'done' then return fitness end
   if waiting then
     save_record(of, key, head_digits .. ' ' .. write_id .. tail, payload)
   else
-    add_record(of, key, record, head, write_id, payload, 'due', now_ms(), columns)
+    add_write(of, key, record, head, write_id, columns, payload, 'due', now_ms())
   end
   return 'done'
 end

@@ -8,25 +8,29 @@ use crate::api::http::problem::Reply;
 use crate::api::http::reply;
 use crate::api::http::request::{body, json};
 use crate::api::http::route::Call;
-use crate::engine::{Manifest, SetAside};
+use crate::engine::{Manifest, Resolution, SetAside};
 
 pub async fn unflushed(Call { engine, name, .. }: Call<'_>) -> Reply {
     let cache = engine.cache(name)?;
-    let (waiting, aside) = cache.flusher.count_unflushed().await?;
-    let describe = |SetAside { id, owed, error }| {
-        let value = owed.bytes.map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-        json!({"id": id.as_str(), "key": owed.parts.parse::<Value>().ok(), "value_text": value, "error": error})
+    let (waiting, aside) = cache.pending_writes()?.count().await?;
+    let describe = |SetAside { id, parts, bytes, error }| {
+        let value = bytes.map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        json!({"id": id.as_str(), "key": parts.parse::<Value>().ok(), "value_text": value, "error": error})
     };
-    let shown = Value::from_iter(cache.flusher.set_aside().await?.into_iter().map(describe));
+    let shown =
+        Value::from_iter(cache.pending_writes()?.set_aside().await?.into_iter().map(describe));
     Ok(reply::json(&json!({"waiting": waiting, "set_aside": aside, "writes_set_aside": shown})))
 }
 
 pub async fn flush(call: Call<'_>) -> Reply {
-    call.engine.cache(call.name)?.flusher.flush().await?;
+    call.engine.cache(call.name)?.pending_writes()?.flush().await?;
     unflushed(call).await
 }
 
-pub async fn resolve(Call { engine, name, request, .. }: Call<'_>, is_retry: bool) -> Reply {
+pub async fn resolve(
+    Call { engine, name, request, .. }: Call<'_>,
+    resolution: Resolution,
+) -> Reply {
     let body = body::batch(request, engine.limits()).await?;
     let ids = json::list::<String>(
         body,
@@ -34,8 +38,10 @@ pub async fn resolve(Call { engine, name, request, .. }: Call<'_>, is_retry: boo
         engine.limits(),
     )
     .await?;
-    let count = engine.cache(name)?.flusher.resolve_set_aside(&ids, is_retry).await?;
-    Ok(reply::json(&json!({if is_retry { "retried" } else { "dropped" }: count})))
+    let count = engine.cache(name)?.pending_writes()?.resolve(&ids, resolution).await?;
+    Ok(reply::json(
+        &json!({if resolution == Resolution::Retry { "retried" } else { "dropped" }: count}),
+    ))
 }
 
 pub async fn snapshots(Call { engine, name, .. }: Call<'_>) -> Reply {

@@ -28,10 +28,12 @@ pub fn read_target(json: &str) -> serde_json::Result<Target> {
     serde_json::from_str(json).map(|Checked(target)| target)
 }
 
+/// A target whose members fit together.
 #[derive(Deserialize)]
 #[serde(try_from = "Members")]
 struct Checked(Target);
 
+/// A target as it is written.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a target object")]
 struct Members {

@@ -23,7 +23,7 @@ const TIME_FOR_REDIS: Duration = Duration::from_secs(1);
 /// Each family of counters: its name, its help, and the events with their `outcome` label.
 type Family = (&'static str, &'static str, &'static [(Event, Option<&'static str>)]);
 
-const COUNTERS: [Family; 11] = [
+const COUNTERS: [Family; 12] = [
     (
         "reads",
         "Reads, by the tier that answered",
@@ -49,6 +49,7 @@ const COUNTERS: [Family; 11] = [
         "Writes sent behind to the origin",
         &[(Event::Flush, Some("ok")), (Event::FlushFailure, Some("failed"))],
     ),
+    ("syncs", "Comparisons of this node's copies of writes with Redis", &[(Event::Sync, None)]),
     ("repairs", "Rows that reconciliation found to differ", &[(Event::Repair, None)]),
     (
         "audits",
@@ -57,6 +58,7 @@ const COUNTERS: [Family; 11] = [
     ),
 ];
 
+/// A name, its help, and how it is read.
 type Gauge = (&'static str, &'static str, fn(&Cache) -> f64);
 
 const GAUGES: [Gauge; 8] = [
@@ -82,6 +84,7 @@ const GAUGES: [Gauge; 8] = [
     }),
 ];
 
+/// Likewise for a histogram.
 type Timing = (&'static str, &'static str, fn(&Cache) -> &Histogram);
 
 const TIMINGS: [Timing; 3] = [
@@ -100,6 +103,7 @@ pub async fn get(Call { engine, .. }: Call<'_>) -> Reply {
         unflushed,
         is_redis_up: redis.map_or(Some(false), |status| status.map(|status| status.is_ok())),
         lag: engine.lag(),
+        unflushed_size: engine.unflushed_size(),
         catalog,
     };
     let (mut registry, mut body) = (Registry::with_prefix("larder"), String::new());
@@ -113,7 +117,8 @@ async fn count_unflushed(catalog: &Catalog) -> Vec<((u64, u64), Arc<Cache>)> {
     let (mut counts, deadline) = (Vec::new(), Instant::now() + TIME_FOR_REDIS);
     for cache in catalog.sorted() {
         if cache.settings.write == WriteMode::Behind
-            && let Ok(Ok(count)) = timeout_at(deadline, cache.flusher.count_unflushed()).await
+            && let Some(write_behind) = &cache.write_behind
+            && let Ok(Ok(count)) = timeout_at(deadline, write_behind.count()).await
         {
             counts.push((count, cache.clone()));
         }
@@ -121,11 +126,13 @@ async fn count_unflushed(catalog: &Catalog) -> Vec<((u64, u64), Arc<Cache>)> {
     counts
 }
 
+/// All that one scrape reports.
 struct Reading {
     catalog: Arc<Catalog>,
     unflushed: Vec<((u64, u64), Arc<Cache>)>,
     is_redis_up: Option<bool>,
     lag: Option<Duration>,
+    unflushed_size: usize,
 }
 
 impl fmt::Debug for Reading {
@@ -214,6 +221,11 @@ impl Reading {
                 "reload_errors",
                 "Files whose content is not in force",
                 Some(self.catalog.problems.len() as f64),
+            ),
+            (
+                "unflushed_bytes",
+                "The size of this node's copies of unflushed writes",
+                Some(self.unflushed_size as f64),
             ),
             ("redis_up", "1 while Redis is in reach", self.is_redis_up.map(f64::from)),
             (

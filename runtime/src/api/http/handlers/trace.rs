@@ -50,6 +50,7 @@ pub async fn get(Call { service, engine, request, .. }: Call<'_>) -> Reply {
     Ok(reply::stream("application/x-ndjson", lines, service))
 }
 
+/// Turns a recording into the lines of a trace.
 struct Writer {
     recording: Recording,
     has_values: bool,

@@ -3,27 +3,29 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep};
 
-use super::Flusher;
-use super::columns::changes_of;
-use crate::engine::commit::{Dependents, Step};
-use crate::engine::stats::Event;
-use crate::model::{Error, Key, SHARDS, Unavailable, given_json};
-use crate::origin::{Fault, OriginError, write_in_time};
-use crate::redis::{ClaimedWrite, Report, Table, WriteState};
+use super::sender::Sender;
+use crate::engine::commit::{Committer, Dependents, Step};
+use crate::engine::tiers::Tiers;
+use crate::model::{Key, Repeats, SHARDS, Selection, Unavailable};
+use crate::redis::{ClaimedWrite, Report, WriteState};
 
 const BATCH: usize = 200;
 const RETRIES_AT_ONCE: usize = 16;
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
+/// A little longer than Redis makes a batch wait after its first failure.
+const PAUSE_AFTER_SETBACK: Duration = Duration::from_millis(250);
+/// While writes wait out a failure or another node's hold.
+const PAUSE_WHILE_UNFINISHED: Duration = Duration::from_secs(1);
 
 /// Records that this node holds, and the time by which it must have begun to write them.
 pub struct Hold {
     pub records: Vec<ClaimedWrite>,
     pub start_by: Instant,
-    /// In the whole lane of the shard.
+    /// Of that state in the whole shard.
     pub total: u64,
 }
 
@@ -31,27 +33,46 @@ pub struct Hold {
 struct Flushed {
     taken: u64,
     unwritten: u64,
-    /// In the whole lane of the shard, beforehand.
+    /// Of that state in the whole shard, beforehand.
     total: u64,
 }
 
+/// Takes one cache's records from Redis, has them sent, and reports back.
+pub struct Flusher {
+    pub sender: Sender,
+    tiers: Arc<Tiers>,
+    committer: Arc<Committer>,
+    /// Some writes are due sooner than the next flush.
+    setback: Notify,
+    retry: Notify,
+}
+
 impl Flusher {
-    pub async fn keep_flushing(self: &Arc<Self>) {
+    pub fn new(sender: Sender, tiers: Arc<Tiers>, committer: Arc<Committer>) -> Self {
+        Self { sender, tiers, committer, setback: Notify::new(), retry: Notify::new() }
+    }
+
+    /// Never ends while the cache writes behind. Otherwise it only flushes what is left from when it did.
+    /// It begins with a flush, unless Redis `is_clear` of writes.
+    pub async fn keep_flushing(self: &Arc<Self>, mut is_clear: bool) {
+        let interval = self.tiers.rules.settings.flush_interval;
         loop {
-            let left = self.flush_lane(WriteState::Due).await;
-            self.retry.notify_one();
-            if left == Ok(0) && !self.rules.writes_behind() {
+            let is_finished =
+                std::mem::take(&mut is_clear) || self.flush(WriteState::Due).await == Ok(0);
+            self.retry_now();
+            let backlog = async {
+                match &self.tiers.outbox {
+                    Some(outbox) => outbox.backlog.notified().await,
+                    None => std::future::pending().await,
+                }
+            };
+            if is_finished && self.tiers.outbox.is_none() {
                 return;
             }
-            // Writes that wait out a failure are due sooner than the next flush.
-            let pause = if left == Ok(0) {
-                self.rules.settings.flush_interval
-            } else {
-                self.rules.settings.flush_interval.min(Duration::from_secs(1))
-            };
-            match &self.tiers.outbox {
-                Some(outbox) => _ = timeout(pause, outbox.backlog.notified()).await,
-                None => sleep(pause).await,
+            tokio::select! {
+                () = sleep(if is_finished { interval } else { interval.min(PAUSE_WHILE_UNFINISHED) }) => {}
+                () = async { self.setback.notified().await; sleep(PAUSE_AFTER_SETBACK).await } => {}
+                () = backlog => {}
             }
         }
     }
@@ -60,25 +81,31 @@ impl Flusher {
     pub async fn keep_retrying(self: &Arc<Self>) {
         loop {
             self.retry.notified().await;
-            while self.flush_lane(WriteState::Retry).await != Ok(0) {
-                tokio::time::sleep(RETRY_INTERVAL).await;
+            while self.flush(WriteState::Retry).await != Ok(0) {
+                sleep(RETRY_INTERVAL).await;
             }
         }
     }
 
+    pub fn flush_soon(&self) {
+        self.setback.notify_one();
+    }
+
+    pub fn retry_now(&self) {
+        self.retry.notify_one();
+    }
+
     /// Flushes what is due now. Returns how many records it left or failed to write: zero needs no retry.
-    pub async fn flush_lane(self: &Arc<Self>, lane: WriteState) -> Result<u64, Unavailable> {
-        let Some(table) = &self.tiers.table else { return Ok(0) };
+    pub async fn flush(self: &Arc<Self>, state: WriteState) -> Result<u64, Unavailable> {
         let flush_shard = async |shard| {
             // Later writes wait for the next flush, and are merged meanwhile.
-            let (mut budget, mut left) = (table.count_in(shard, lane).await?, 0);
+            let (mut budget, mut left) = (self.sender.table.count_in(shard, state).await?, 0);
             while budget > 0 {
-                let Flushed { taken, unwritten, total } =
-                    self.flush_batch(table, shard, lane).await?;
+                let Flushed { taken, unwritten, total } = self.flush_batch(shard, state).await?;
                 if taken == 0 {
-                    return Ok(total);
+                    return Ok(left.max(total));
                 }
-                (budget, left) = (budget.saturating_sub(taken), unwritten);
+                (budget, left) = (budget.saturating_sub(taken), left + unwritten);
             }
             Ok(left)
         };
@@ -87,24 +114,34 @@ impl Flusher {
 
     async fn flush_batch(
         self: &Arc<Self>,
-        table: &Arc<Table>,
         shard: usize,
-        lane: WriteState,
+        state: WriteState,
     ) -> Result<Flushed, Unavailable> {
-        let (cache, table) = (self.clone(), table.clone());
+        let flusher = self.clone();
         let flushing = async move {
-            let most = if lane == WriteState::Due { BATCH } else { RETRIES_AT_ONCE };
-            let Hold { records, start_by, total } = cache.hold(&table, shard, lane, most).await?;
-            let writes = records.chunks(if lane == WriteState::Due { BATCH } else { 1 });
-            let reports = join_all(writes.map(|some| cache.write_out(some, start_by))).await;
-            let reports = Vec::from_iter(reports.into_iter().flatten());
-            let unwritten = reports.iter().filter(|report| !matches!(report, Report::Written(_)));
-            let (taken, unwritten) = (records.len() as u64, unwritten.count() as u64);
-            cache.report(&table, records, reports).await?;
-            Ok(Flushed { taken, unwritten, total })
+            let (most, together) =
+                if state == WriteState::Due { (BATCH, BATCH) } else { (RETRIES_AT_ONCE, 1) };
+            let Hold { records, start_by, total } = flusher.hold(shard, state, most).await?;
+            let sends = Vec::from_iter(
+                records
+                    .chunks(together)
+                    .map(|some| flusher.sender.send(some, Repeats::Skip, start_by)),
+            );
+            let reports = Vec::from_iter(join_all(sends).await.into_iter().flatten());
+            let written =
+                reports.iter().filter(|report| matches!(report, Report::Written { .. })).count();
+            let (taken, unwritten) = (records.len() as u64, (records.len() - written) as u64);
+
+            let reported = flusher.report(records, reports).await;
+            // Whoever asked for this flush, a failure is tried again at its own pace.
+            if state == WriteState::Due && (unwritten > 0 || reported.is_err()) {
+                flusher.flush_soon();
+            }
+            reported.map(|()| Flushed { taken, unwritten, total })
         };
         // A write that has been sent must be reported, whatever a reload or another shard's failure cuts short.
-        self.rules
+        self.tiers
+            .rules
             .context
             .finish(flushing)
             .await
@@ -114,134 +151,86 @@ impl Flusher {
     /// The hold lasts for a read and a write at the origin, and then some.
     pub async fn hold(
         &self,
-        table: &Table,
         shard: usize,
-        lane: WriteState,
+        state: WriteState,
         count: usize,
     ) -> Result<Hold, Unavailable> {
+        let table = &self.sender.table;
         let _turn = table.turn_to_take(shard).await;
-        let (patience, asked) = (self.rules.settings.load_timeout, Instant::now());
+        let (patience, asked) = (self.tiers.rules.settings.load_timeout, Instant::now());
         let slack = table.redis.spec.claim_lifetime;
-        let (records, total) = table.take(shard, lane, count, patience * 2 + slack).await?;
+        let (records, total) = table.take(shard, state, count, patience * 2 + slack).await?;
         Ok(Hold { records, start_by: asked + patience + slack / 2, total })
     }
 
+    /// Ends a hold.
     pub async fn report(
-        self: &Arc<Self>,
-        table: &Arc<Table>,
+        &self,
         records: Vec<ClaimedWrite>,
         reports: Vec<Report>,
     ) -> Result<(), Unavailable> {
-        let written = records.iter().zip(&reports).filter(|(_, report)| {
-            matches!(report, Report::Written(_) | Report::Uncertain(_) | Report::InBadBatch)
-        });
-        let written: Vec<_> = written.map(|(record, _)| record).collect();
-        // Before the report, so that a crash in between repeats both.
-        if !written.is_empty() {
-            let is_unseen = |record: &ClaimedWrite, key: &Key| {
-                !self.rules.writes_behind() || table.place_of(key) != record.place
-            };
-            let unseen = written
-                .iter()
-                .filter_map(|record| self.key_of(record).ok().filter(|key| is_unseen(record, key)));
-            _ = self
-                .committer
-                .commit(
-                    unseen.map(|key| Step::drop_entry(&self.tiers, key)).collect(),
-                    Dependents::Keep,
-                )
-                .await;
-            self.committer.clear_dependents(&self.tiers).await;
-        }
-        let (table, check_after) = (table.clone(), self.rules.settings.reconcile_interval);
         let mut reports = Vec::from_iter(records.into_iter().zip(reports));
-        let outcome = table.report(&mut reports, check_after).await;
+        // Before the report, so that a crash in between repeats both.
+        self.outdate_others(&reports).await;
+        let evicted = Vec::from_iter(
+            reports
+                .iter()
+                .filter(|(_, report)| report.evicts())
+                .map(|(claimed, _)| claimed.place.key.clone()),
+        );
+        for key in &evicted {
+            self.tiers.journal.note_own(&Selection::Entry(key.clone()), None);
+        }
+        let needs_retry = reports.iter().any(|(_, report)| {
+            matches!(
+                report,
+                Report::InBadBatch
+                    | Report::Failed(_)
+                    | Report::Uncertain(_)
+                    | Report::Refused { .. }
+            )
+        });
+
+        let (table, rules) = (self.sender.table.clone(), &self.tiers.rules);
+        let (ordering, check_after) =
+            (self.sender.versions.ordering(), rules.settings.reconcile_interval);
+        let outcome = table.report(&mut reports, ordering, check_after).await;
+        // The log tells of it too, but whoever asked for the flush may read at once.
+        for key in &evicted {
+            self.tiers.memory.remove_unless(key, |_| false);
+        }
+        if needs_retry {
+            self.retry_now();
+        }
         if outcome.is_err() {
             // Redis may have lost the hold, and then only this tells it that a write may have landed late.
-            self.rules.context.spawn(async move {
-                while table.report(&mut reports, check_after).await.is_err() {
-                    tokio::time::sleep(RETRY_INTERVAL).await;
+            rules.context.spawn(async move {
+                while table.report(&mut reports, ordering, check_after).await.is_err() {
+                    sleep(RETRY_INTERVAL).await;
                 }
             });
         }
         outcome
     }
 
-    /// One write to the origin. Returns a report for each record.
-    pub async fn write_out(
-        self: &Arc<Self>,
-        records: &[ClaimedWrite],
-        start_by: Instant,
-    ) -> Vec<Report> {
-        if Instant::now() > start_by {
-            return records.iter().map(|_| Report::Untried).collect();
+    /// Clears the dependents, and the entries that were loaded with no sight of these records.
+    async fn outdate_others(&self, reports: &[(ClaimedWrite, Report)]) {
+        let landed = Vec::from_iter(reports.iter().filter(|(_, report)| report.may_have_landed()));
+        let unseen =
+            Vec::from_iter(landed.iter().filter_map(|(ClaimedWrite { place, record, .. }, _)| {
+                let key = self.sender.key_of(&record.parts).ok()?;
+                (self.tiers.outbox.is_none() || self.sender.table.place_of(&key) != *place)
+                    .then_some(key)
+            }));
+        if !landed.is_empty() {
+            self.outdate(unseen).await;
         }
-        let error = match self.send_to_origin(records).await {
-            Ok(rows) => {
-                return rows
-                    .iter()
-                    .map(|row| Report::Written(digest(row.as_ref())))
-                    .inspect(|_| self.rules.stats.note(Event::Flush))
-                    .collect();
-            }
-            Err(error) => error,
-        };
-        self.rules.stats.note_fault(
-            Event::FlushFailure,
-            &format_args!("a flush failed, and is tried again: {error}"),
-        );
-        let report = |_| match error.fault {
-            Fault::Failed | Fault::Misconfigured => Report::Failed(error.to_string()),
-            Fault::Uncertain => Report::Uncertain(error.to_string()),
-            Fault::Invalid | Fault::Rejected if records.len() > 1 => Report::InBadBatch,
-            Fault::Invalid | Fault::Rejected => Report::Refused(error.to_string()),
-        };
-        records.iter().map(report).collect()
     }
 
-    /// Returns what the origin stored for each record.
-    async fn send_to_origin(
-        self: &Arc<Self>,
-        records: &[ClaimedWrite],
-    ) -> Result<Vec<Option<Bytes>>, OriginError> {
-        let (mut changes, mut lasts) = (Vec::new(), Vec::new());
-        for record in records {
-            let key = self.key_of(record)?;
-            changes.extend(changes_of(record).map(|bytes| (key.clone(), bytes)));
-            lasts.push(changes.len() - 1);
-        }
-        let rows =
-            write_in_time(self.origin.as_deref(), self.rules.settings.load_timeout, |writer| {
-                writer.write(&changes)
-            })
-            .await?;
-        let (mut stored, mut fragments) = (Vec::new(), Vec::new());
-        for (record, last) in records.iter().zip(lasts) {
-            let row = rows.get(last).cloned().flatten();
-            if self.is_fragment(record.owed.bytes.as_ref(), row.as_ref()) {
-                fragments.push(Step::drop_entry(&self.tiers, changes[last].0.clone()));
-            }
-            stored.push(row);
-        }
-        // Their next read loads the whole row.
-        _ = self.committer.commit(fragments, Dependents::Keep).await;
-        Ok(stored)
+    /// Rows have changed at the origin. What Redis cannot do now is replayed once it is back.
+    pub async fn outdate(&self, keys: Vec<Key>) {
+        let steps = keys.into_iter().map(|key| Step::drop_entry(&self.tiers, key));
+        let steps = steps.chain([Step::InvalidateDependents(self.tiers.clone())]).collect();
+        _ = self.committer.commit(steps, Dependents::Clear).await;
     }
-
-    /// The record may be from another layout.
-    pub fn key_of(&self, record: &ClaimedWrite) -> Result<Key, OriginError> {
-        let parts = serde_json::from_str(&record.owed.parts)
-            .map_err(|_| Error::BadRequest("its record cannot be read".to_owned()));
-        let key = parts.and_then(|parts| {
-            Ok(Key::encode(&self.rules.spec.bind_key(given_json(&parts), self.rules.limits())?))
-        });
-        key.map_err(|error| Fault::Invalid.because(error.to_string()))
-    }
-}
-
-pub fn digest(row: Option<&Bytes>) -> String {
-    row.map_or_else(
-        || "absent".to_owned(),
-        |bytes| format!("{:x}", xxhash_rust::xxh3::xxh3_64(bytes)),
-    )
 }

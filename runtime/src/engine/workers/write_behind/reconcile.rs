@@ -1,86 +1,74 @@
 //! Checks flushed writes against the origin. While a write is still cached, Redis wins.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Flusher;
-use super::flush::digest;
+use super::flush::{Flusher, Hold};
+use super::sender::{Sender, digest};
 use crate::engine::stats::Event;
-use crate::model::{SHARDS, Unavailable};
-use crate::redis::{ClaimedWrite, Report, Table, WriteState};
+use crate::model::{Repeats, SHARDS, Unavailable};
+use crate::redis::{ClaimedWrite, Report, Unflushed, WriteState};
 
-/// Each record has a time of its own, so the lane is looked at more often than the interval.
+/// Each record has a time of its own, so they are looked at more often than the interval.
 const LOOKS_PER_INTERVAL: u32 = 5;
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
-impl Flusher {
-    pub async fn keep_reconciling(self: &Arc<Self>) {
-        let Some(table) = &self.tiers.table else { return };
-        // Each reload begins this anew, and frequent ones must not put the first look off for ever.
-        if self.rules.writes_behind() {
-            _ = self.reconcile(table).await;
+/// Never ends while the cache writes behind, or has records left from when it did.
+pub async fn keep_reconciling(flusher: &Flusher) {
+    let rules = &flusher.sender.rules;
+    // Each reload begins this anew, and frequent ones must not put the first look off for ever.
+    if rules.writes_behind() {
+        _ = reconcile(flusher).await;
+    }
+    loop {
+        sleep((rules.settings.reconcile_interval / LOOKS_PER_INTERVAL).min(LONGEST_PAUSE)).await;
+        if reconcile(flusher).await == Ok(0) && !rules.writes_behind() {
+            return;
         }
-        loop {
-            sleep((self.rules.settings.reconcile_interval / LOOKS_PER_INTERVAL).min(LONGEST_PAUSE))
-                .await;
-            if self.reconcile(table).await == Ok(0) && !self.rules.writes_behind() {
-                return;
+    }
+}
+
+/// One batch at a time, repairs included. Returns how many records are left.
+async fn reconcile(flusher: &Flusher) -> Result<u64, Unavailable> {
+    let (sender, mut left) = (&flusher.sender, 0);
+    for shard in 0..SHARDS {
+        let mut checked = 0;
+        left += loop {
+            let Hold { records, start_by, total } = flusher
+                .hold(shard, WriteState::Settled, sender.rules.settings.reconcile_batch)
+                .await?;
+            let checks =
+                Vec::from_iter(records.iter().map(|claimed| check(sender, claimed, start_by)));
+            let (reports, count) = (join_all(checks).await, records.len() as u64);
+            flusher.report(records, reports).await?;
+            checked += count;
+            if count == 0 || checked >= total {
+                break total;
             }
-        }
-    }
-
-    /// One batch at a time, repairs included. Returns how many records are left.
-    async fn reconcile(self: &Arc<Self>, table: &Arc<Table>) -> Result<u64, Unavailable> {
-        let mut left = 0;
-        for shard in 0..SHARDS {
-            let mut checked = 0;
-            left += loop {
-                let hold = self
-                    .hold(table, shard, WriteState::Settled, self.rules.settings.reconcile_batch)
-                    .await?;
-                let reports = join_all(
-                    hold.records
-                        .iter()
-                        .map(|record| self.check_against_origin(record, hold.start_by)),
-                )
-                .await;
-                let count = hold.records.len() as u64;
-                self.report(table, hold.records, reports).await?;
-                checked += count;
-                if count == 0 || checked >= hold.total {
-                    break hold.total;
-                }
-            };
-        }
-        Ok(left)
-    }
-
-    async fn check_against_origin(
-        self: &Arc<Self>,
-        record: &ClaimedWrite,
-        start_by: Instant,
-    ) -> Report {
-        let (Some(origin), Ok(key), true) =
-            (&self.origin, self.key_of(record), record.is_master && self.rules.writes_behind())
-        else {
-            return Report::Unneeded;
         };
-        if !record.note.is_empty() {
-            match timeout(self.rules.settings.load_timeout, origin.read(&key)).await {
-                Ok(Ok(row)) if digest(row.as_ref()) == record.note => {
-                    return Report::Checked(record.note.clone());
-                }
-                Ok(Ok(_)) => self.rules.stats.note_fault(
-                    Event::Repair,
-                    &"the origin differs from a write that is still cached, and is repaired",
-                ),
-                _ => return Report::Untried,
-            }
-        }
-        let mut reports = self.write_out(std::slice::from_ref(record), start_by).await;
-        reports.pop().unwrap_or(Report::Untried)
     }
+    Ok(left)
+}
+
+async fn check(sender: &Sender, claimed: &ClaimedWrite, start_by: Instant) -> Report {
+    let (rules, Unflushed { parts, note, .. }) = (&sender.rules, &claimed.record);
+    let (Some(origin), Ok(key), true) =
+        (&sender.origin, sender.key_of(parts), claimed.is_master && rules.writes_behind())
+    else {
+        return Report::Unneeded;
+    };
+    if !note.is_empty() {
+        match timeout(rules.settings.load_timeout, origin.read(&key)).await {
+            Ok(Ok(row)) if digest(row.as_ref()) == *note => return Report::Checked(note.clone()),
+            Ok(Ok(_)) => rules.stats.note_fault(
+                Event::Repair,
+                &"the origin differs from a write that is still cached, and is repaired",
+            ),
+            _ => return Report::Untried,
+        }
+    }
+    let mut reports = sender.send(std::slice::from_ref(claimed), Repeats::Repair, start_by).await;
+    reports.pop().unwrap_or(Report::Untried)
 }

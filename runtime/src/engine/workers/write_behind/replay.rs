@@ -1,76 +1,148 @@
-//! This node's own copies of the writes that it has acknowledged, in case Redis loses them.
-//!
-//! A copy is kept for `redis.history` after its flush too, so that it beats any older one that
-//! another node offers.
+//! Comparing this node's copies with Redis, and putting back those that it has lost.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
-use super::Flusher;
-use crate::redis::{Place, ReplayEntry, Restored, Table};
+use super::flush::Flusher;
+use super::sender::Sender;
+use crate::engine::stats::Event;
+use crate::engine::tiers::ReplayBuffer;
+use crate::redis::{CopyVerdict, Offering, Ordering, Place, ReplayEntry, WriteState};
 
 const RECONCILIATIONS_OF_A_SUSPECT: u32 = 2;
+/// After an early flush that freed no room.
+const PAUSE_UNDER_PRESSURE: Duration = Duration::from_millis(500);
+const COPIES_PER_QUERY: usize = 1000;
 
-impl Flusher {
-    pub async fn keep_replaying(self: &Arc<Self>) {
-        let Some(table) = self.outbox() else { return };
-        let (mut losses, mut has_lost) = (self.replay.losses.subscribe(), true);
+/// Looks after one cache's copies in the replay buffer.
+pub struct Replayer {
+    pub flusher: Arc<Flusher>,
+    pub buffer: Arc<ReplayBuffer>,
+}
+
+impl Replayer {
+    /// Never ends.
+    pub async fn keep_comparing(&self) {
+        let Sender { rules, table, versions, .. } = &self.flusher.sender;
+        let (mut losses, interval, mut has_lost) =
+            (self.buffer.losses(), rules.settings.sync_interval, true);
         loop {
             // An error is no sign that a write is missing, nor that it is not.
-            has_lost = !self.compare_with_redis(table, has_lost).await && has_lost;
-            let pause = if has_lost {
-                table.redis.spec.timeout.min(self.rules.settings.sync_interval)
-            } else {
-                self.rules.settings.sync_interval
-            };
-            has_lost |= timeout(pause, losses.changed()).await.is_ok();
+            has_lost = !self.compare(has_lost).await && has_lost;
+            let pause = if has_lost { table.redis.spec.timeout.min(interval) } else { interval };
+            if timeout(pause, losses.changed()).await.is_ok() {
+                has_lost = true;
+                // A dump may have brought back writes that the origin will refuse. They are read until then.
+                if versions.ordering() == Ordering::Versioned {
+                    self.flusher.flush_soon();
+                }
+            }
+        }
+    }
+
+    /// Flushes early whenever the copies are short of room. Never ends.
+    pub async fn keep_making_room(&self) {
+        let mut pressure = self.buffer.pressure();
+        while pressure.changed().await.is_ok() {
+            let before = self.buffer.unflushed_size();
+            // A writer that this leaves without room raises the pressure again.
+            _ = self.flusher.flush(WriteState::Due).await;
+            self.compare(false).await;
+            if self.buffer.unflushed_size() >= before {
+                sleep(PAUSE_UNDER_PRESSURE).await;
+            }
         }
     }
 
     /// Returns whether Redis answered for every copy.
-    pub async fn compare_with_redis(self: &Arc<Self>, table: &Table, has_lost: bool) -> bool {
-        let mut offers = self.copies_to_offer(table, has_lost);
-        let answers = table.restore(&mut offers, self.rules.settings.reconcile_interval).await;
-        let suspicion =
-            self.rules.settings.reconcile_interval.saturating_mul(RECONCILIATIONS_OF_A_SUSPECT);
-        let (mut is_complete, mut restored) = (true, 0);
-        for ((place, copy), answer) in offers.iter().zip(answers) {
-            is_complete &= answer.is_ok();
-            restored += usize::from(answer == Ok(Restored::Again));
-            if let Ok(answer) = answer {
-                self.replay.note_answer(
-                    &self.rules.spec.name,
-                    place,
-                    copy.version,
-                    answer,
-                    suspicion,
-                );
+    pub async fn compare(&self, has_lost: bool) -> bool {
+        let Sender { rules, table, versions, .. } = &self.flusher.sender;
+        let horizon = Instant::now().checked_sub(table.redis.spec.history);
+        let copies = self.buffer.to_offer(&rules.spec.name, has_lost, horizon);
+        let asked = self.offer(copies, Offering::Ask).await;
+        let lost = self.without_flushed(asked.lost).await;
+        let sent = self.offer(lost, Offering::Send).await;
+        if sent.restored > 0 {
+            tracing::warn!(
+                cache = rules.spec.name,
+                "Redis had lost {} writes, which are restored from memory",
+                sent.restored
+            );
+            self.flusher.outdate(Vec::new()).await;
+            if versions.ordering() == Ordering::Versioned {
+                self.flusher.flush_soon();
             }
         }
-        if restored > 0 {
-            tracing::warn!(
-                cache = self.rules.spec.name,
-                "Redis had lost {restored} writes, which are restored from memory"
-            );
-            self.committer.clear_dependents(&self.tiers).await;
+        self.buffer.wake_writers();
+        let is_answered = asked.is_answered && sent.is_answered;
+        if is_answered {
+            rules.stats.note(Event::Sync);
         }
-        is_complete
+        is_answered
     }
 
-    /// The unflushed ones or, after a loss, all. It also drops those that have been kept long enough.
-    fn copies_to_offer(&self, table: &Table, has_lost: bool) -> Vec<(Place, ReplayEntry)> {
-        let mut all = self.replay.copies.lock();
-        let copies = all.entry(self.rules.spec.name.clone()).or_default();
-        let has_room = copies.len() < self.rules.limits().max_unflushed_writes.saturating_mul(2);
-        copies.retain(|_, copy| {
-            copy.flushed
-                .is_none_or(|flushed| has_room && flushed.elapsed() < table.redis.spec.history)
-        });
-        copies
-            .iter()
-            .filter(|(_, copy)| has_lost || copy.flushed.is_none())
-            .map(|(place, copy)| (place.clone(), copy.clone()))
-            .collect()
+    /// Putting back a write that the origin has had would let it be read in place of a later one.
+    async fn without_flushed(&self, lost: Vec<(Place, ReplayEntry)>) -> Vec<(Place, ReplayEntry)> {
+        let (sender, mut lacked) = (&self.flusher.sender, Vec::new());
+        if sender.versions.ordering() == Ordering::Unordered {
+            return lost;
+        }
+        for copies in lost.chunks(COPIES_PER_QUERY) {
+            let mut flushed = Vec::new();
+            for (copy, has_had) in copies.iter().zip(sender.has_had(copies).await) {
+                if has_had { &mut flushed } else { &mut lacked }.push(copy.clone());
+            }
+            if !flushed.is_empty() {
+                // It may have landed after the loss, and after a reader had loaded the row.
+                self.flusher
+                    .outdate(flushed.iter().map(|(place, _)| place.key.clone()).collect())
+                    .await;
+            }
+            for (place, copy) in flushed {
+                self.note(place, &copy, CopyVerdict::Done);
+            }
+        }
+        lacked
     }
+
+    async fn offer(&self, mut copies: Vec<(Place, ReplayEntry)>, offering: Offering) -> Offered {
+        let Sender { rules, table, versions, .. } = &self.flusher.sender;
+        let verdicts = table
+            .offer_copies(
+                &mut copies,
+                offering,
+                versions.ordering(),
+                rules.settings.reconcile_interval,
+            )
+            .await;
+        let mut offered = Offered { lost: Vec::new(), restored: 0, is_answered: true };
+        for ((place, copy), verdict) in copies.into_iter().zip(verdicts) {
+            match verdict {
+                Ok(CopyVerdict::Lost) => offered.lost.push((place, copy)),
+                Ok(verdict) => {
+                    offered.restored += usize::from(matches!(verdict, CopyVerdict::Restored(_)));
+                    self.note(place, &copy, verdict);
+                }
+                Err(_) => offered.is_answered = false,
+            }
+        }
+        offered
+    }
+
+    fn note(&self, place: Place, copy: &ReplayEntry, verdict: CopyVerdict) {
+        let rules = &self.flusher.sender.rules;
+        let suspicion =
+            rules.settings.reconcile_interval.saturating_mul(RECONCILIATIONS_OF_A_SUSPECT);
+        self.buffer.note_verdict(&rules.spec.name, place, copy.version, verdict, suspicion);
+    }
+}
+
+/// What Redis said to some copies.
+struct Offered {
+    lost: Vec<(Place, ReplayEntry)>,
+    restored: usize,
+    /// Whether it answered for every one.
+    is_answered: bool,
 }

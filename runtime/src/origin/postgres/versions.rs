@@ -1,0 +1,106 @@
+//! The table of versions, by which a flush changes only what it has a newer write for.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use serde_json::{Value, json};
+use tokio_postgres::Row;
+
+use super::pool::Connection;
+use super::table::{Table, schema_of};
+use crate::origin::contract::Outcome;
+use crate::origin::flush::{KnownVersions, parse_versions};
+use crate::origin::sql::Shape;
+use crate::origin::{Flush, Landed, Versioned};
+
+/// A role that may not use the table goes on as if there were none.
+const IS_USABLE: &str = "\
+    SELECT coalesce(bool_and(has_table_privilege(to_regclass($1), action)), false)
+    FROM unnest(ARRAY['SELECT', 'INSERT', 'UPDATE']) action";
+
+/// One cache's rows in the table of versions.
+struct Versions {
+    table: String,
+    writer: String,
+}
+
+impl Versions {
+    fn new(shape: &Shape, writer: &str) -> Self {
+        Self {
+            table: format!("{}.larder_versions_v1", schema_of(shape)),
+            writer: format!("{writer}:{}", shape.feed_name(&shape.table)),
+        }
+    }
+
+    fn with_keys(&self, flush: &Flush) -> [String; 2] {
+        [self.writer.clone(), json!(flush.version_keys()).to_string()]
+    }
+
+    /// A key that has no row yet is given one, or two flushes could both take it for new.
+    async fn lock(&self, connection: &Connection<'_>, flush: &Flush) -> Outcome<KnownVersions> {
+        let sql = format!(
+            "INSERT INTO {} AS known (writer, key) SELECT $1, json_array_elements_text($2::json)
+            ON CONFLICT (writer, key) DO UPDATE SET newest = known.newest RETURNING key, versions",
+            self.table
+        );
+        connection.query(&sql, &self.with_keys(flush)).await.map(read)
+    }
+
+    async fn save(&self, connection: &Connection<'_>, known: &KnownVersions) -> Outcome<()> {
+        let sql = format!(
+            "INSERT INTO {} (writer, key, newest, versions)
+            SELECT $1, key, newest, versions FROM json_to_recordset($2::json) given(key text, newest bigint, versions text)
+            ON CONFLICT (writer, key) DO UPDATE SET newest = excluded.newest, versions = excluded.versions",
+            self.table
+        );
+        let rows = known.iter().map(|(key, versions)| {
+            json!({"key": key, "newest": versions.newest(), "versions": json!(versions).to_string()})
+        });
+        connection
+            .query(&sql, &[self.writer.clone(), Value::from_iter(rows).to_string()])
+            .await
+            .map(drop)
+    }
+}
+
+fn read(rows: Vec<Row>) -> KnownVersions {
+    rows.iter().map(|row| parse_versions(row.get(0), row.get(1))).collect()
+}
+
+#[async_trait]
+impl Versioned for Table {
+    async fn newest_version(&self, writer: &str) -> Outcome<Option<u64>> {
+        let Versions { table, writer } = Versions::new(&*self.shape().await?, writer);
+        let is_usable = self.pool.query(IS_USABLE, std::slice::from_ref(&table)).await?;
+        if !is_usable.first().is_some_and(|row| row.get(0)) {
+            return Ok(None);
+        }
+        let sql = format!("SELECT coalesce(max(newest), 0) FROM {table} WHERE writer = $1");
+        let rows = self.pool.query(&sql, &[writer]).await?;
+        Ok(rows.first().map(|row| row.get::<_, i64>(0).max(0).unsigned_abs()))
+    }
+
+    async fn versions(&self, writer: &str, flush: &Flush) -> Outcome<KnownVersions> {
+        let versions = Versions::new(&*self.shape().await?, writer);
+        let sql = format!(
+            "SELECT key, versions FROM {} WHERE writer = $1 AND key = ANY(ARRAY(SELECT json_array_elements_text($2::json)))",
+            versions.table
+        );
+        self.pool.query(&sql, &versions.with_keys(flush)).await.map(read)
+    }
+
+    async fn flush(&self, writer: &str, flush: &Flush) -> Outcome<Vec<Landed>> {
+        let flushing = async |shape: Arc<Shape>| {
+            let (connection, versions) = (self.pool.begin().await?, Versions::new(&shape, writer));
+            let landing = async {
+                let mut known = versions.lock(&connection, flush).await?;
+                let plan = flush.plan_newer(&mut known);
+                let stored = self.change(&connection, &shape, &plan.changes).await?;
+                versions.save(&connection, &known).await.map(|()| plan.landed(&stored))
+            };
+            let landed = landing.await;
+            connection.end(landed).await
+        };
+        self.in_present_shape(&flushing).await
+    }
+}

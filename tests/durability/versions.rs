@@ -1,0 +1,126 @@
+//! A prepared table refuses an older write, so a late or replayed flush does no harm.
+
+use super::*;
+
+on_prepared_tables!(
+    an_older_write_never_lands,
+    a_replayed_flush_leaves_another_programs_change,
+    writes_land_although_the_clock_of_redis_has_gone_back,
+    reconciliation_still_repairs_a_row
+);
+
+/// Redis comes back from its dump, and no node has a copy of any write.
+async fn roll_back(shop: &mut Shop, mut node: Process) -> Process {
+    node.signal("KILL");
+    node.exit_status().await;
+    shop.site.redis_mut().servers[0].restart().await;
+    let node = shop.node().await;
+    until("all is flushed", async || flush(&node, "users").await["waiting"] == 0).await;
+    node
+}
+
+async fn an_older_write_never_lands(table: Table) {
+    let mut shop = Shop::of(table, "").await;
+    let node = shop.node().await;
+    name(&node, 1, "old").await.json();
+    name(&node, 2, "old").await.json();
+    node.delete("users?id=3").await;
+    shop.site.redis().ask::<()>("SAVE");
+    name(&node, 1, "new").await.json();
+    node.delete("users?id=2").await;
+    name(&node, 3, "new").await.json();
+    flush(&node, "users").await;
+    shop.until_rows(&["1=new", "3=new"]).await;
+
+    let node = roll_back(&mut shop, node).await;
+    assert_eq!(shop.rows().await, ["1=new", "3=new"]);
+    assert_eq!(node.get("users?id=1").await.json()["name"], "new");
+    assert_eq!(node.list("users").await.emails(), ["1@x", "3@x"]);
+}
+
+async fn a_replayed_flush_leaves_another_programs_change(table: Table) {
+    let mut shop = Shop::of(table, "").await;
+    let node = shop.node().await;
+    name(&node, 1, "ours").await.json();
+    shop.site.redis().ask::<()>("SAVE");
+    flush(&node, "users").await;
+    shop.until_rows(&["1=ours"]).await;
+    shop.database.run("UPDATE users SET name = 'theirs'").await;
+    roll_back(&mut shop, node).await;
+    assert_eq!(shop.rows().await, ["1=theirs"]);
+}
+
+async fn writes_land_although_the_clock_of_redis_has_gone_back(table: Table) {
+    let mut shop = Shop::of(table, "").await;
+    let (node, redis) = (shop.node().await, shop.site.redis());
+    // Its serials are a day ahead, as if its clock had been.
+    for head in redis.keys("*:head:*") {
+        redis.ask::<()>(&format!("INCRBY {head} 86400000000"));
+    }
+    name(&node, 1, "before").await.json();
+    flush(&node, "users").await;
+    shop.until_rows(&["1=before"]).await;
+
+    let node = roll_back(&mut shop, node).await;
+    name(&node, 1, "after").await.json();
+    flush(&node, "users").await;
+    shop.until_rows(&["1=after"]).await;
+}
+
+async fn reconciliation_still_repairs_a_row(table: Table) {
+    let shop = Shop::of(table, "caches.users.reconcile_interval = '200ms'").await;
+    let node = shop.node().await;
+    node.set("users?id=1", r#"{"email": null, "role": "member", "name": "ours"}"#).await;
+    until("it is settled", async || flush(&node, "users").await["waiting"] == 0).await;
+    shop.database.run("UPDATE users SET name = 'theirs'").await;
+    shop.until_rows(&["1=ours"]).await;
+}
+
+#[tokio::test]
+async fn a_flush_that_stalls_changes_nothing_once_a_newer_one_has_landed() {
+    let shop = Shop::of(Table::PreparedPostgres, "").await;
+    let other = shop.node().await;
+    let port = shop.database.postgres().server.port;
+    let relay = Relay::to(port).await;
+    let url = Postgres::url(relay.port);
+    shop.site.write_config("");
+    let config = std::fs::read_to_string(shop.site.path("larder.toml")).unwrap();
+    std::fs::write(shop.site.path("relayed.toml"), config.replace(&Postgres::url(port), &url))
+        .unwrap();
+    let mut command = Process::command(shop.site.folder());
+    let mut stalled = Process::start(command.args(["--config", "relayed.toml"])).await;
+
+    name(&other, 1, "old").await.json();
+    relay.set(Flow::Silent);
+    let redis = shop.site.redis();
+    tokio::join!(flush(&stalled, "users"), async {
+        let record = format!("HGET {} record:1", redis.key("*:writes:*"));
+        until("it is held", async || redis.ask::<String>(&record).contains("holder")).await;
+        redis.ask::<()>("FLUSHALL");
+        name(&other, 1, "new").await.json();
+        until("the newer write is flushed", async || {
+            flush(&other, "users").await;
+            shop.rows().await == ["1=new"]
+        })
+        .await;
+        shop.database.run("ALTER TABLE users ADD CHECK (name <> 'old')").await;
+        relay.set(Flow::Open);
+    });
+    assert_eq!(stalled.figure("users", "/counters/flush_failures").await, 0);
+    stalled.signal("TERM");
+    stalled.exit_status().await;
+    assert_eq!(shop.rows().await, ["1=new"]);
+}
+
+#[tokio::test]
+async fn a_table_that_is_prepared_while_it_is_served_keeps_versions_from_then_on() {
+    let shop = Shop::new("").await;
+    let node = shop.node().await;
+    name(&node, 1, "a").await.json();
+    flush(&node, "users").await;
+    assert_eq!(node.look_at("/v1/caches/users").await["refuses_older_writes"], false);
+    prepare(&shop.site, "users").await;
+    name(&node, 1, "b").await.json();
+    flush(&node, "users").await;
+    assert_eq!(node.look_at("/v1/caches/users").await["refuses_older_writes"], true);
+}
