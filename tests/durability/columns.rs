@@ -11,6 +11,7 @@ on_every_table!(
     columns_outlive_the_loss_of_all_that_redis_had,
     a_lost_column_is_restored_although_a_later_one_is_flushed,
     a_lost_deletion_is_restored_with_the_write_after_it,
+    earlier_writes_that_the_first_release_recorded_are_flushed,
     a_row_reads_whole_after_its_flush_whoever_read_it_meanwhile,
 );
 
@@ -137,4 +138,23 @@ async fn a_row_reads_whole_after_its_flush_whoever_read_it_meanwhile(table: Tabl
             assert_eq!(row["email"], format!("{id}@x"), "{row}");
         }
     }
+}
+
+/// That release kept no version beside them.
+async fn earlier_writes_that_the_first_release_recorded_are_flushed(table: Table) {
+    let shop = with_a_row(table, "").await;
+    let (node, redis) = (shop.node().await, shop.site.redis());
+    put(&node, "role", "new").await;
+    let writes = redis.key("*:writes:*");
+    let record = redis.ask::<String>(&format!("HGET {writes} record:1"));
+    let earlier = [("a1", r#"{"name":"a","role":"a"}"#), ("b2", r#"{"name":"new"}"#)]
+        .map(|(columns, row)| json!([columns, format!("put {{\"id\":\"1\"}}\n{row}")]));
+    redis.ask_with::<()>(&[
+        "HSET",
+        &writes,
+        "record:1",
+        &format!("{record} {}", json!({"earlier": earlier})),
+    ]);
+    put(&node, "email", "new").await;
+    until_flushed(&shop, &node, "new new new").await;
 }

@@ -124,3 +124,35 @@ async fn a_table_that_is_prepared_while_it_is_served_keeps_versions_from_then_on
     flush(&node, "users").await;
     assert_eq!(node.look_at("/v1/caches/users").await["refuses_older_writes"], true);
 }
+
+#[tokio::test]
+async fn the_log_of_a_prepared_table_that_nobody_follows_is_pruned() {
+    for table in [Table::PreparedPostgres, Table::PreparedSqlite] {
+        let shop = Shop::of(table, "").await;
+        let long_ago = if matches!(table, Table::PreparedSqlite) { "0" } else { "'epoch'" };
+        shop.database.put(1, "1@x", "member").await;
+        shop.database.run(&format!("UPDATE larder_changes_v1 SET logged_at = {long_ago}")).await;
+        let _node = shop.node().await;
+        until("it is pruned", async || {
+            shop.select("(SELECT count(*) || '' FROM larder_changes_v1)").await == ["0"]
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn a_role_that_may_not_use_the_table_of_versions_flushes_without_it_and_is_told() {
+    let shop = Shop::of(Table::PreparedPostgres, "").await;
+    shop.database
+        .run("CREATE ROLE clerk LOGIN PASSWORD 'secret'; GRANT ALL ON users TO clerk")
+        .await;
+    let url = Postgres::url(shop.database.postgres().server.port);
+    let (_, place) = url.split_once('@').unwrap();
+    shop.site
+        .write_config(&format!("caches.users.origin.postgres = 'postgres://clerk:secret@{place}'"));
+    let node = shop.node().await;
+    node.until_logged("read and write `larder_versions_v1`").await;
+    name(&node, 1, "a").await.json();
+    flush(&node, "users").await;
+    assert_eq!(shop.rows().await, ["1=a"]);
+}

@@ -88,6 +88,13 @@ impl Redis {
         ask(&self.servers[0], command).unwrap()
     }
 
+    /// For arguments that have spaces.
+    pub fn ask_with<T: FromRedisValue>(&self, words: &[&str]) -> T {
+        let mut connection =
+            redis::Client::open(url(&self.servers[0])).unwrap().get_connection().unwrap();
+        redis::Cmd::new().arg(words).query(&mut connection).unwrap()
+    }
+
     pub fn keys(&self, pattern: &str) -> Vec<String> {
         let mut connection =
             redis::Client::open(url(&self.servers[0])).unwrap().get_connection().unwrap();

@@ -162,6 +162,11 @@ pub trait ChangeFeed: Send + Sync {
     /// The changes after `cursor`. With none, or one that it cannot go on from, all is outdated.
     fn follow(&self, cursor: Option<String>) -> BoxStream<'_, Outcome<Changes>>;
 
+    /// Deletes old changes from a log that the origin keeps for Larder. A follower does so by itself.
+    async fn prune(&self) -> Outcome<()> {
+        Ok(())
+    }
+
     /// The SQL that sets up the feed and the table of versions, if they need any. It is also run, unless this is a `dry_run`.
     async fn prepare(&self, _dry_run: bool) -> Outcome<Option<String>> {
         Ok(None)

@@ -20,7 +20,7 @@ pub use contract::{ChangeFeed, Changes, Collection, Filter, Origin, Row, Writer,
 pub use demo::create_database as create_demo_database;
 pub use error::{Fault, OriginError};
 pub use flush::{Flush, Landed, Versioned, version_key};
-pub use sql::key_is_not_unique;
+pub use sql::{PRUNING_INTERVAL, key_is_not_unique, warn_of_growth};
 pub use trace::TraceContext;
 
 use self::demo::DemoOrigin;

@@ -154,7 +154,7 @@ pub static ROUTES: [Route; 37] = [
         needs: OnCache(Write),
         parameters: &["key", "lease"],
         body: None,
-        replies: &[(204, "empty")],
+        replies: &[(200, "values"), (204, "empty")],
         handler: |call| Box::pin(lease::delete(call, query::list)),
     },
     Route {

@@ -165,7 +165,7 @@ impl<S: Loadable> PendingLoad<S> {
     /// Waits for this load's turn.
     pub async fn prepare(mut self, priority: Priority) -> Result<Prepared<S>, Error> {
         let loader = self.loader.clone();
-        let (rules, give_up) = (loader.rules(), loader.give_up_at());
+        let (rules, began, give_up) = (loader.rules(), Instant::now(), loader.give_up_at());
         // An earlier flight may have landed between this read's miss and its taking the lead.
         if self.load.is_shareable()
             && let Some(finding) =
@@ -200,7 +200,9 @@ impl<S: Loadable> PendingLoad<S> {
                     let _waiting = loader.state.begin_waiting(rules.limits().max_waiters)?;
                     let pause = LONGEST_WAIT_FOR_NEWS.min(rules.settings.load_timeout);
                     // Many a list cannot be kept in Redis, and nodes must not then queue for it one by one.
-                    if timeout(pause, self.leader.news()).await.is_ok() && self.load.key().is_list()
+                    let has_news = timeout(pause, self.leader.news()).await.is_ok();
+                    if self.load.key().is_list()
+                        && (has_news || began.elapsed() >= rules.settings.load_timeout)
                     {
                         self.load.single_flight = SingleFlight::Local;
                     }

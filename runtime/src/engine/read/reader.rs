@@ -99,7 +99,7 @@ impl Reader {
         let load =
             async |load: Load<Key>| (load.subject.clone(), loader.load_from_origin(&load).await);
         let most = rules.settings.max_concurrent_loads.min(MAX_CONCURRENT_LOADS);
-        answers.extend(budget.fetch(loads, most, &load, |answer| size_of_answer(answer)).await?);
+        answers.extend(budget.fetch(loads, most, &load, size_of_answer).await?);
 
         let in_order: Vec<_> = keys.iter().filter_map(|key| answers.get(key).cloned()).collect();
         rules

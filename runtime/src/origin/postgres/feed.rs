@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::Table;
 use super::table::schema_of;
 use crate::origin::contract::{MAX_CHANGES, Outcome};
-use crate::origin::sql::{PRUNING_INTERVAL, RETENTION, Shape, polling};
+use crate::origin::sql::{PRUNING_INTERVAL, RETENTION, Shape, polling, warn_of_growth};
 use crate::origin::{ChangeFeed, Changes, Fault};
 
 /// What a cursor holds before its snapshot. Any change to it means that changes may be missing.
@@ -43,6 +43,15 @@ impl ChangeFeed for Table {
     fn follow(&self, cursor: Option<String>) -> BoxStream<'_, Outcome<Changes>> {
         let pruned = Arc::new(Mutex::new(Instant::now()));
         polling(cursor, move |cursor| self.poll(cursor, pruned.clone()))
+    }
+
+    async fn prune(&self) -> Outcome<()> {
+        let Feed { schema, name, .. } = self.feed_of().await?;
+        let sql = format!(
+            "DELETE FROM {schema}.larder_changes_v1 WHERE feed = $1 AND logged_at < now() - interval '{} s'",
+            RETENTION.as_secs()
+        );
+        self.pool.query(&sql, &[name]).await.map(drop)
     }
 
     async fn prepare(&self, dry_run: bool) -> Outcome<Option<String>> {
@@ -89,7 +98,7 @@ impl Table {
         }
         if pruned.lock().elapsed() > PRUNING_INTERVAL {
             *pruned.lock() = Instant::now();
-            self.prune(&feed).await;
+            self.prune().await.unwrap_or_else(warn_of_growth);
         }
 
         let Feed { schema, name, .. } = &feed;
@@ -129,15 +138,5 @@ impl Table {
                 .because(format!("{} is no table that can be followed", feed.shape.table))
         })?;
         Ok(self.mapping.unprepared_changes(before, &counts))
-    }
-
-    async fn prune(&self, Feed { schema, name, .. }: &Feed) {
-        let sql = format!(
-            "DELETE FROM {schema}.larder_changes_v1 WHERE feed = $1 AND logged_at < now() - interval '{} s'",
-            RETENTION.as_secs()
-        );
-        if let Err(error) = self.pool.query(&sql, std::slice::from_ref(name)).await {
-            tracing::warn!("old changes cannot be deleted, so `larder_changes_v1` grows: {error}");
-        }
     }
 }

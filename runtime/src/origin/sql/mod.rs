@@ -24,6 +24,10 @@ pub const PRUNING_INTERVAL: Duration = Duration::from_secs(60);
 /// A feed on a connection that has gone silent is started again.
 const LONGEST_POLL: Duration = Duration::from_secs(10);
 
+pub fn warn_of_growth(error: OriginError) {
+    tracing::warn!("old changes cannot be deleted, so `larder_changes_v1` grows: {error}");
+}
+
 pub fn quote(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }

@@ -12,7 +12,7 @@ use super::Database;
 use super::table::{Access, Table};
 use crate::model::random_u64;
 use crate::origin::contract::{MAX_CHANGES, Outcome};
-use crate::origin::sql::{PRUNING_INTERVAL, RETENTION, polling};
+use crate::origin::sql::{PRUNING_INTERVAL, RETENTION, polling, warn_of_growth};
 use crate::origin::{ChangeFeed, Changes};
 
 struct Reader {
@@ -36,6 +36,10 @@ impl ChangeFeed for Table {
         })
     }
 
+    async fn prune(&self) -> Outcome<()> {
+        self.access(|table| prune(table.connection)).await
+    }
+
     async fn prepare(&self, dry_run: bool) -> Outcome<Option<String>> {
         let preparing = move |table: &Access| {
             let script = include_str!("prepare.sql")
@@ -57,6 +61,11 @@ impl ChangeFeed for Table {
 
 pub(super) fn feed_name(table: &Access) -> String {
     table.shape.feed_name(&table.mapping.table.to_lowercase())
+}
+
+fn prune(connection: &Connection) -> Outcome<()> {
+    let pruning = "DELETE FROM larder_changes_v1 WHERE logged_at < strftime('%s', 'now') - ?1";
+    Ok(connection.execute(pruning, [RETENTION.as_secs() as i64]).map(drop)?)
 }
 
 impl Reader {
@@ -98,13 +107,7 @@ impl Reader {
         drop(snapshot);
         if self.pruned.elapsed() > PRUNING_INTERVAL {
             self.pruned = Instant::now();
-            let pruning =
-                "DELETE FROM larder_changes_v1 WHERE logged_at < strftime('%s', 'now') - ?1";
-            if let Err(error) = connection.execute(pruning, [RETENTION.as_secs() as i64]) {
-                tracing::warn!(
-                    "old changes cannot be deleted, so `larder_changes_v1` grows: {error}"
-                );
-            }
+            prune(connection).unwrap_or_else(warn_of_growth);
         }
         Ok(Changes {
             outdated: table.mapping.outdated(records),

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::SetOnce;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::flush::Flusher;
 use super::reconcile::keep_reconciling;
@@ -16,12 +16,12 @@ use super::sender::Sender;
 use crate::engine::commit::Committer;
 use crate::engine::tiers::{OriginVersions, ReplayBuffer, Tiers};
 use crate::model::{Error, Key, Merged, SHARDS, Selection};
-use crate::origin::Origin;
+use crate::origin::{Origin, PRUNING_INTERVAL, warn_of_growth};
 use crate::redis::{Ordering, WriteState};
 
 const MAX_SHOWN: usize = 1000;
-/// Writes are taken after this, even if the origin or Redis has not answered.
-const TIME_TO_LOOK_AROUND: Duration = Duration::from_secs(1);
+/// Writes are taken after this, even if Redis has not answered.
+const TIME_TO_COUNT: Duration = Duration::from_secs(1);
 
 /// A key whose writes the origin keeps refusing.
 pub struct SetAside {
@@ -91,6 +91,7 @@ impl WriteBehind {
             if rules.writes_behind() {
                 tokio::join!(
                     self.warn_of_risks(),
+                    self.keep_pruning(),
                     self.replayer.keep_comparing(),
                     self.replayer.keep_making_room()
                 );
@@ -108,9 +109,28 @@ impl WriteBehind {
 
     /// Learns the origin's versions. Returns whether it is sure that no write waits for a flush.
     async fn look_around(&self) -> bool {
-        let learning = timeout(TIME_TO_LOOK_AROUND, self.flusher.sender.prepared_table());
-        let (_, count) = tokio::join!(learning, timeout(TIME_TO_LOOK_AROUND, self.count()));
+        let ((), count) = tokio::join!(
+            self.flusher.sender.learn_versions(),
+            timeout(TIME_TO_COUNT, self.count())
+        );
         matches!(count, Ok(Ok((0, _))))
+    }
+
+    /// A prepared table logs its changes, also if nobody follows them.
+    async fn keep_pruning(&self) {
+        let Sender { rules, origin, versions, .. } = &self.flusher.sender;
+        let mut has_warned = false;
+        while let Some(feed) =
+            origin.as_ref().and_then(|origin| origin.feed()).filter(|_| !rules.settings.follow)
+        {
+            if versions.ordering() == Ordering::Versioned
+                && let Ok(Err(error)) = timeout(rules.settings.load_timeout, feed.prune()).await
+                && !std::mem::replace(&mut has_warned, true)
+            {
+                warn_of_growth(error);
+            }
+            sleep(PRUNING_INTERVAL).await;
+        }
     }
 
     async fn warn_of_risks(&self) {

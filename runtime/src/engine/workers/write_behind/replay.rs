@@ -12,7 +12,7 @@ use crate::engine::tiers::ReplayBuffer;
 use crate::redis::{CopyVerdict, Offering, Ordering, Place, ReplayEntry, WriteState};
 
 const RECONCILIATIONS_OF_A_SUSPECT: u32 = 2;
-/// After an early flush that freed no room.
+/// After an early flush that freed no room, besides twice the time that it took.
 const PAUSE_UNDER_PRESSURE: Duration = Duration::from_millis(500);
 const COPIES_PER_QUERY: usize = 1000;
 
@@ -46,12 +46,12 @@ impl Replayer {
     pub async fn keep_making_room(&self) {
         let mut pressure = self.buffer.pressure();
         while pressure.changed().await.is_ok() {
-            let before = self.buffer.unflushed_size();
+            let (before, began) = (self.buffer.unflushed_size(), Instant::now());
             // A writer that this leaves without room raises the pressure again.
             _ = self.flusher.flush(WriteState::Due).await;
             self.compare(false).await;
             if self.buffer.unflushed_size() >= before {
-                sleep(PAUSE_UNDER_PRESSURE).await;
+                sleep(PAUSE_UNDER_PRESSURE + began.elapsed() * 2).await;
             }
         }
     }
@@ -59,6 +59,10 @@ impl Replayer {
     /// Returns whether Redis answered for every copy.
     pub async fn compare(&self, has_lost: bool) -> bool {
         let Sender { rules, table, versions, .. } = &self.flusher.sender;
+        // Other nodes may be doing all the flushing.
+        if versions.ordering() == Ordering::Unordered {
+            self.flusher.sender.learn_versions().await;
+        }
         let horizon = Instant::now().checked_sub(table.redis.spec.history);
         let copies = self.buffer.to_offer(&rules.spec.name, has_lost, horizon);
         let asked = self.offer(copies, Offering::Ask).await;

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -15,6 +16,8 @@ use crate::origin::{
     Fault, Flush, Landed, Origin, OriginError, Versioned, version_key, write_in_time,
 };
 use crate::redis::{ClaimedWrite, Place, ReplayEntry, Report, Table, Unflushed};
+
+const TIME_TO_LEARN_VERSIONS: Duration = Duration::from_secs(1);
 
 /// The origin, as write-behind uses it.
 pub struct Sender {
@@ -130,6 +133,11 @@ impl Sender {
             };
         self.versions.note(newest);
         Ok(table.filter(|_| newest.is_some()))
+    }
+
+    /// If the origin does not say soon, what was known of it stands.
+    pub async fn learn_versions(&self) {
+        _ = timeout(TIME_TO_LEARN_VERSIONS, self.prepared_table()).await;
     }
 
     /// The origin, if it is one that can be prepared.
