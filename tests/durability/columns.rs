@@ -158,3 +158,19 @@ async fn earlier_writes_that_the_first_release_recorded_are_flushed(table: Table
     put(&node, "email", "new").await;
     until_flushed(&shop, &node, "new new new").await;
 }
+
+#[tokio::test]
+async fn columns_are_merged_for_another_larder_that_writes_to_a_table() {
+    let database = Database::start(Kind::Larder).await;
+    database.put(1, "old", "admin").await;
+    let mut site = Site::new(Backend::Redis, &["accounts"], "").await;
+    site.extend_base(&database.config());
+    site.write_config("caches.users = { write = 'behind', flush_interval = '1h' }");
+    let node = Process::on(&site).await;
+    node.delete("users?id=1").await;
+    put(&node, "name", "new").await;
+    put(&node, "email", "new").await;
+    flush(&node, "users").await;
+    let row = json!({"id": 1, "email": "new", "role": "member", "name": "new"});
+    assert_eq!(node.get("users?id=1").await.json(), row);
+}

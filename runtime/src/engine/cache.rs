@@ -118,10 +118,10 @@ impl Cache {
             table,
             replay: node.replay.clone(),
             versions: state.write_behind.versions.clone(),
-            keeps_other_columns: origin
+            may_keep_other_columns: origin
                 .as_ref()
-                .and_then(|origin| origin.writer())
-                .is_some_and(|writer| writer.keeps_other_columns()),
+                .and_then(|origin| origin.writer()?.keeps_other_columns())
+                != Some(false),
             backlog: Notify::new(),
         });
         let tiers = Arc::new(Tiers {

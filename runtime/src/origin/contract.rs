@@ -118,9 +118,10 @@ pub trait Writer: Send + Sync {
     /// Writes or, with no bytes, deletes each key. Answers with what the origin now holds for each.
     async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>>;
 
-    /// Whether a write leaves the columns that it does not name as they are.
-    fn keeps_other_columns(&self) -> bool {
-        false
+    /// Whether a write leaves the columns that it does not name as they are. None until a
+    /// [`check`](Origin::check) has found that out.
+    fn keeps_other_columns(&self) -> Option<bool> {
+        Some(false)
     }
 
     fn versioned(&self) -> Option<&dyn Versioned> {

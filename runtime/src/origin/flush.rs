@@ -61,7 +61,12 @@ impl Flush {
         keys
     }
 
-    /// For an origin that keeps no versions.
+    /// For an origin where a write replaces the whole value.
+    pub fn plan_last(&self) -> FlushPlan {
+        self.plan(|_, writes| Merged::of(&writes[writes.len().saturating_sub(1)..]))
+    }
+
+    /// For one that keeps other columns, but no versions.
     pub fn plan_all(&self) -> FlushPlan {
         self.plan(|_, writes| Merged::of(writes))
     }

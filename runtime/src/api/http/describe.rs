@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::engine::{BOUNDS, Cache, Event, Histogram};
-use crate::model::{Lifetime, MissPolicy, PartSpec, Settings, SingleFlight};
+use crate::model::{Lifetime, MissPolicy, PartSpec, Settings, SingleFlight, WriteMode};
 
 pub fn describe(cache: &Cache) -> Value {
     let ((entries, bytes), counters) = (cache.tiers.memory.usage(), &cache.stats.counters);
@@ -19,6 +19,7 @@ pub fn describe(cache: &Cache) -> Value {
             "refuses_older_writes",
             json!(cache.write_behind.as_ref().and_then(|behind| behind.refuses_older_writes())),
         ),
+        ("keeps_other_columns", json!(keeps_other_columns(cache))),
         ("preloaded", json!(cache.preloader.is_preloaded())),
         ("has_snapshots", json!(cache.snapshotter.is_some())),
         ("snapshot_error", json!(cache.snapshot_error())),
@@ -37,6 +38,12 @@ pub fn describe(cache: &Cache) -> Value {
         all[name] = value;
     }
     all
+}
+
+/// Whether a write leaves the columns that it does not name. A Larder in front of this one asks.
+fn keeps_other_columns(cache: &Cache) -> bool {
+    let at_origin = cache.origin.as_ref().and_then(|origin| origin.writer()?.keeps_other_columns());
+    cache.settings.write != WriteMode::None && at_origin == Some(true)
 }
 
 /// What is known of it before it has served.

@@ -112,7 +112,7 @@ impl Rig {
             table,
             replay: self.replay.clone(),
             versions: self.versions.clone(),
-            keeps_other_columns: true,
+            may_keep_other_columns: true,
             backlog: Notify::new(),
         });
         Arc::new(Tiers { rules, memory, table, outbox, journal: SnapshotJournal::default() })

@@ -93,7 +93,7 @@ impl Writer for GatedOrigin {
         Ok(changes.iter().map(change).collect())
     }
 
-    fn keeps_other_columns(&self) -> bool {
-        true
+    fn keeps_other_columns(&self) -> Option<bool> {
+        Some(true)
     }
 }

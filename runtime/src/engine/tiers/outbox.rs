@@ -39,7 +39,8 @@ pub struct Outbox {
     pub table: Arc<Table>,
     pub replay: Arc<ReplayBuffer>,
     pub versions: Arc<OriginVersions>,
-    pub keeps_other_columns: bool,
+    /// If so, a write is kept until a later one has the same columns.
+    pub may_keep_other_columns: bool,
     /// Wakes the flusher before its time.
     pub backlog: Notify,
 }
@@ -48,7 +49,7 @@ impl Outbox {
     /// What the origin is owed for a write, whose entry has this id.
     pub fn debt(&self, key: &Key, bytes: Option<Bytes>, id: EntryId, limits: &Limits) -> Debt {
         Debt {
-            columns: if self.keeps_other_columns {
+            columns: if self.may_keep_other_columns {
                 Columns::of_row(bytes.as_ref())
             } else {
                 Columns::All

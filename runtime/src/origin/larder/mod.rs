@@ -2,7 +2,7 @@
 
 mod feed;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -29,6 +29,8 @@ pub struct LarderOrigin {
     name: String,
     cache: Arc<CacheSpec>,
     limits: Arc<Limits>,
+    /// As the cache there says of its own origin.
+    keeps_other_columns: OnceLock<bool>,
 }
 
 /// One row of a batch or a list.
@@ -53,7 +55,14 @@ impl LarderOrigin {
     ) -> Result<Self, String> {
         let base = url.render(|_| None).unwrap_or_default().trim_end_matches('/').to_owned();
         let name = name.unwrap_or(&cache.name).to_owned();
-        Ok(Self { server: client.server(url, cache)?, base, name, cache: cache.clone(), limits })
+        Ok(Self {
+            server: client.server(url, cache)?,
+            base,
+            name,
+            cache: cache.clone(),
+            limits,
+            keeps_other_columns: OnceLock::new(),
+        })
     }
 
     fn url(
@@ -151,6 +160,7 @@ impl Origin for LarderOrigin {
                 listed(parts)
             )));
         }
+        _ = self.keeps_other_columns.set(there["keeps_other_columns"] == true);
         Ok(())
     }
 
@@ -195,8 +205,19 @@ impl Collection for LarderOrigin {
 #[async_trait]
 impl Writer for LarderOrigin {
     async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>> {
-        let urls = changes.iter().map(|(key, _)| self.entry_url(key)).collect();
-        write_each(self, &self.server, changes, urls, self.limits.max_value_size).await
+        let mut stored = Vec::new();
+        // A deletion and the write after it must not be sent at once.
+        for changes in Vec::from_iter(changes.chunk_by(|(one, _), (next, _)| one != next)) {
+            let urls = changes.iter().map(|(key, _)| self.entry_url(key)).collect();
+            stored.extend(
+                write_each(self, &self.server, changes, urls, self.limits.max_value_size).await?,
+            );
+        }
+        Ok(stored)
+    }
+
+    fn keeps_other_columns(&self) -> Option<bool> {
+        self.keeps_other_columns.get().copied()
     }
 
     async fn remove_partition(&self, partition: &Key) -> Outcome<()> {

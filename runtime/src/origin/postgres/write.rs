@@ -25,8 +25,8 @@ impl Writer for Table {
         self.in_present_shape(&writing).await
     }
 
-    fn keeps_other_columns(&self) -> bool {
-        true
+    fn keeps_other_columns(&self) -> Option<bool> {
+        Some(true)
     }
 
     fn versioned(&self) -> Option<&dyn Versioned> {

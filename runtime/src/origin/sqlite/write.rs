@@ -18,8 +18,8 @@ impl Writer for Table {
         self.access(move |table| table.in_transaction(|| table.change_all(&changes))).await
     }
 
-    fn keeps_other_columns(&self) -> bool {
-        true
+    fn keeps_other_columns(&self) -> Option<bool> {
+        Some(true)
     }
 
     fn versioned(&self) -> Option<&dyn Versioned> {

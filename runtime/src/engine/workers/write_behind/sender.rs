@@ -110,7 +110,11 @@ impl Sender {
                 if let Some(table) = self.prepared_table().await? {
                     return table.flush(self.table.cache_name(), &flush).await;
                 }
-                let plan = flush.plan_all();
+                if let (Some(origin), None) = (&self.origin, writer.keeps_other_columns()) {
+                    origin.check().await?;
+                }
+                let plan =
+                    if self.keeps_other_columns() { flush.plan_all() } else { flush.plan_last() };
                 Ok(plan.landed(&writer.write(&plan.changes).await?))
             };
             flushing.boxed()
@@ -175,15 +179,16 @@ impl Sender {
         let Landed::Stored(stored) = landed else {
             return Report::Written { digest: String::new(), evicts: true };
         };
-        let keeps_columns = self
-            .origin
-            .as_ref()
-            .and_then(|origin| origin.writer())
-            .is_some_and(|writer| writer.keeps_other_columns());
+
         let is_key = |name: &str| self.rules.spec.parts.iter().any(|part| part.name == name);
-        let rows = record.last.bytes.as_ref().zip(stored.as_ref()).filter(|_| keeps_columns);
+        let rows =
+            record.last.bytes.as_ref().zip(stored.as_ref()).filter(|_| self.keeps_other_columns());
         let evicts = rows.is_some_and(|(written, stored)| is_fragment(written, stored, is_key));
         Report::Written { digest: digest(stored.as_ref()), evicts }
+    }
+
+    fn keeps_other_columns(&self) -> bool {
+        self.origin.as_ref().and_then(|origin| origin.writer()?.keeps_other_columns()) == Some(true)
     }
 
     /// The record may be from another layout.
