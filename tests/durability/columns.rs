@@ -7,6 +7,8 @@ use super::*;
 on_every_table!(
     a_good_column_outlives_a_refused_one_that_is_corrected,
     dropping_a_refused_write_keeps_the_good_ones_before_and_after_it,
+    a_write_that_is_dropped_on_another_node_is_not_restored,
+    a_refused_deletion_holds_later_writes_until_it_is_retried_or_dropped,
     columns_outlive_a_restart_from_an_old_dump,
     columns_outlive_the_loss_of_all_that_redis_had,
     a_lost_column_is_restored_although_a_later_one_is_flushed,
@@ -66,6 +68,61 @@ async fn dropping_a_refused_write_keeps_the_good_ones_before_and_after_it(table:
     node.post("/v1/caches/users/unflushed/drop", json!(["1"])).await.json();
     until_flushed(&shop, &node, "new old new").await;
     assert_eq!(node.get("users?id=1").await.json()["role"], "old");
+}
+
+async fn a_write_that_is_dropped_on_another_node_is_not_restored(table: Table) {
+    let shop = with_a_row(table, "").await;
+    let (a, b) = (shop.node().await, shop.node().await);
+    put(&a, "role", "bad").await;
+    until_set_aside(&b).await;
+    b.post("/v1/caches/users/unflushed/drop", json!(["1"])).await.json();
+    until("A has let its copy go", async || {
+        a.send("GET", "/metrics", "").await.text().contains("\nlarder_unflushed_bytes 0.0\n")
+    })
+    .await;
+}
+
+async fn a_refused_deletion_holds_later_writes_until_it_is_retried_or_dropped(table: Table) {
+    let shop = with_a_row(table, "").await;
+    let node = shop.node().await;
+    shop.database
+        .run("CREATE TABLE orders (buyer integer REFERENCES users); INSERT INTO orders VALUES (1)")
+        .await;
+    for (resolution, row) in [("drop", "old drop"), ("retry", "none retry")] {
+        node.delete("users?id=1").await;
+        put(&node, "name", resolution).await;
+        until_set_aside(&node).await;
+        if resolution == "retry" {
+            shop.database.run("DELETE FROM orders").await;
+        }
+        node.post(&format!("/v1/caches/users/unflushed/{resolution}"), json!(["1"])).await.json();
+        until(row, async || shop.select("coalesce(email, 'none') || ' ' || name").await == [row])
+            .await;
+    }
+}
+
+#[tokio::test]
+async fn a_write_that_sqlite_ignores_or_cannot_check_is_set_aside() {
+    let shop = Shop::of(Table::Sqlite, "").await;
+    let columns = "id integer PRIMARY KEY, email text UNIQUE ON CONFLICT IGNORE, role text CHECK (role->>'a' <> 1), name text";
+    let rows = "INSERT INTO users (id, email) VALUES (1, 'taken'), (2, 'free')";
+    shop.database.run(&format!("DROP TABLE users; CREATE TABLE users ({columns}); {rows}")).await;
+    let node = shop.node().await;
+    put(&node, "role", "no JSON").await;
+    for key in ["users?id=2", "users?id=3"] {
+        node.set(key, r#"{"email": "taken"}"#).await;
+    }
+    until("all are set aside", async || flush(&node, "users").await["set_aside"] == 3).await;
+}
+
+#[tokio::test]
+async fn a_write_that_row_level_security_refuses_is_set_aside() {
+    let shop = with_a_row(Table::Postgres, "").await;
+    let security = "ALTER TABLE users ENABLE ROW LEVEL SECURITY; CREATE POLICY humble ON users USING (true) WITH CHECK (role <> 'admin')";
+    shop.database.run(security).await;
+    let node = shop.clerk().await;
+    put(&node, "role", "admin").await;
+    until_set_aside(&node).await;
 }
 
 async fn columns_outlive_a_restart_from_an_old_dump(table: Table) {

@@ -68,6 +68,19 @@ impl Shop {
         Process::on(&self.site).await
     }
 
+    /// A node whose PostgreSQL role has rights to `users` alone.
+    async fn clerk(&self) -> Process {
+        self.database
+            .run("CREATE ROLE clerk LOGIN PASSWORD 'secret'; GRANT ALL ON users TO clerk")
+            .await;
+        let url = Postgres::url(self.database.postgres().server.port);
+        let (_, place) = url.split_once('@').unwrap();
+        self.site.write_config(&format!(
+            "caches.users.origin.postgres = 'postgres://clerk:secret@{place}'"
+        ));
+        self.node().await
+    }
+
     /// Each row as `id=name`.
     async fn rows(&self) -> Vec<String> {
         self.select("id || '=' || name").await

@@ -143,16 +143,22 @@ async fn the_log_of_a_prepared_table_that_nobody_follows_is_pruned() {
 #[tokio::test]
 async fn a_role_that_may_not_use_the_table_of_versions_flushes_without_it_and_is_told() {
     let shop = Shop::of(Table::PreparedPostgres, "").await;
-    shop.database
-        .run("CREATE ROLE clerk LOGIN PASSWORD 'secret'; GRANT ALL ON users TO clerk")
-        .await;
-    let url = Postgres::url(shop.database.postgres().server.port);
-    let (_, place) = url.split_once('@').unwrap();
-    shop.site
-        .write_config(&format!("caches.users.origin.postgres = 'postgres://clerk:secret@{place}'"));
-    let node = shop.node().await;
+    let node = shop.clerk().await;
     node.until_logged("read and write `larder_versions_v1`").await;
     name(&node, 1, "a").await.json();
     flush(&node, "users").await;
     assert_eq!(shop.rows().await, ["1=a"]);
+}
+
+#[tokio::test]
+async fn preparing_again_waits_for_a_transaction_and_does_not_deadlock_it() {
+    let shop = Shop::of(Table::PreparedPostgres, "").await;
+    let postgres = shop.database.postgres();
+    let (application, watcher) = (postgres.connect().await, postgres.connect().await);
+    application.batch_execute("BEGIN; LOCK TABLE users IN ROW EXCLUSIVE MODE").await.unwrap();
+    tokio::join!(prepare(&shop.site, "users"), async {
+        let waits = "SELECT FROM pg_locks WHERE NOT granted";
+        until("it waits", async || !watcher.query(waits, &[]).await.unwrap().is_empty()).await;
+        application.batch_execute("INSERT INTO users (id) VALUES (1); COMMIT").await.unwrap();
+    });
 }

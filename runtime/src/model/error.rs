@@ -30,7 +30,7 @@ pub enum Error {
         "the batch has more than the limit of {limit} keys; split it, or raise `limits.max_batch_keys`"
     )]
     BatchTooLong { limit: usize },
-    #[error("the batch is larger than the limit of {}; split it, or raise `limits.max_batch_size`", size(*limit))]
+    #[error("the batch or list is larger than the limit of {}; split it, or raise `limits.max_batch_size`", size(*limit))]
     BatchTooLarge { limit: usize },
     #[error("cache `{cache}` has no value for this key")]
     Absent { cache: String },

@@ -48,7 +48,7 @@ pub enum Happening {
     Renewed {
         claim: ClaimId,
     },
-    /// A node has put back a write that Redis had lost.
+    /// A node has put back a write that Redis had lost, or the operator has dropped one.
     Restored,
     /// The shard was reset, or this record cannot be read.
     Lost,

@@ -98,12 +98,6 @@ impl ReplayBuffer {
         });
     }
 
-    /// The operator has dropped the key's writes.
-    pub fn discard(&self, cache: &str, place: &Place) {
-        self.copies.lock().update(cache, place.clone(), Vec::clear);
-        self.freed.notify_waiters();
-    }
-
     /// The unflushed ones or, after a loss, all. It drops any cache's that were flushed before `horizon`.
     pub fn to_offer(
         &self,

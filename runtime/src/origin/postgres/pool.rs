@@ -120,6 +120,8 @@ impl Pool {
         let fault = match code.get(..2).unwrap_or_default() {
             "22" if UNFIT_TEXT.contains(&code) => Fault::Invalid,
             "22" | "23" | "44" | "54" | "P0" => Fault::Rejected,
+            // Row-level security shares its code with a missing right.
+            "42" if refusal.routine() == Some("ExecWithCheckOptions") => Fault::Rejected,
             "28" | "3D" | "3F" | "42" => Fault::Misconfigured,
             // The server is going away, perhaps in the middle of a commit.
             "08" | "57" => Fault::Uncertain,

@@ -1,6 +1,20 @@
 -- Larder's change feed for {table}, and the versions of writes to it. It is safe to run again.
 BEGIN;
 
+-- For `write = "behind"`: a flush changes only what it has a newer write for.
+CREATE TABLE IF NOT EXISTS {schema}.larder_versions_v1 (
+    writer text NOT NULL,
+    key text NOT NULL,
+    newest bigint NOT NULL DEFAULT 0,
+    -- As JSON: the version of the row's last deletion, of its last write, and of each column.
+    versions text NOT NULL DEFAULT '{}',
+    PRIMARY KEY (writer, key)
+);
+CREATE INDEX IF NOT EXISTS larder_versions_v1_newest ON {schema}.larder_versions_v1 (writer, newest);
+
+-- In the order in which a flush and the application take their locks: the versions, the table, its log.
+LOCK TABLE {table} IN SHARE ROW EXCLUSIVE MODE;
+
 CREATE TABLE IF NOT EXISTS {schema}.larder_feeds_v1 (
     feed text PRIMARY KEY,
     -- These tell a reader that changes were deleted before it saw them.
@@ -17,17 +31,6 @@ CREATE TABLE IF NOT EXISTS {schema}.larder_changes_v1 (
     logged_at timestamptz NOT NULL DEFAULT now()
 );
 CREATE INDEX IF NOT EXISTS larder_changes_v1_serial ON {schema}.larder_changes_v1 (feed, serial);
-
--- For `write = "behind"`: a flush changes only what it has a newer write for.
-CREATE TABLE IF NOT EXISTS {schema}.larder_versions_v1 (
-    writer text NOT NULL,
-    key text NOT NULL,
-    newest bigint NOT NULL DEFAULT 0,
-    -- As JSON: the version of the row's last deletion, of its last write, and of each column.
-    versions text NOT NULL DEFAULT '{}',
-    PRIMARY KEY (writer, key)
-);
-CREATE INDEX IF NOT EXISTS larder_versions_v1_newest ON {schema}.larder_versions_v1 (writer, newest);
 
 CREATE OR REPLACE FUNCTION {schema}.larder_v1_pruned() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $larder$

@@ -2,14 +2,15 @@
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use rusqlite::{Transaction, TransactionBehavior, params_from_iter};
+use rusqlite::types::Value;
+use rusqlite::{ErrorCode, Transaction, TransactionBehavior, params_from_iter};
 
 use super::table::{Access, Table, equal};
 use super::values::{Declared, from_json};
 use crate::model::Key;
 use crate::origin::contract::Outcome;
 use crate::origin::sql::{joined, key_is_not_unique, quote};
-use crate::origin::{Filter, Versioned, Writer};
+use crate::origin::{Fault, Filter, Versioned, Writer};
 
 #[async_trait]
 impl Writer for Table {
@@ -59,14 +60,15 @@ impl Access<'_> {
     pub fn change_all(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>> {
         changes.iter().map(|(key, row)| self.change(key, row.as_ref())).collect()
     }
+
     fn change(&self, key: &Key, row: Option<&Bytes>) -> Outcome<Option<Bytes>> {
         let (table, is_key, mut values) =
             (&self.shape.table, equal(&self.shape.key), self.key_values(key));
         let exists = self.stored(key)?.is_some();
         let Some(row) = row else {
-            self.connection
-                .prepare_cached(&format!("DELETE FROM {table} AS t WHERE {is_key}"))?
-                .execute(params_from_iter(values))?;
+            if exists {
+                self.change_row(&format!("DELETE FROM {table} AS t WHERE {is_key}"), values)?;
+            }
             return Ok(None);
         };
         let mut names: Vec<_> = self.shape.key.iter().map(|column| quote(&column.name)).collect();
@@ -80,19 +82,33 @@ impl Access<'_> {
             });
         if !exists {
             let parameters = joined(1..=names.len(), ", ", |n| format!("?{n}"));
-            self.connection
-                .prepare_cached(&format!(
-                    "INSERT INTO {table} ({}) VALUES ({parameters})",
-                    names.join(", ")
-                ))?
-                .execute(params_from_iter(values))?;
+            self.change_row(
+                &format!("INSERT INTO {table} ({}) VALUES ({parameters})", names.join(", ")),
+                values,
+            )?;
         } else if !assignments.is_empty() {
-            self.connection
-                .prepare_cached(&format!("UPDATE {table} AS t SET {assignments} WHERE {is_key}"))?
-                .execute(params_from_iter(values))?;
+            self.change_row(
+                &format!("UPDATE {table} AS t SET {assignments} WHERE {is_key}"),
+                values,
+            )?;
         }
         // Read back, as `RETURNING` does not show what triggers have done.
         self.stored(key)
+    }
+
+    fn change_row(&self, sql: &str, values: Vec<Value>) -> Outcome<()> {
+        let (mut statement, before) =
+            (self.connection.prepare_cached(sql)?, self.connection.total_changes());
+        match statement.execute(params_from_iter(values)) {
+            // The statement is sound, so this is a check or a trigger that cannot work on these values.
+            Err(error) if error.sqlite_error_code() == Some(ErrorCode::Unknown) => {
+                Err(Fault::Rejected.because(format!("SQLite says: {error}")))
+            }
+            Err(error) => Err(error.into()),
+            Ok(_) if self.connection.total_changes() == before => Err(Fault::Rejected
+                .because("a conflict clause or trigger of the table ignored the change")),
+            Ok(_) => Ok(()),
+        }
     }
 
     fn stored(&self, key: &Key) -> Outcome<Option<Bytes>> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::flush::{Flusher, Hold};
+use super::flusher::{Flusher, Hold};
 use super::sender::{Sender, digest};
 use crate::engine::stats::Event;
 use crate::model::{Repeats, SHARDS, Unavailable};

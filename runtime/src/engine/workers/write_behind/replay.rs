@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
-use super::flush::Flusher;
+use super::flusher::Flusher;
 use super::sender::Sender;
 use crate::engine::stats::Event;
 use crate::engine::tiers::ReplayBuffer;

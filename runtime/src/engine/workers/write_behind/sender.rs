@@ -15,7 +15,7 @@ use crate::model::{Error, Key, Repeats, VersionedWrite, given_json, is_fragment}
 use crate::origin::{
     Fault, Flush, Landed, Origin, OriginError, Versioned, version_key, write_in_time,
 };
-use crate::redis::{ClaimedWrite, Place, ReplayEntry, Report, Table, Unflushed};
+use crate::redis::{ClaimedWrite, Ordering, Place, ReplayEntry, Report, Table, Unflushed};
 
 const TIME_TO_LEARN_VERSIONS: Duration = Duration::from_secs(1);
 
@@ -48,6 +48,14 @@ impl Sender {
         };
         let error = match flushed {
             Ok(landed) => {
+                let superseded =
+                    landed.iter().filter(|landed| matches!(landed, Landed::Superseded)).count();
+                if superseded > 0 {
+                    tracing::info!(
+                        cache = self.rules.spec.name,
+                        "its table had had {superseded} of a flush's writes, or newer ones"
+                    );
+                }
                 return claimed
                     .iter()
                     .zip(landed)
@@ -83,6 +91,7 @@ impl Sender {
                 if Instant::now() > start_by {
                     return Report::Uncertain(refusal.to_string());
                 }
+                let is_deletion = write.bytes.is_none();
                 let mut tried = [taken.clone(), vec![write]].concat();
                 tried.sort_by_key(|write| write.version);
                 match self
@@ -93,6 +102,8 @@ impl Sender {
                     .await
                 {
                     Ok(_) => taken = tried,
+                    // The writes after it are meant for a new row.
+                    Err(error) if is_refusal(&error) && is_deletion => break,
                     Err(error) if is_refusal(&error) => {}
                     Err(error) => return Report::Uncertain(error.to_string()),
                 }
@@ -135,6 +146,12 @@ impl Sender {
                 )?,
                 None => None,
             };
+        if self.versions.ordering() == Ordering::Versioned && newest.is_none() {
+            tracing::warn!(
+                cache = self.rules.spec.name,
+                "it can no longer use `larder_versions_v1`, so a late flush can land an older write"
+            );
+        }
         self.versions.note(newest);
         Ok(table.filter(|_| newest.is_some()))
     }

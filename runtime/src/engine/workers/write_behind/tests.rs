@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::flush::Flusher;
+use super::flusher::Flusher;
 use super::replay::Replayer;
 use super::sender::Sender;
 use crate::engine::testing::{Rig, cached_text, key, until};

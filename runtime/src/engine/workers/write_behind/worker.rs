@@ -9,7 +9,7 @@ use bytes::Bytes;
 use tokio::sync::SetOnce;
 use tokio::time::{sleep, timeout};
 
-use super::flush::Flusher;
+use super::flusher::Flusher;
 use super::reconcile::keep_reconciling;
 use super::replay::Replayer;
 use super::sender::Sender;
@@ -202,13 +202,16 @@ impl WriteBehind {
                     count += 1;
                     if resolution == Resolution::Drop {
                         self.tiers.journal.note_own(&Selection::Entry(place.key.clone()), None);
-                        self.replayer.buffer.discard(&self.tiers.rules.spec.name, place);
+
                         self.tiers.memory.remove_unless(&place.key, |_| false);
                     }
                 }
             }
         }
         self.flusher.retry_now();
+        if count > 0 && self.tiers.rules.writes_behind() {
+            self.replayer.compare(false).await;
+        }
         Ok(count)
     }
 
