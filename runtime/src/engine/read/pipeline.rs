@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
+
 use super::audit::audit_by_chance;
 use super::preload::Preloader;
 use crate::engine::load::{Load, Loadable, Loader, PendingLoad, Prepared};
@@ -14,6 +16,8 @@ use crate::model::{
 
 /// What the tiers have for a read.
 pub enum Holding<T> {
+    /// They were not asked.
+    PassedBy(Forwarded),
     /// Nothing that will do. `seen` is an entry that has expired.
     Nothing {
         seen: Option<EntryId>,
@@ -79,13 +83,20 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
-    /// `looking` is awaited only if what it finds could be served.
-    pub async fn judge<S: Loadable>(
+    /// Why the tiers are not to be asked, if nothing that they have could be served.
+    pub fn passes_by(&self, directives: Directives) -> Option<Forwarded> {
+        if !self.rules.settings.enabled {
+            return Some(Forwarded::Bypass);
+        }
+        (directives.no_cache && !directives.only_if_cached).then_some(Forwarded::Request)
+    }
+
+    pub fn judge<S: Loadable>(
         &self,
         subject: &S,
-        looking: impl Future<Output = Result<Holding<S::Content>, Error>>,
+        holding: Holding<S::Content>,
         directives: Directives,
-    ) -> Result<Verdict<S>, Error> {
+    ) -> Verdict<S> {
         let (rules, key, may_load) = (&self.rules, subject.key(), !directives.only_if_cached);
         let load = |why, seen| Load {
             why,
@@ -93,25 +104,20 @@ impl Pipeline {
             no_store: directives.no_store,
             ..Load::after_miss(subject.clone(), rules)
         };
-        let load = if !rules.settings.enabled {
-            load(Forwarded::Bypass, None)
-        } else if directives.no_cache && may_load {
-            load(Forwarded::Request, None)
-        } else {
-            match looking.await? {
-                Holding::Answered(answer) => return Ok(Verdict::Answer(answer, None)),
-                Holding::Nothing { seen } => load(Forwarded::Miss, seen),
-                Holding::SoftInvalidated(seen) => load(Forwarded::Stale, Some(seen)),
-                Holding::Live(finding, Some(Priority::Foreground)) if may_load => {
-                    load(Forwarded::Stale, Some(finding.found.id))
-                }
-                Holding::Live(finding, refresh) => {
-                    let stale = refresh
-                        .filter(|_| may_load)
-                        .map(|_| load(Forwarded::Stale, Some(finding.found.id)));
-                    let behind = stale.and_then(|load| self.loader.lead_behind(&load));
-                    return Ok(Verdict::Answer(self.serve(finding), behind));
-                }
+        let load = match holding {
+            Holding::PassedBy(why) => load(why, None),
+            Holding::Answered(answer) => return Verdict::Answer(answer, None),
+            Holding::Nothing { seen } => load(Forwarded::Miss, seen),
+            Holding::SoftInvalidated(seen) => load(Forwarded::Stale, Some(seen)),
+            Holding::Live(finding, Some(Priority::Foreground)) if may_load => {
+                load(Forwarded::Stale, Some(finding.found.id))
+            }
+            Holding::Live(finding, refresh) => {
+                let stale = refresh
+                    .filter(|_| may_load)
+                    .map(|_| load(Forwarded::Stale, Some(finding.found.id)));
+                let behind = stale.and_then(|load| self.loader.lead_behind(&load));
+                return Verdict::Answer(self.serve(finding), behind);
             }
         };
         rules.stats.note(Event::Miss);
@@ -121,15 +127,15 @@ impl Pipeline {
             });
         }
         if !may_load {
-            return Ok(Verdict::Answer(Answer::new(S::Content::default(), Source::Uncached), None));
+            return Verdict::Answer(Answer::new(S::Content::default(), Source::Uncached), None);
         }
         let is_deferred = rules.spec.miss_policy == MissPolicy::LoadInBackground
             && load.why == Forwarded::Miss
             && !load.no_store;
-        Ok(match is_deferred.then(|| subject.fallback(rules, None)).flatten() {
+        match is_deferred.then(|| subject.fallback(rules, None)).flatten() {
             Some(fallback) => Verdict::Answer(fallback, self.loader.lead_behind(&load)),
             None => Verdict::Load(load),
-        })
+        }
     }
 
     /// For a caller that has a loader of its own.
@@ -151,7 +157,7 @@ impl Pipeline {
     ) -> Result<Answer<S::Content>, Error> {
         match self.start_behind(verdict) {
             Ok(answer) => Ok(answer),
-            Err(load) => self.loader.load_from_origin(&load).await,
+            Err(load) => self.loader.load_from_origin(&load).boxed().await,
         }
     }
 

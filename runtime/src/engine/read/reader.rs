@@ -10,10 +10,10 @@ use super::budget::Budget;
 use super::pipeline::{Begun, Holding, Pipeline, Verdict};
 use crate::engine::context::work_on;
 use crate::engine::load::{Load, load_together};
-use crate::engine::tiers::Finding;
+use crate::engine::tiers::{Finding, Found};
 use crate::engine::workers::Restorer;
 use crate::memory::MemoryEntry;
-use crate::model::{Answer, Directives, Error, Key, Lifetime, Timestamp, Value};
+use crate::model::{Answer, Directives, Error, Key, Lifetime, Source, Tier, Timestamp, Value};
 
 const MAX_CONCURRENT_LOOKUPS: usize = 512;
 /// One batch never fills the queue of loads by itself.
@@ -34,13 +34,9 @@ impl Reader {
     /// The entry that answers a read and its age, if memory has it and nothing more is to be decided.
     /// It allocates nothing.
     pub fn hit(&self, key: &Key, now: Timestamp) -> Option<(MemoryEntry, Duration)> {
-        let Pipeline { rules, tiers, .. } = &self.pipeline;
-        let counters = &rules.stats.counters;
+        let counters = &self.pipeline.rules.stats.counters;
         let sample = counters.next_sample_weight().map(|weight| (Instant::now(), weight));
-        let found = tiers
-            .live_in_memory(key, now)
-            .filter(|found| !rules.is_refresh_check_due(found, now))?;
-        self.pipeline.note_hit(key, &found, now);
+        let found = self.plain_hit(key, now)?;
         if let Some((began, weight)) = sample {
             counters.read_time.note(began.elapsed(), weight);
         }
@@ -48,16 +44,26 @@ impl Reader {
         Some((found.cached, age))
     }
 
+    #[inline]
+    fn plain_hit(&self, key: &Key, now: Timestamp) -> Option<Found> {
+        let Pipeline { rules, tiers, .. } = &self.pipeline;
+        let found = tiers
+            .live_in_memory(key, now)
+            .filter(|found| !rules.is_refresh_check_due(found, now))?;
+        self.pipeline.note_hit(key, &found, now);
+        Some(found)
+    }
+
     /// Reads through the cache's origin, if it has one.
     pub async fn read(&self, key: &Key, directives: Directives) -> Result<Answer, Error> {
         let _timing = self.pipeline.rules.stats.counters.read_time.start();
-        self.pipeline.finish(self.judge(key, self.through_origin(directives)).await?).await
+        self.pipeline.finish(self.judge(key, self.through_origin(directives)).await).await
     }
 
     /// Begins a read for a caller that has a loader of its own.
     pub async fn begin(&self, key: &Key, directives: Directives) -> Result<Begun<Key>, Error> {
         let _timing = self.pipeline.rules.stats.counters.read_time.start();
-        self.pipeline.begin(self.judge(key, directives).await?).await
+        self.pipeline.begin(self.judge(key, directives).await).await
     }
 
     /// Answers in order. A repeated key is read once, and loads are shared with other readers.
@@ -74,16 +80,26 @@ impl Reader {
             bytes.checked_div(entries).unwrap_or(0) as usize,
         );
         let (mut seen, directives) = (HashSet::default(), self.through_origin(directives));
-        let distinct = Vec::from_iter(keys.iter().filter(|&key| seen.insert(key)).cloned());
+        let (mut answers, mut others, mut loads) = (HashMap::default(), Vec::new(), Vec::new());
+        let (now, may_hit) = (rules.now(), self.pipeline.passes_by(directives).is_none());
+        answers.reserve(keys.len());
+        for key in keys.iter().filter(|&key| seen.insert(key)) {
+            let Some(found) = may_hit.then(|| self.plain_hit(key, now)).flatten() else {
+                others.push(key.clone());
+                continue;
+            };
+            let answer = Finding::of(key, found).answer(Source::Hit(Tier::Memory), now);
+            budget.spend(answer.size())?;
+            answers.insert(key.clone(), Ok(answer));
+        }
 
         // Finished before any load begins: a look-up that nobody polls would keep its turn at Redis.
-        let judge = async |key: Key| match self.judge(&key, directives).await {
-            Ok(verdict) => self.pipeline.start_behind(verdict).map(|answer| (key, Ok(answer))),
-            Err(error) => Ok((key, Err(error))),
+        let judge = async |key: Key| {
+            let verdict = self.judge(&key, directives).await;
+            self.pipeline.start_behind(verdict).map(|answer| (key, Ok(answer)))
         };
-        let (mut answers, mut loads) = (HashMap::default(), Vec::new());
         let size = |judged: &Result<_, _>| judged.as_ref().map_or(0, size_of_answer);
-        for judged in budget.fetch(distinct, MAX_CONCURRENT_LOOKUPS, &judge, size).await? {
+        for judged in budget.fetch(others, MAX_CONCURRENT_LOOKUPS, &judge, size).await? {
             match judged {
                 Ok((key, answer)) => _ = answers.insert(key, answer),
                 Err(load) => loads.push(load),
@@ -125,8 +141,12 @@ impl Reader {
         directives.unless_loadable(self.pipeline.loader.ends.origin.is_some())
     }
 
-    async fn judge(&self, key: &Key, directives: Directives) -> Result<Verdict<Key>, Error> {
-        self.pipeline.judge(key, async { Ok(self.look(key, directives).await) }, directives).await
+    async fn judge(&self, key: &Key, directives: Directives) -> Verdict<Key> {
+        let holding = match self.pipeline.passes_by(directives) {
+            Some(why) => Holding::PassedBy(why),
+            None => self.look(key, directives).await,
+        };
+        self.pipeline.judge(key, holding, directives)
     }
 
     async fn look(&self, key: &Key, directives: Directives) -> Holding<Option<Value>> {

@@ -68,14 +68,13 @@ impl Scanner {
     ) -> Result<Verdict<Scan>, Error> {
         // A single row may be loaded even where the whole cannot.
         let by_key = Directives { no_cache: false, ..directives };
-        let looking = async {
-            if scan.key.is_list() {
-                self.look_for_list(scan, by_key).await
-            } else {
-                self.look_for_alias(scan, by_key).await
-            }
+        let directives = directives.unless_loadable(can_load);
+        let holding = match self.pipeline.passes_by(directives) {
+            Some(why) => Holding::PassedBy(why),
+            None if scan.key.is_list() => self.look_for_list(scan, by_key).boxed().await?,
+            None => self.look_for_alias(scan, by_key).await?,
         };
-        self.pipeline.judge(scan, looking.boxed(), directives.unless_loadable(can_load)).await
+        Ok(self.pipeline.judge(scan, holding, directives))
     }
 
     async fn look_for_list(
@@ -176,7 +175,7 @@ impl Scanner {
                 .known()
                 .filter(|outdated| !outdated.content.is_empty()),
             Search::Duplicate => {
-                self.clear_in_emergency(alias).await;
+                self.clear_in_emergency(alias).boxed().await;
                 loader.collection().ok_or_else(|| alias.duplicate(&rules.spec))?;
                 None
             }
@@ -184,7 +183,7 @@ impl Scanner {
         // The row that last had the alias most likely still has it.
         if let Some(Finding { key, .. }) = holder
             && let Answer { value: Some(value), source, age } =
-                self.reader.read(&key, directives).await?
+                self.reader.read(&key, directives).boxed().await?
             && source != Source::Fallback
             && rules.has_alias(&key, &value, &alias.key)
         {

@@ -4,6 +4,7 @@ use std::ops::Deref;
 
 use bytes::Bytes;
 use foldhash::HashSet;
+use futures_util::FutureExt;
 
 use super::Tiers;
 use crate::engine::context::work_on;
@@ -11,7 +12,7 @@ use crate::memory::{FillGuard, MemoryEntry};
 use crate::model::{
     Answer, Entry, Error, Eviction, Key, Life, Source, Tags, Tier, Timestamp, Value,
 };
-use crate::redis::Record;
+use crate::redis::{Record, Table};
 
 /// An entry that no hard invalidation covers. It may be expired or soft-invalidated.
 #[derive(Clone)]
@@ -66,13 +67,13 @@ impl Tiers {
             || self.preloaded_without(key, now).is_some()
             || in_memory.as_ref().is_some_and(|found| self.rules.is_live(found, now));
         let Some(table) = self.table.as_ref().filter(|_| !is_enough) else { return in_memory };
+        // Boxed, so that a read which ends in memory has a small future to move about.
+        self.fetch(table, key, now).boxed().await.or_else(|| self.in_memory(key, self.rules.now()))
+    }
+
+    async fn fetch(&self, table: &Table, key: &Key, now: Timestamp) -> Option<Found> {
         let guard = self.memory.guard(key);
-        if let Ok(Some(record)) = table.get(key).await
-            && let Some(found) = self.adopt(record, &guard, now).await
-        {
-            return Some(found);
-        }
-        self.in_memory(key, self.rules.now())
+        self.adopt(table.get(key).await.ok()??, &guard, now).await
     }
 
     /// Counts as a use, for eviction.
