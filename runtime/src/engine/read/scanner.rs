@@ -149,7 +149,7 @@ impl Scanner {
             let is_paused = refresh == Some(Priority::Background)
                 && !tiers.rules.is_refresh_check_due(&mark, now);
             Ok(Walked {
-                rows: members.rows(),
+                rows: ListEntries::rows(members.entries),
                 holes: members.holes,
                 refresh: refresh.filter(|_| !is_paused),
             })

@@ -43,8 +43,10 @@ impl ListEntries {
         Ok(Self { entries, holes })
     }
 
-    pub fn rows(&self) -> Vec<(Key, Value)> {
-        self.entries.iter().filter_map(|(key, found)| Some((key.clone(), found.value()?))).collect()
+    pub fn rows(entries: Vec<(Key, Found)>) -> Vec<(Key, Value)> {
+        let mut rows = Vec::with_capacity(entries.len());
+        rows.extend(entries.into_iter().filter_map(|(key, found)| Some((key, found.value()?))));
+        rows
     }
 }
 
@@ -67,7 +69,7 @@ pub async fn list_in_memory(
         members.holes.is_empty().then(|| Finding {
             key: list.key,
             found: mark,
-            content: members.rows().into(),
+            content: ListEntries::rows(members.entries).into(),
         })
     })
     .await
