@@ -180,6 +180,8 @@ impl Flusher {
         );
         for key in &evicted {
             self.tiers.journal.note_own(&Selection::Entry(key.clone()), None);
+            // Or Redis's notice of the removal would have each one fetched, to compare it.
+            self.tiers.memory.remove_unless(key, |_| false);
         }
         let needs_retry = reports.iter().any(|(_, report)| {
             matches!(
@@ -195,7 +197,7 @@ impl Flusher {
         let (ordering, check_after) =
             (self.sender.versions.ordering(), rules.settings.reconcile_interval);
         let outcome = table.report(&mut reports, ordering, check_after).await;
-        // The log tells of it too, but whoever asked for the flush may read at once.
+        // A read may have copied it again. The log tells of that too, but whoever asked for the flush may read at once.
         for key in &evicted {
             self.tiers.memory.remove_unless(key, |_| false);
         }
