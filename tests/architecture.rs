@@ -26,9 +26,10 @@ const LAYERS: [(&str, &[&str]); 4] = [
             "rules",
             "stats",
             "context",
+            "supervisor",
         ],
     ),
-    ("api::http", &["server", "router", "routes", "handlers", "route", "*"]),
+    ("api::http", &["server", "connection", "router", "routes", "handlers", "route", "*"]),
     ("api::resp", &["connection", "commands", "handlers", "*"]),
 ];
 

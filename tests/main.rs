@@ -18,5 +18,6 @@ mod faults;
 mod model;
 mod nodes;
 mod policy;
+mod process;
 mod read;
 mod write;

@@ -1,7 +1,7 @@
 //! The `larder` program.
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: larder::cli::Allocator = larder::cli::Allocator;
 
 fn main() -> std::process::ExitCode {
     larder::cli::main()

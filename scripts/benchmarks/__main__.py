@@ -4,8 +4,10 @@ import argparse
 from pathlib import Path
 
 import durability
+import eviction
 import footprint
 import hits
+import pauses
 import preload
 import reload
 import replay
@@ -17,17 +19,24 @@ from figure import print_table
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("--rounds", type=int, default=21, help="of one second for each server (default: 21)")
-    parser.set_defaults(run=lambda given: print_table(resp.run(given.rounds) + hits.run(given.rounds) + footprint.run()))
-    commands = parser.add_subparsers(title="benchmarks (default: the first three)")
+    parser.set_defaults(run=lambda given: print_table(resp.run(given.rounds) + hits.run(given.rounds) + footprint.run() + pauses.run()))
+    commands = parser.add_subparsers(title="benchmarks (default: the first four)")
 
-    command = commands.add_parser("resp", help="CPU for a GET, against Redis")
+    command = commands.add_parser("resp", help="CPU for a GET and a SET, against Redis")
     command.set_defaults(run=lambda given: print_table(resp.run(given.rounds)))
 
-    command = commands.add_parser("hits", help="hits a second, against nginx and Varnish")
+    command = commands.add_parser("hits", help="CPU for an HTTP hit, against HAProxy and nginx")
     command.set_defaults(run=lambda given: print_table(hits.run(given.rounds)))
 
     command = commands.add_parser("memory", help="resident memory, against Redis and max_size")
     command.set_defaults(run=lambda _: print_table(footprint.run()))
+
+    command = commands.add_parser("pauses", help="the longest waits at four million entries, against Redis")
+    command.set_defaults(run=lambda _: print_table(pauses.run()))
+
+    command = commands.add_parser("eviction", help="hit ratios, against LRU, ARC, S3-FIFO and LIRS")
+    command.add_argument("traces", nargs="*", type=eviction.trace_and_size, metavar="TRACE:ENTRIES", help="a file with one key a line, and the size of the cache")
+    command.set_defaults(run=lambda given: print_table(eviction.run(given.traces)))
 
     command = commands.add_parser("reload", help="time from dropping a module to its serving")
     command.set_defaults(run=lambda _: reload.run())

@@ -1,4 +1,4 @@
-"""Hits a second over HTTP on one core: against nginx and Varnish, with hooks, and with the Redis tier."""
+"""The server's CPU time for an HTTP hit: against HAProxy and nginx, with hooks, and with the Redis tier."""
 
 import json
 import subprocess
@@ -10,11 +10,12 @@ from statistics import median
 import peers
 from figure import Figure
 from redis_server import redis
-from servers import REPOSITORY, SERVER_CORE, larder
-from wrk import CONNECTIONS, KEYS, Contender, Run
+from servers import REPOSITORY, SERVER_CORE, cpu_nanoseconds, larder
+from wrk import CONNECTIONS, KEYS, Contender
 
 KV = "/v1/caches/kv/entry?key="
-Round = dict[Contender, Run]
+# For each contender, in microseconds.
+Round = dict[Contender, float]
 
 
 def price_of_one_kib() -> str:
@@ -27,46 +28,55 @@ def hooked_module() -> Path:
     return Path(subprocess.check_output(build, text=True).strip()) / "examples/hooked.wasm"
 
 
+def cost(contender: Contender, process: int, keys: int) -> float:
+    before = cpu_nanoseconds(process)
+    requests = contender.measure(1, keys).requests
+    return (cpu_nanoseconds(process) - before) / requests / 1000
+
+
+def middle(results: list[Round], of: Callable[[Round], float]) -> float:
+    return median(map(of, results))
+
+
+def ratio(results: list[Round], ours: Contender, *rivals: Contender) -> float:
+    return middle(results, lambda costs: costs[ours] / min(costs[rival] for rival in rivals))
+
+
 def run(rounds: int) -> list[Figure]:
     value, module = price_of_one_kib(), hooked_module()
     with ExitStack() as stack:
         origin = stack.enter_context(peers.fixed_origin(value))
-        caches = ("kv", "price", "hooked", "simple")
-        config = "".join(f'caches.{cache}.origin.http = "http://127.0.0.1:{origin}/"\n' for cache in caches)
-        alone = stack.enter_context(larder(config, SERVER_CORE, extra=module)).port
-        with_redis = stack.enter_context(larder(config + stack.enter_context(redis()).config, SERVER_CORE, extra=module)).port
-        keeping_files_open = peers.nginx_cache(origin, f"open_file_cache max={2 * KEYS} inactive=1h;")
-        contenders = [
-            tuned := Contender("nginx, tuned", stack.enter_context(keeping_files_open), KV),
-            varnish := Contender("Varnish", stack.enter_context(peers.varnish(origin)), KV),
-            nginx := Contender("nginx", stack.enter_context(peers.nginx_cache(origin)), KV),
-            price := Contender("Larder, price", alone, "/v1/caches/price/entry?sku="),
-            kv := Contender("Larder, kv", alone, KV),
-            shared := Contender("Larder, kv, Redis", with_redis, KV),
-            simple := Contender("Larder, no hooks", alone, "/v1/caches/simple/entry?key=K"),
-            hooked := Contender("Larder, hooks", alone, "/v1/caches/hooked/entry?key=K"),
-        ]
+        config = "".join(f'caches.{cache}.origin.http = "http://127.0.0.1:{origin}/"\n' for cache in ("kv", "price", "hooked"))
+        alone = stack.enter_context(larder(config, SERVER_CORE, extra=module))
+        with_redis = stack.enter_context(larder(config + stack.enter_context(redis()).config, SERVER_CORE, extra=module))
+        nginx_server = stack.enter_context(peers.nginx_cache(origin, 2 * KEYS))
+        haproxy_server = stack.enter_context(peers.haproxy_cache(origin))
+        processes = {
+            (nginx := Contender("nginx", nginx_server.port, KV)): nginx_server.process,
+            (haproxy := Contender("HAProxy", haproxy_server.port, KV)): haproxy_server.process,
+            (price := Contender("Larder, price", alone.port, "/v1/caches/price/entry?sku=")): alone.process,
+            (hooked := Contender("Larder, key hook", alone.port, "/v1/caches/hooked/entry?key=K")): alone.process,
+            (kv := Contender("Larder, kv", alone.port, KV)): alone.process,
+            (shared := Contender("Larder, kv, Redis", with_redis.port, KV)): with_redis.process,
+        }
+        contenders = list(processes)
         for contender in contenders:
             contender.warm(value)
-        # Back and forth, so that a drift in the machine's speed favours nobody.
-        results = [{each: each.measure(1) for each in contenders[:: (-1) ** turn]} for turn in range(rounds)]
+        with peers.no_request_reaches(origin):
+            # Back and forth, so that a drift in the machine's speed favours nobody.
+            one, many = (
+                [{each: cost(each, processes[each], keys) for each in contenders[:: (-1) ** turn]} for turn in range(rounds)]
+                for keys in (1, KEYS)
+            )
 
-    def middle(of: Callable[[Round], float]) -> float:
-        return median(map(of, results))
-
-    def ratio(ours: Contender, *rivals: Contender) -> float:
-        return middle(lambda runs: runs[ours].per_second / max(runs[rival].per_second for rival in rivals))
-
-    print(f"1 KiB values, {KEYS:,} keys, {CONNECTIONS} connections, medians of {rounds} rounds\n")
-    print(f"{'':20}{'hits/s':>9}{'p99 ms':>9}")
+    print(f"CPU for a hit, in µs: 1 KiB values, {CONNECTIONS} connections, medians of {rounds} rounds\n")
+    print(f"{'':20}{'one key':>9}{f'{KEYS:,} keys':>13}")
     for each in contenders:
-        print(f"{each.name:20}{middle(lambda runs: runs[each].per_second):9,.0f}{middle(lambda runs: runs[each].p99_ms):9.2f}")
-    print(f"\nLarder on kv, against nginx with open_file_cache: {ratio(kv, tuned):.2f}")
-    p99 = middle(lambda runs: runs[kv].p99_ms / min(runs[nginx].p99_ms, runs[varnish].p99_ms))
+        print(f"{each.name:20}{median(costs[each] for costs in one):9.2f}{median(costs[each] for costs in many):13.2f}")
     return [
-        Figure("HTTP hits a second on kv, against the faster of nginx and Varnish", ratio(kv, nginx, varnish), 1.8),
-        Figure("The same on price, which has hooks", ratio(price, nginx, varnish), 1.6),
-        Figure("99th percentile on kv, against the better of theirs", p99, 1.0, is_ceiling=True),
-        Figure("A hit with key and refresh hooks, against one with none", ratio(hooked, simple), 0.9),
-        Figure("A hit with the Redis tier on, against off", ratio(shared, kv), 0.95),
+        Figure("CPU for an HTTP hit on price, against the cheaper of HAProxy and nginx", ratio(one, price, haproxy, nginx), 0.8, is_ceiling=True),
+        Figure(f"The same on {KEYS:,} keys", ratio(many, price, haproxy, nginx), 0.8, is_ceiling=True),
+        Figure("The same with a key hook and a refresh hook", ratio(many, hooked, haproxy, nginx), 0.8, is_ceiling=True),
+        Figure("A hit with those hooks, against one with none", ratio(many, hooked, kv), 1.1, is_ceiling=True),
+        Figure("A hit with the Redis tier on, against off", ratio(many, shared, kv), 1.05, is_ceiling=True),
     ]

@@ -35,7 +35,7 @@ def pinned(core: int | None, command: list[str]) -> list[str]:
 @contextmanager
 def scratch() -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="larder-bench-") as name:
-        # nginx and Varnish drop root, and must still reach their files.
+        # nginx drops root, and must still reach its files.
         os.chmod(name, 0o755)
         yield Path(name)
 
@@ -66,6 +66,14 @@ def is_listening(port: int) -> bool:
 def resident_mebibytes(process: int, label: str = "VmRSS") -> float:
     status = Path(f"/proc/{process}/status").read_text()
     return int(status.split(f"{label}:")[1].split()[0]) / 1024
+
+
+def cpu_nanoseconds(process: int) -> int:
+    """Of all its threads, and of its children."""
+    tasks = list(Path(f"/proc/{process}/task").iterdir())
+    children = subprocess.run(["pgrep", "-P", str(process)], capture_output=True, text=True).stdout.split()
+    own = sum(int((task / "schedstat").read_text().split()[0]) for task in tasks)
+    return own + sum(cpu_nanoseconds(int(child)) for child in children)
 
 
 class Larder:

@@ -14,6 +14,7 @@ KEYS = 10_000
 
 @dataclass(frozen=True)
 class Run:
+    requests: int
     per_second: float
     p99_ms: float
 
@@ -33,13 +34,13 @@ class Contender:
                 raise SystemExit(f"{self.name} does not answer with the origin's value")
         connection.close()
 
-    def measure(self, seconds: int) -> Run:
+    def measure(self, seconds: int, keys: int = KEYS) -> Run:
         script = str(Path(__file__).with_name("keys.lua"))
         command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "-s", script]
-        command += [f"http://127.0.0.1:{self.port}", "--", self.path, str(KEYS)]
+        command += [f"http://127.0.0.1:{self.port}", "--", self.path, str(keys)]
         command += [self.body] if self.body else []
         output = subprocess.run(pinned(LOAD_CORE, command), check=True, capture_output=True).stdout
         result = json.loads(output.splitlines()[-1])
         if result["errors"]:
             raise SystemExit(f"{self.name} failed {result['errors']} requests")
-        return Run(result["requests"] / result["seconds"], result["p99_ms"])
+        return Run(result["requests"], result["requests"] / result["seconds"], result["p99_ms"])

@@ -3,6 +3,7 @@
 mod client;
 mod connections;
 mod http_api;
+mod http_wire;
 mod library;
 mod limits;
 mod observability;

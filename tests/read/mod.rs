@@ -8,6 +8,7 @@ mod expiry;
 mod keys;
 mod leases;
 mod loading;
+mod memory;
 mod misses;
 pub mod no_stale_fill;
 mod origins;

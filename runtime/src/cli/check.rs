@@ -1,13 +1,14 @@
 //! `larder serve --check`. It listens nowhere, and connects to a database only to check its table.
 
 use super::{Outcome, output};
-use crate::api::port::acceptor;
-use crate::config::Sources;
+use crate::config::{Sources, server_config};
 use crate::engine::Engine;
 use crate::model::text::listed;
 
 pub async fn run(sources: Sources) -> Outcome {
-    acceptor(&sources.load()?.node.security)?;
+    if let Some(files) = &sources.load()?.node.security.tls {
+        server_config(files).map_err(anyhow::Error::msg)?;
+    }
     let catalog = Engine::inspect(sources).await?;
     for policy in &catalog.policies {
         output::line(format!(

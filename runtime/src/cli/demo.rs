@@ -31,6 +31,7 @@ pub fn provide_examples(folder: &Path) -> anyhow::Result<()> {
 }
 
 pub fn invite(url: &str) {
-    // A closed standard output is no reason to stop serving.
-    _ = output::bytes(include_str!("demo.txt").replace("http://ADDRESS", url).as_bytes());
+    let text = include_str!("demo.txt").replace("http://ADDRESS", url);
+    // A standard output that is closed or stalled is no reason to stop serving.
+    _ = std::thread::Builder::new().spawn(move || output::bytes(text.as_bytes()));
 }

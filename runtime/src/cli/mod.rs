@@ -6,6 +6,7 @@ mod demo;
 mod get;
 mod invalidate;
 mod json;
+mod log_queue;
 mod logging;
 mod naming;
 mod origin;
@@ -21,6 +22,7 @@ mod status;
 
 use std::process::ExitCode;
 
+pub use allocator::Allocator;
 use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
@@ -87,6 +89,8 @@ type Outcome = anyhow::Result<Verdict>;
 struct Misuse(String);
 
 pub fn main() -> ExitCode {
+    allocator::configure();
+    let _log = logging::DrainOnDrop;
     let outcome = match Arguments::parse().command {
         Command::Serve(serve) => serve.run(),
         Command::Get(get) => block_on(get.run()),
@@ -116,7 +120,7 @@ fn report(error: &anyhow::Error) -> u8 {
     if error.is::<output::ReaderLeft>() {
         return 0;
     }
-    eprintln!("error: {error:#}");
+    logging::last_words(&format!("error: {error:#}\n"));
     match error.downcast_ref::<larder_client::Error>() {
         Some(error) if error.is_outage() => 3,
         Some(_) => 2,

@@ -69,9 +69,20 @@ impl Remote {
 
 impl Service {
     pub async fn ask(&self, method: Method, path: &str, body: Bytes) -> anyhow::Result<Value> {
-        let response = wire::success(self.0.send(method, path, HeaderMap::new(), body).await?)?;
-        serde_json::from_slice(response.body())
-            .with_context(|| format!("{} is no Larder", self.0.url))
+        self.parse(wire::success(self.0.send(method, path, HeaderMap::new(), body).await?)?.body())
+    }
+
+    /// A service that is not ready answers 503, and says why as one that is ready would.
+    pub async fn readiness(&self) -> anyhow::Result<Value> {
+        let response = self.0.send(Method::GET, "/readyz", HeaderMap::new(), Bytes::new()).await?;
+        match self.parse(response.body()) {
+            Ok(report) if report["tasks"].is_array() => Ok(report),
+            _ => self.parse(wire::success(response)?.body()),
+        }
+    }
+
+    fn parse(&self, body: &[u8]) -> anyhow::Result<Value> {
+        serde_json::from_slice(body).with_context(|| format!("{} is no Larder", self.0.url))
     }
 
     pub async fn look_at(&self, path: &str) -> anyhow::Result<Value> {

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
@@ -10,13 +11,15 @@ use futures_util::FutureExt;
 use futures_util::future::OptionFuture;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::Builder;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::sources::Files;
 use super::{Outcome, Verdict, allocator, check, demo, logging};
 use crate::api::port::Port;
 use crate::api::{Larder, http, resp};
-use crate::config::{Sources, parse_address, parse_name, parse_token, redis_url};
+use crate::config::{
+    Sources, parse_address, parse_address_or_off, parse_name, parse_token, redis_url,
+};
 use crate::engine::Engine;
 
 const BACKLOG: u32 = 4096;
@@ -32,8 +35,8 @@ pub struct Serve {
     #[arg(long, env = "LARDER_LISTEN", value_name = "ADDR", value_parser = parse_address)]
     listen: Option<SocketAddr>,
     /// Also speak the Redis protocol, on this address
-    #[arg(long, env = "LARDER_RESP_LISTEN", value_name = "ADDR", value_parser = parse_address)]
-    resp_listen: Option<SocketAddr>,
+    #[arg(long, env = "LARDER_RESP_LISTEN", value_name = "ADDR", value_parser = |text: &str| parse_address_or_off(text).map(RespListen))]
+    resp_listen: Option<RespListen>,
     /// Listen beyond loopback although no token is set
     #[arg(long, env = "LARDER_ALLOW_ANONYMOUS", value_parser = BoolishValueParser::new())]
     allow_anonymous: bool,
@@ -62,6 +65,10 @@ pub struct Serve {
     #[arg(long)]
     check: bool,
 }
+
+/// None is "off".
+#[derive(Clone)]
+struct RespListen(Option<SocketAddr>);
 
 impl Serve {
     pub fn run(self) -> Outcome {
@@ -97,7 +104,7 @@ impl Serve {
             std::env::var_os(ADMIN_TOKEN).map(|text| parse_token(&text.to_string_lossy()));
         Ok(Sources {
             listen: self.listen,
-            resp_listen: self.resp_listen,
+            resp_listen: self.resp_listen.map(|address| address.0),
             admin_token: admin_token.transpose().map_err(|why| anyhow!("{ADMIN_TOKEN}: {why}"))?,
             allows_anonymous: self.allow_anonymous,
             service: self.service,
@@ -111,9 +118,12 @@ impl Serve {
 async fn serve(sources: Sources) -> Outcome {
     let (stop, is_demo) =
         (stop_signal().context("cannot listen for signals")?.shared(), sources.demo);
+    let hangups = signal(SignalKind::hangup()).context("cannot listen for signals")?;
     let mut builder = Larder::builder();
     builder.sources = sources;
     let engine = builder.start().await?.engine;
+
+    tokio::spawn(reload_at(hangups, Arc::downgrade(&engine)));
 
     let config = engine.config();
     let resp_port = config
@@ -131,9 +141,16 @@ async fn serve(sources: Sources) -> Outcome {
     Ok(Verdict::Yes)
 }
 
+async fn reload_at(mut hangups: Signal, engine: Weak<Engine>) {
+    while let Some(engine) = hangups.recv().await.and_then(|()| engine.upgrade()) {
+        engine.reload().await;
+        tracing::info!("reloaded at SIGHUP");
+    }
+}
+
 /// The port, and its URL.
 fn open(
-    engine: &Engine,
+    engine: &Arc<Engine>,
     address: SocketAddr,
     scheme: &str,
     flag: &str,

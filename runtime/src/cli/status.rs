@@ -20,7 +20,7 @@ impl Status {
     pub async fn run(self) -> Outcome {
         let service = self.remote.connect()?;
         let (ready, policies, caches) = tokio::try_join!(
-            service.look_at("/readyz"),
+            service.readiness(),
             service.look_at("/v1/policies"),
             service.look_at("/v1/caches")
         )?;
@@ -58,7 +58,8 @@ impl Status {
 }
 
 fn problems(ready: &Value, policies: &Value, caches: &[Value]) -> Vec<String> {
-    let redis = (ready["status"] != "ok").then(|| text(&ready["redis"]).to_owned());
+    let redis = ready["redis"].as_str().filter(|&state| state != "ok").map(str::to_owned);
+    let tasks = items(&ready["tasks"]).iter().map(|task| text(task).to_owned());
     let files = items(&policies["errors"]).iter().map(|error| {
         format!("{} is not in force: {}", text(&error["file"]), text(&error["error"]))
     });
@@ -66,7 +67,7 @@ fn problems(ready: &Value, policies: &Value, caches: &[Value]) -> Vec<String> {
         ["feed_error", "snapshot_error"]
             .map(|kind| Some(format!("{}: {}", text(&cache["name"]), cache[kind].as_str()?)))
     });
-    redis.into_iter().chain(files).chain(caches.flatten()).collect()
+    redis.into_iter().chain(tasks).chain(files).chain(caches.flatten()).collect()
 }
 
 /// Says nothing if Redis is out of reach, which is reported already, or if the token may not ask.

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::CacheConfig;
 use super::origin::OriginSetting;
 use super::snapshot::SnapshotTable;
-use super::typed::{Typed, get};
+use super::typed::{OrOff, TableOrOff, Typed, get};
 use super::units::{Percent, Period, Share};
 use crate::model::{Eviction, Lifetime, Overrides, SingleFlight, WriteMode};
 
@@ -30,18 +30,18 @@ impl TryFrom<CacheTable> for DefaultsTable {
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct CacheTable {
-    origin: Option<OriginSetting>,
+    origin: Option<TableOrOff<OriginSetting>>,
     enabled: Option<Typed<bool>>,
     expire_after_write: Option<Typed<Lifetime>>,
     expire_after_access: Option<Typed<Lifetime>>,
-    expiry_jitter: Option<Typed<Percent>>,
-    early_refresh: Option<Typed<Duration>>,
-    stale_on_failure: Option<Typed<Duration>>,
-    stale_on_timeout: Option<Typed<Duration>>,
-    remember_absence: Option<Typed<Duration>>,
+    expiry_jitter: Option<Typed<OrOff<Percent>>>,
+    early_refresh: Option<Typed<OrOff<Duration>>>,
+    stale_on_failure: Option<Typed<OrOff<Duration>>>,
+    stale_on_timeout: Option<Typed<OrOff<Duration>>>,
+    remember_absence: Option<Typed<OrOff<Duration>>>,
     load_timeout: Option<Typed<Period>>,
     max_concurrent_loads: Option<Typed<NonZeroUsize>>,
-    max_entries: Option<Typed<NonZeroUsize>>,
+    max_entries: Option<Typed<OrOff<NonZeroUsize>>>,
     single_flight: Option<Typed<SingleFlight>>,
     eviction: Option<Typed<Eviction>>,
     keep_quota: Option<Typed<Percent>>,
@@ -52,25 +52,28 @@ pub struct CacheTable {
     sync_interval: Option<Typed<Period>>,
     reconcile_interval: Option<Typed<Period>>,
     reconcile_batch: Option<Typed<NonZeroUsize>>,
-    audit: Option<Typed<Share>>,
-    snapshot: Option<SnapshotTable>,
+    audit: Option<Typed<OrOff<Share>>>,
+    snapshot: Option<TableOrOff<SnapshotTable>>,
 }
 
 impl From<CacheTable> for CacheConfig {
     fn from(table: CacheTable) -> Self {
+        let duration =
+            |setting| get(setting).map(|OrOff::<Duration>(duration)| duration.unwrap_or_default());
         Self {
             settings: Overrides {
                 enabled: get(table.enabled),
                 expire_after_write: get(table.expire_after_write),
                 expire_after_access: get(table.expire_after_access),
-                expiry_jitter: get(table.expiry_jitter).map(|percent| percent.0),
-                early_refresh: get(table.early_refresh),
-                stale_on_failure: get(table.stale_on_failure),
-                stale_on_timeout: get(table.stale_on_timeout),
-                remember_absence: get(table.remember_absence),
+                expiry_jitter: get(table.expiry_jitter)
+                    .map(|percent| percent.0.map_or(0, |percent| percent.0)),
+                early_refresh: duration(table.early_refresh),
+                stale_on_failure: duration(table.stale_on_failure),
+                stale_on_timeout: duration(table.stale_on_timeout),
+                remember_absence: duration(table.remember_absence),
                 load_timeout: get(table.load_timeout).map(|period| period.0),
                 max_concurrent_loads: get(table.max_concurrent_loads),
-                max_entries: get(table.max_entries),
+                max_entries: get(table.max_entries).map(|limit| limit.0),
                 single_flight: get(table.single_flight),
                 eviction: get(table.eviction),
                 keep_quota: get(table.keep_quota).map(|percent| percent.0),
@@ -80,11 +83,11 @@ impl From<CacheTable> for CacheConfig {
                 sync_interval: get(table.sync_interval).map(|period| period.0),
                 reconcile_interval: get(table.reconcile_interval).map(|period| period.0),
                 reconcile_batch: get(table.reconcile_batch),
-                audit: get(table.audit).map(|share| share.0),
-                snapshot: table.snapshot.map(SnapshotTable::into_spec),
+                audit: get(table.audit).map(|share| share.0.map_or(0.0, |share| share.0)),
+                snapshot: table.snapshot.map(|snapshot| snapshot.0?.into_spec()),
                 follow: get(table.follow),
             },
-            origin: table.origin.map(|origin| origin.0),
+            origin: table.origin.and_then(|origin| Some(origin.0?.0)),
         }
     }
 }

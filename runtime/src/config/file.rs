@@ -12,7 +12,7 @@ use super::limits::LimitsTable;
 use super::policy_settings::PolicySettings;
 use super::redis::RedisTable;
 use super::security::SecurityTable;
-use super::typed::{Typed, get};
+use super::typed::{OrOff, Typed, get};
 use super::units::{Name, Size};
 use super::{CacheConfig, CachesConfig, Config, NodeConfig, Sources};
 
@@ -20,7 +20,7 @@ use super::{CacheConfig, CachesConfig, Config, NodeConfig, Sources};
 #[serde(default, deny_unknown_fields)]
 pub struct File {
     listen: Option<Typed<SocketAddr>>,
-    resp_listen: Option<Typed<SocketAddr>>,
+    resp_listen: Option<Typed<OrOff<SocketAddr>>>,
     policies: Option<Typed<PathBuf>>,
     data_dir: Option<Typed<PathBuf>>,
     service: Option<Typed<Name>>,
@@ -45,7 +45,10 @@ impl File {
         Ok(Config {
             node: NodeConfig {
                 listen: flags.listen.or(get(self.listen)).unwrap_or(DEFAULT_LISTEN),
-                resp_listen: flags.resp_listen.or(get(self.resp_listen)),
+                resp_listen: flags
+                    .resp_listen
+                    .or(get(self.resp_listen).map(|address| address.0))
+                    .flatten(),
                 security: self.security.into_security(folder, flags)?,
                 policies: path(&flags.policies, self.policies, "policies"),
                 data_dir: path(&flags.data_dir, self.data_dir, ".larder"),

@@ -8,14 +8,17 @@ mod limits;
 mod origin;
 mod policy_settings;
 mod redis;
+mod saving;
 mod security;
+mod slips;
 mod snapshot;
+mod tls;
 mod trial;
 mod typed;
 mod units;
 mod watched;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
@@ -23,10 +26,12 @@ use serde::de::DeserializeOwned;
 use toml::de::DeTable;
 
 pub use self::redis::redis_url;
+pub use saving::Progress;
 pub use security::parse_token;
+pub use tls::{WatchedCertificate, server_config};
 pub use trial::Trial;
-pub use units::{parse_address, parse_duration, parse_name};
-pub use watched::WatchedConfig;
+pub use units::{parse_address, parse_address_or_off, parse_duration, parse_name};
+pub use watched::{Occasion, WatchedConfig};
 
 use crate::model::{
     Limits, OriginSpec, Overrides, RedisSpec, Secret, Security, SnapshotSpec, StoreSpec, text,
@@ -37,7 +42,8 @@ use crate::model::{
 pub struct Sources {
     pub file: Option<ConfigFile>,
     pub listen: Option<SocketAddr>,
-    pub resp_listen: Option<SocketAddr>,
+    /// The inner none turns the port off.
+    pub resp_listen: Option<Option<SocketAddr>>,
     pub admin_token: Option<Secret>,
     pub allows_anonymous: bool,
     pub trial: Option<Trial>,
@@ -63,7 +69,7 @@ pub struct Config {
     pub policy_settings: BTreeMap<String, String>,
 }
 
-/// The settings that are read once, at start.
+/// The settings that are read once, at start. Of `security`, the tokens, hosts and certificate files reload.
 #[derive(Clone, Debug, PartialEq)]
 pub struct NodeConfig {
     pub listen: SocketAddr,
@@ -127,6 +133,13 @@ impl Sources {
         Ok(if self.demo { config.with_demo_database() } else { config })
     }
 
+    /// The dotted keys that the file sets. None if it cannot be read.
+    fn keys(&self) -> BTreeSet<String> {
+        let mut keys = BTreeSet::new();
+        add_keys(&self.read(|_| ()).unwrap_or_default(), "", &mut keys);
+        keys
+    }
+
     /// The default where there is no file.
     fn read<T: Default + DeserializeOwned>(
         &self,
@@ -148,22 +161,30 @@ impl Sources {
         // The error's own display quotes the line, which may hold a password.
         parsed.map_err(|error| {
             let before = error.span().and_then(|span| text.get(..span.start));
-            fail(before.map(|before| before.matches('\n').count() + 1), explain(error.message()))
+            let index = before.map(|before| before.matches('\n').count());
+            let lookalike = index.and_then(|index| slips::lookalike_in(text.lines().nth(index)?));
+            fail(
+                index.map(|index| index + 1),
+                lookalike.unwrap_or_else(|| slips::explain(error.message())),
+            )
         })
     }
 }
 
-/// Rewords serde's message. It gains a suggestion for an unknown key, and loses any misplaced text,
-/// which may be a secret.
-fn explain(message: &str) -> String {
-    let misplaced = message.strip_prefix("invalid type: string ");
-    if let Some((_, expected)) = misplaced.and_then(|rest| rest.rsplit_once("\", expected ")) {
-        return format!("expected {expected}, not text");
-    }
-    let Some(rest) = message.strip_prefix("unknown field") else { return message.to_owned() };
-    let mut names = rest.split('`').skip(1).step_by(2);
-    match names.next().and_then(|typed| Some((typed, text::closest(typed, names)?))) {
-        Some((typed, meant)) => format!("unknown key `{typed}`; did you mean `{meant}`?"),
-        None => format!("unknown key{rest}"),
+/// The dotted key of each value in a table.
+fn add_keys(table: &toml::Table, prefix: &str, keys: &mut BTreeSet<String>) {
+    for (name, value) in table {
+        match value {
+            toml::Value::Table(inner) => add_keys(inner, &format!("{prefix}{name}."), keys),
+            toml::Value::Array(items) => {
+                for (index, item) in items.iter().enumerate() {
+                    item.as_table().inspect(|inner| {
+                        add_keys(inner, &format!("{prefix}{name}.{index}."), keys)
+                    });
+                }
+                keys.insert(format!("{prefix}{name}"));
+            }
+            _ => _ = keys.insert(format!("{prefix}{name}")),
+        }
     }
 }

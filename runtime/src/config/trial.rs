@@ -34,7 +34,7 @@ impl CachesConfig {
         let own = self.by_name.get(cache).cloned().unwrap_or_default();
         let Some(Trial { max_entries }) = self.trial else { return own };
         let settings = Overrides {
-            max_entries: max_entries.or(own.settings.max_entries),
+            max_entries: max_entries.map(Some).or(own.settings.max_entries),
             eviction: own.settings.eviction.filter(|&eviction| eviction != Eviction::Preload),
             single_flight: Some(SingleFlight::Local),
             write: Some(WriteMode::None),

@@ -30,6 +30,57 @@ pub trait FromSetting: Sized {
     }
 }
 
+/// A setting that can be turned off, by "off", "none" or `false`.
+#[derive(Debug)]
+pub struct OrOff<T>(pub Option<T>);
+
+pub fn is_off(text: &str) -> bool {
+    ["off", "none", "false"].iter().any(|word| text.trim().eq_ignore_ascii_case(word))
+}
+
+impl<T: FromSetting> FromSetting for OrOff<T> {
+    const EXPECTED: &'static str = T::EXPECTED;
+
+    fn from_setting(text: &str) -> Result<Self, String> {
+        Ok(Self(if is_off(text) { None } else { Some(T::from_setting(text)?) }))
+    }
+}
+
+/// A table that can be turned off in the same way.
+#[derive(Debug)]
+pub struct TableOrOff<T>(pub Option<T>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for TableOrOff<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(TableVisitor(PhantomData)).map(Self)
+    }
+}
+
+struct TableVisitor<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for TableVisitor<T> {
+    type Value = Option<T>;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("a table, or \"off\"")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Option<T>, E> {
+        if expand(text).is_ok_and(|text| is_off(&text)) {
+            return Ok(None);
+        }
+        T::deserialize(de::value::StrDeserializer::new(text)).map(Some)
+    }
+
+    fn visit_bool<E: de::Error>(self, truth: bool) -> Result<Option<T>, E> {
+        self.visit_str(&truth.to_string())
+    }
+
+    fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<Option<T>, A::Error> {
+        T::deserialize(de::value::MapAccessDeserializer::new(map)).map(Some)
+    }
+}
+
 /// Numbers and booleans may be quoted, which lets any setting come from the environment.
 #[derive(Debug)]
 pub struct Typed<T>(pub T);
@@ -54,7 +105,13 @@ impl<T: FromSetting> Visitor<'_> for SettingVisitor<T> {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
-        expand(text).and_then(|text| T::from_setting(text.trim())).map_err(E::custom)
+        let text = expand(text).map_err(E::custom)?;
+        T::from_setting(text.trim()).map_err(|why| {
+            E::custom(
+                super::slips::lookalike_in(&text)
+                    .map_or_else(|| why.clone(), |slip| format!("{why}; {slip}")),
+            )
+        })
     }
 
     fn visit_i64<E: de::Error>(self, number: i64) -> Result<T, E> {

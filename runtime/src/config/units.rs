@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use super::typed::FromSetting;
+use super::typed::{FromSetting, OrOff, is_off};
 use crate::model::{Eviction, LONGEST, Lifetime, SingleFlight, WriteMode, text};
 
 impl FromSetting for Duration {
@@ -39,7 +39,7 @@ impl FromSetting for Lifetime {
     const EXPECTED: &'static str = "a duration with a unit, such as \"10m\", or \"never\"";
 
     fn from_setting(text: &str) -> Result<Self, String> {
-        if text.eq_ignore_ascii_case("never") {
+        if text.eq_ignore_ascii_case("never") || is_off(text) {
             return Ok(Self::Forever);
         }
         match Duration::from_setting(text)? {
@@ -129,6 +129,9 @@ impl FromSetting for WriteMode {
     const EXPECTED: &'static str = "\"none\", \"through\" or \"behind\"";
 
     fn from_setting(text: &str) -> Result<Self, String> {
+        if is_off(text) {
+            return Ok(Self::None);
+        }
         Self::one_of(
             text,
             [Self::None, Self::Through, Self::Behind].map(|mode| (mode.as_str(), mode)),
@@ -170,6 +173,11 @@ impl FromSetting for SocketAddr {
 /// Reads `host:port`. A port alone means loopback.
 pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
     SocketAddr::from_setting(text.trim())
+}
+
+/// Like [`parse_address`]. None for "off".
+pub fn parse_address_or_off(text: &str) -> Result<Option<SocketAddr>, String> {
+    OrOff::from_setting(text.trim()).map(|address| address.0)
 }
 
 pub fn parse_duration(text: &str) -> Result<Duration, String> {

@@ -58,6 +58,14 @@ pub struct FirstAttempts {
     pub restore: SetOnce<()>,
 }
 
+struct SetOnDrop<'a>(&'a SetOnce<()>);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        _ = self.0.set(());
+    }
+}
+
 /// What outlives a reload that keeps the layout.
 struct State {
     memory: MemoryCache,
@@ -179,26 +187,33 @@ impl Cache {
         }
     }
 
-    /// All that a cache does in the background, until the next reload.
+    /// All that a cache does in the background, until the next reload. A worker that panics starts again.
     pub async fn run_workers(self: Arc<Self>, started: Arc<FirstAttempts>) {
-        let flushing = async {
+        let named = |job: &str| format!("{job} `{}`", self.spec.name);
+        let supervisor = || self.context.supervisor.clone();
+        let following =
+            supervisor().keep(named("the change feed of"), || self.feed.run(&started.feed));
+        let flushing = supervisor().keep(named("flushing"), || async {
             match &self.write_behind {
                 Some(write_behind) => write_behind.run(&started.write_behind).await,
                 None => _ = started.write_behind.set(()),
             }
-        };
-        let snapshotting = async {
-            match &self.snapshotter {
-                Some(snapshotter) => snapshotter.run(&started.restore).await,
-                None => _ = started.restore.set(()),
+        });
+        let snapshotting = supervisor().keep(named("taking snapshots of"), || async {
+            // A start waits for the first restore, even one that panics.
+            let _attempted = SetOnDrop(&started.restore);
+            if let Some(snapshotter) = &self.snapshotter {
+                snapshotter.run(&started.restore).await;
             }
-        };
+        });
+        let preloading = supervisor()
+            .keep(named("preloading"), || keep_whole(&self.preloader, &self.tiers, &self.reader));
         let filling = async {
             // A feed's first word may well be to clear the cache.
             started.feed.wait().await;
-            tokio::join!(keep_whole(&self.preloader, &self.tiers, &self.reader), snapshotting);
+            tokio::join!(preloading, snapshotting);
         };
-        tokio::join!(self.feed.run(&started.feed), flushing, filling);
+        tokio::join!(following, flushing, filling);
     }
 
     /// Refuses a cache that cannot have pending writes.

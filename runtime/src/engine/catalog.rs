@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use rustls::ServerConfig;
 
 use crate::engine::cache::{Cache, ValidatedCache};
 use crate::engine::node::Node;
-use crate::model::Error;
 use crate::model::text::{closest, excerpt};
+use crate::model::{Error, Security};
 use crate::policy::Policy;
 use crate::redis::Table;
 
-/// The caches and policies of one reload.
+/// The caches, policies and tokens of one reload.
 #[derive(Default)]
 pub struct Catalog {
     caches: HashMap<String, Arc<Cache>>,
@@ -19,6 +20,9 @@ pub struct Catalog {
 
     pub policies: Vec<Arc<Policy>>,
     pub problems: Vec<Problem>,
+    pub security: Arc<Security>,
+    /// None if TLS is off, or its files have never been usable.
+    pub certificate: Option<Arc<ServerConfig>>,
     /// One for the first, and one more with each reload.
     pub revision: u32,
 }
@@ -36,6 +40,8 @@ impl Catalog {
         validated_caches: Vec<ValidatedCache>,
         policies: Vec<Arc<Policy>>,
         problems: Vec<Problem>,
+        security: &Security,
+        certificate: Option<Arc<ServerConfig>>,
         node: &Node,
     ) -> Self {
         let revision = self.revision.wrapping_add(1);
@@ -50,7 +56,15 @@ impl Catalog {
             .values()
             .filter_map(|cache| Some((cache.tiers.table.as_ref()?.name.clone(), cache.clone())))
             .collect();
-        Self { caches, by_table, policies, problems, revision }
+        Self {
+            caches,
+            by_table,
+            policies,
+            problems,
+            security: Arc::new(security.clone()),
+            certificate,
+            revision,
+        }
     }
 
     /// The caches whose entries do not carry over to `next`.
@@ -63,17 +77,21 @@ impl Catalog {
         })
     }
 
+    #[inline]
     pub fn get(&self, name: &str) -> Result<&Arc<Cache>, Error> {
-        self.caches.get(name).ok_or_else(|| {
-            let hint = match (self.closest(name), self.problems.first()) {
-                (Some(meant), _) => format!("did you mean `{meant}`?"),
-                (None, Some(Problem { file, error })) => {
-                    format!("note that {file} is not in force: {error}")
-                }
-                (None, None) => "put a module that does in the policies folder".to_owned(),
-            };
-            Error::UnknownCache { name: excerpt(name).into_owned(), hint }
-        })
+        self.caches.get(name).ok_or_else(|| self.unknown(name))
+    }
+
+    #[cold]
+    fn unknown(&self, name: &str) -> Error {
+        let hint = match (self.closest(name), self.problems.first()) {
+            (Some(meant), _) => format!("did you mean `{meant}`?"),
+            (None, Some(Problem { file, error })) => {
+                format!("note that {file} is not in force: {error}")
+            }
+            (None, None) => "put a module that does in the policies folder".to_owned(),
+        };
+        Error::UnknownCache { name: excerpt(name).into_owned(), hint }
     }
 
     fn closest(&self, name: &str) -> Option<&str> {

@@ -8,16 +8,18 @@ use tokio::task::{JoinError, JoinHandle};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::NodeConfig;
+use crate::engine::supervisor::Supervisor;
 use crate::model::{Clock, Error, LoadError};
 use crate::origin::TraceContext;
 
 /// Parsing or judging more than this would hold up the other requests on an I/O thread.
-const LARGE_INPUT: usize = 64 << 10;
+pub const LARGE_INPUT: usize = 64 << 10;
 
 /// The node's settings and clock, and the owner of its tasks.
 pub struct Context {
     pub config: NodeConfig,
     pub clock: Clock,
+    pub supervisor: Supervisor,
     runtime: Handle,
     stopped: CancellationToken,
 }
@@ -28,6 +30,7 @@ impl Context {
         Arc::new(Self {
             config,
             clock,
+            supervisor: Supervisor::default(),
             runtime: Handle::current(),
             stopped: CancellationToken::new(),
         })
@@ -48,6 +51,15 @@ impl Context {
                 .clone()
                 .run_until_cancelled_owned(TraceContext::scope(TraceContext::current(), task)),
         )
+    }
+
+    /// Runs a background task, and starts it again whenever it panics.
+    pub fn supervise<F: Future<Output = ()> + Send + 'static>(
+        &self,
+        name: impl Into<String>,
+        start: impl Fn() -> F + Send + Sync + 'static,
+    ) -> JoinHandle<Option<()>> {
+        self.spawn(self.supervisor.clone().keep(name.into(), start))
     }
 
     /// Runs a task to its end, even if the caller stops waiting for it.

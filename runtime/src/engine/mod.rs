@@ -12,6 +12,7 @@ mod read;
 mod reload;
 mod rules;
 mod stats;
+mod supervisor;
 mod sync;
 #[cfg(test)]
 mod testing;
@@ -37,6 +38,7 @@ pub use self::read::{Leased, ReadOutcome};
 use self::reload::{Reloader, ReloaderHandle};
 pub use self::rules::{Explanation, Lookup, Priority, Scan};
 pub use self::stats::{BOUNDS, Event, Histogram, Recorded, Recording, Traffic};
+pub use self::supervisor::Supervisor;
 pub use self::sync::Feed;
 use self::sync::{Follower, keep_sweeping};
 pub use self::tiers::{CURSOR_BITS, WORK_PER_ROW, list_keys};
@@ -46,7 +48,7 @@ use self::workers::WriteBehind;
 pub use self::workers::{Resolution, SetAside};
 pub use self::write::{OwnWrite, WriteOptions};
 use crate::config::{NodeConfig, Sources};
-pub use crate::memory::MemoryEntry;
+
 use crate::model::{Clock, Error, Limits, Position, StartError, Timestamp, Unavailable};
 pub use crate::origin::TraceContext;
 pub use crate::snapshot::{Manifest, Stores};
@@ -101,11 +103,11 @@ impl Engine {
             committer.clone(),
             redis.clone(),
         ));
-        context.spawn(keep_sweeping(
-            node.memory.clone(),
-            context.clock.clone(),
-            transactions.clone(),
-        ));
+        let (memory, clock, swept) =
+            (node.memory.clone(), context.clock.clone(), transactions.clone());
+        context.supervise("the sweep", move || {
+            keep_sweeping(memory.clone(), clock.clone(), swept.clone())
+        });
         let changes = ChangeRouter {
             context: context.clone(),
             catalog: catalog.clone(),
@@ -209,9 +211,15 @@ impl Engine {
 
     /// Frees expired entries now. It also happens by itself, in real time.
     pub fn sweep(&self) {
-        self.node.memory.sweep(self.node.context.clock.now());
+        let (mut sweep, now) = (self.node.memory.begin_sweep(), self.node.context.clock.now());
+        while sweep.step(now) {}
     }
 
+    pub fn supervisor(&self) -> &Supervisor {
+        &self.node.context.supervisor
+    }
+
+    /// As it was at the start. The catalog has the tokens that are in force.
     pub fn config(&self) -> &NodeConfig {
         &self.node.context.config
     }
@@ -234,7 +242,7 @@ impl Engine {
         self.catalog.load().get(name).cloned()
     }
 
-    /// Looks at the policies folder and the config file, and returns once any change is in force.
+    /// Looks at the policies folder, the config file and the certificate, and returns once any change is in force.
     pub async fn reload(&self) {
         self.reloader.reload().await;
     }

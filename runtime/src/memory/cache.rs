@@ -3,16 +3,20 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::cap::{Bound, EntryCap};
-use super::{CacheState, Extras, FillGuard, ListMembers, MemoryEntry, Stamp, Store};
-use crate::model::{Entry, Key, NotStored, Selection, Settings, Stored, Strength, Test};
+use super::cap::Bound;
+use super::record::Name;
+use super::store::Cursor;
+use super::table::Usage;
+use super::{CacheState, EntryView, FillGuard, ListMembers, MemoryEntry, Stamp, Store};
+use crate::model::{
+    Entry, EntryId, Key, Life, NotStored, Selection, Settings, Stored, Strength, Test, Timestamp,
+};
 
 /// One cache's share of the store. Clones are the same cache.
 #[derive(Clone)]
 pub struct MemoryCache {
     store: Arc<Store>,
     pub(super) state: Arc<CacheState>,
-    plain: Arc<Extras>,
 }
 
 /// What an entry that is being kept tells its partition's list.
@@ -27,7 +31,7 @@ pub(super) enum Bearing {
 
 impl MemoryCache {
     pub(super) fn new(store: Arc<Store>, state: Arc<CacheState>) -> Self {
-        Self { store, plain: Arc::new(Extras::none(state.clone())), state }
+        Self { store, state }
     }
 
     /// Whether the two hold the same entries.
@@ -37,16 +41,38 @@ impl MemoryCache {
 
     /// The entry, expired or not, unless it is hard-invalidated. Counts as a use.
     pub fn get(&self, key: &Key) -> Option<MemoryEntry> {
-        let cached = self.store.get(self.state.id, key)?;
-        if let Some(cap) = &*self.state.cap.load() {
-            cap.note_hit(key);
-        }
-        self.state.still_holds(&cached).then_some(cached)
+        self.read(key, |entry| Some(entry.to_owned()))
+    }
+
+    /// Like [`get`](Self::get), with no copy.
+    #[inline]
+    pub fn read<T>(&self, key: &Key, read: impl FnOnce(&EntryView) -> Option<T>) -> Option<T> {
+        self.store.read(&self.state, key, read)
+    }
+
+    /// Speeds up a look-up that will come soon. The encoded key may be a mere guess.
+    #[inline]
+    pub fn prefetch(&self, key: &[u8]) {
+        self.store.prefetch(Name { cache: self.state.id, key });
     }
 
     /// Like [`get`](Self::get), without counting as a use.
     pub fn peek(&self, key: &Key) -> Option<MemoryEntry> {
-        self.store.peek(self.state.id, key).filter(|cached| self.state.still_holds(cached))
+        self.inspect(key, |entry| entry.to_owned())
+    }
+
+    /// Like [`peek`](Self::peek), with no copy.
+    pub fn inspect<T>(&self, key: &Key, read: impl FnOnce(&EntryView) -> T) -> Option<T> {
+        self.store.peek(&self.state, key, |entry| read(entry))
+    }
+
+    /// Changes an entry's deadline or its next refresh check, unless it has been replaced.
+    pub fn amend(&self, key: &Key, id: EntryId, change: impl FnOnce(&mut Life)) {
+        self.store.amend(&self.state, key, |life| {
+            if life.id == id {
+                change(life);
+            }
+        });
     }
 
     /// An entry that is read from a slower tier and not kept.
@@ -54,11 +80,38 @@ impl MemoryCache {
         self.wrap(key, entry, None, self.stamp())
     }
 
-    /// Every entry, in no order. This walks the whole store.
-    pub fn entries(&self) -> impl Iterator<Item = (Key, MemoryEntry)> {
-        let own = self.store.iter().filter(|cached| cached.state().id == self.state.id);
-        own.map(|cached| (cached.key(), cached))
-            .filter(|(key, cached)| !key.is_auxiliary() && self.state.still_holds(cached))
+    /// What `pick` takes from each entry, with the entry's cursor, from `from` on and in the order of those.
+    /// It walks the whole store in small steps, and meets each entry that lasts throughout just once.
+    pub fn walk<T>(
+        &self,
+        from: Cursor,
+        pick: impl Fn(&EntryView) -> Option<T>,
+    ) -> impl Iterator<Item = (Cursor, T)> {
+        self.walk_with_usage(from, move |entry, _| pick(entry))
+    }
+
+    /// The keys that `is_wanted` chooses, in no order.
+    pub fn keys(&self, is_wanted: impl Fn(&EntryView) -> bool) -> impl Iterator<Item = Key> {
+        self.walk(0, move |entry| is_wanted(entry).then(|| entry.key())).map(|(_, key)| key)
+    }
+
+    fn walk_with_usage<T>(
+        &self,
+        from: Cursor,
+        pick: impl Fn(&EntryView, Usage) -> Option<T>,
+    ) -> impl Iterator<Item = (Cursor, T)> {
+        let mut next = Some(from);
+        let parts = std::iter::from_fn(move || {
+            let (start, mut picked) = (next?, Vec::new());
+            next = self.store.visit_part(&self.state, start, |entry, cursor, usage| {
+                if cursor >= start && !entry.record().is_auxiliary() {
+                    picked.extend(pick(entry, usage).map(|item| (cursor, item)));
+                }
+            });
+            picked.sort_unstable_by_key(|&(cursor, _)| cursor);
+            Some(picked)
+        });
+        parts.flatten()
     }
 
     /// A moment after every guard issued so far, and before any issued later.
@@ -72,6 +125,7 @@ impl MemoryCache {
     }
 
     /// Replaces or removes an entry, and voids the guards out for its key.
+    #[inline]
     pub fn write(&self, key: &Key, entry: Option<Entry>) -> Stored {
         self.change(key, |stamp| self.put(key, entry, stamp))
     }
@@ -81,7 +135,8 @@ impl MemoryCache {
         let mut books = self.state.books.lock();
         // A cut-off either shows in the test, or covers what is written.
         let as_of = self.state.settled_stamp();
-        if !test.is_met_by(self.peek(key).filter(MemoryEntry::has_value).as_deref()) {
+        let life = self.inspect(key, |entry| entry.value().map(|_| entry.life())).flatten();
+        if !test.is_met_by(life.as_ref()) {
             return Err(NotStored::ConditionUnmet);
         }
         if !test.keeps_the_value() {
@@ -91,9 +146,9 @@ impl MemoryCache {
     }
 
     /// Voids the guards out for a key, and removes its entry unless `keep`. Returns whether one was removed.
-    pub fn remove_unless(&self, key: &Key, keep: impl FnOnce(&MemoryEntry) -> bool) -> bool {
+    pub fn remove_unless(&self, key: &Key, keep: impl FnOnce(&Life) -> bool) -> bool {
         self.change(key, |_| {
-            let is_kept = self.peek(key).map(|cached| keep(&cached));
+            let is_kept = self.inspect(key, |entry| keep(&entry.life()));
             if is_kept != Some(true) {
                 self.forget(key);
             }
@@ -109,32 +164,61 @@ impl MemoryCache {
                 if let Some(list) = region.list_key(&self.state.spec) {
                     self.change(&list, |_| match strength {
                         Strength::Hard => self.remove(&list),
-                        Strength::Soft => {
-                            self.peek(&list).iter().for_each(|mark| mark.soft_invalidate())
-                        }
+                        Strength::Soft => self.soft_invalidate(&list),
                     });
                 }
             }
             (Selection::Entry(key), Strength::Hard) => self.change(key, |_| self.forget(key)),
             (Selection::Entry(key), Strength::Soft) => self.change(key, |_| {
-                self.peek(key).inspect(|cached| cached.soft_invalidate());
+                self.soft_invalidate(key);
                 self.with_list_members(key, |list_members| list_members.doubt(key));
             }),
         }
     }
 
+    /// The settings act on the entries that are already there, too.
     pub fn configure(&self, settings: &Settings) {
-        let grace_ms = settings.grace().as_millis().try_into().unwrap_or(u64::MAX);
-        self.state.grace_ms.store(grace_ms, Relaxed);
+        let epoch = Timestamp(0);
+        self.state.grace_ms.store((epoch + settings.grace()).0, Relaxed);
+        self.state.max_age_ms.store(settings.max_age.end(epoch).0, Relaxed);
         let bound = Bound::of(settings);
-        if self.state.cap.load().as_ref().map(|cap| cap.bound) == bound {
-            return;
+        if self.state.cap.bound() != bound {
+            // A write is then either in the store for the walk to find, or sees the new bound.
+            let changes = self.state.books.lock();
+            self.state.cap.reset(bound);
+            drop(changes);
+            bound.inspect(|bound| self.rank_all(bound));
         }
-        self.state.cap.store(bound.map(|bound| Arc::new(EntryCap::new(bound))));
-        for (key, _) in self.entries() {
+    }
+
+    /// Ranks the entries by how the store has seen them used, and evicts those that the bound has no room for.
+    fn rank_all(&self, bound: &Bound) {
+        let merits =
+            self.walk_with_usage(0, |entry, usage| Some((bound.merit(usage), entry.key())));
+        let mut ranked = Vec::from_iter(merits.map(|(_, ranked)| ranked));
+        ranked.retain(|(_, key)| {
             let _changes = self.state.books.lock();
-            self.rank(&key, self.with_list_members(&key, |_| ()).is_some());
+            bound.binds_lists || self.with_list_members(key, |_| ()).is_none()
+        });
+        ranked.sort_unstable_by_key(|&(merit, _)| merit);
+        let excess = ranked.len().saturating_sub(bound.limit.get());
+        for (place, ((uses, _), key)) in ranked.into_iter().enumerate() {
+            let (_changes, hash) = (self.state.books.lock(), self.state.name(&key).hash());
+            if place < excess {
+                self.store.evict(&self.state, hash);
+            } else if self.inspect(&key, |_| ()).is_some() {
+                self.rank(&key, false);
+                (0..uses).for_each(|_| self.state.cap.note_read(hash));
+            }
         }
+    }
+
+    /// Takes a cache that is shrinking to its `keep_quota` one step further. False if it is not.
+    pub(super) fn shrink_further(&self) -> bool {
+        let _changes = self.state.books.lock();
+        let Some(victims) = self.state.cap.shrink_further() else { return false };
+        victims.into_iter().for_each(|hash| self.store.evict(&self.state, hash));
+        true
     }
 
     /// The number of entries and their size in bytes, with those that await the sweep.
@@ -165,7 +249,7 @@ impl MemoryCache {
         list_members: Option<ListMembers>,
         as_of: Stamp,
     ) -> MemoryEntry {
-        MemoryEntry::new(key, entry, list_members, &self.plain, as_of)
+        MemoryEntry::new(key, entry, list_members, &self.state, as_of)
     }
 
     /// The caller holds `CacheState::books`.
@@ -180,30 +264,24 @@ impl MemoryCache {
             self.remove(key);
             return Ok(());
         }
-        self.store.insert(cached.clone());
-        if !self.store.peek(self.state.id, key).is_some_and(|kept| kept.is(cached)) {
-            self.forget(key);
-            return Err(NotStored::TooLarge);
-        }
+        self.store.insert(&self.state, key, cached).inspect_err(|_| self.forget(key))?;
         // An index's key that was remembered as absent is so no longer.
-        cached.aliases().keys.iter().for_each(|alias| self.remove(alias));
-        if !key.is_auxiliary() {
+        let aliases = cached.extras.iter().flat_map(|extras| &extras.aliases.keys);
+        aliases.for_each(|alias| self.remove(alias));
+        if self.state.cap.is_on() && !key.is_auxiliary() {
             self.rank(key, bearing == Bearing::BeingListed || is_listed.is_some());
         }
         Ok(())
     }
 
     fn rank(&self, key: &Key, is_listed: bool) {
-        match &*self.state.cap.load() {
-            Some(cap) if is_listed && !cap.bound.binds_lists => cap.remove(key),
-            Some(cap) => {
-                for evicted in cap.admit(key) {
-                    self.store.remove(self.state.id, &evicted);
-                    self.state.note_loss();
-                }
-            }
-            None => {}
+        for hash in self.state.cap.admit(self.state.name(key).hash(), is_listed) {
+            self.store.evict(&self.state, hash);
         }
+    }
+
+    fn soft_invalidate(&self, key: &Key) {
+        self.store.peek(&self.state, key, |entry| entry.soft_invalidate());
     }
 
     /// Removes an entry whose key may still have a value.
@@ -213,9 +291,6 @@ impl MemoryCache {
     }
 
     pub(super) fn remove(&self, key: &Key) {
-        self.store.remove(self.state.id, key);
-        if let Some(cap) = &*self.state.cap.load() {
-            cap.remove(key);
-        }
+        self.store.remove(&self.state, key);
     }
 }

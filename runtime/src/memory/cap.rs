@@ -1,13 +1,15 @@
 //! A bound on one cache's number of entries.
 
 use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use quick_cache::sync::Cache;
-use quick_cache::{DefaultHashBuilder, Lifecycle, OptionsBuilder, UnitWeighter};
 
-use super::ranking::Ranking;
-use crate::model::{Eviction, Key, Settings};
+use super::capped_keys::{CappedKeys, Victims};
+use super::overhead::{Charge, Overhead};
+use super::table::Usage;
+use crate::model::{Eviction, Settings};
 
 /// The settings that limit a number of entries.
 #[derive(Clone, Copy, PartialEq)]
@@ -24,76 +26,74 @@ impl Bound {
         let Settings { max_entries, eviction, keep_quota, hard_limit, .. } = *settings;
         Some(Self { limit: max_entries?, eviction, keep_quota, binds_lists: hard_limit })
     }
+
+    /// Of two entries, the one with the lower merit goes first.
+    pub fn merit(&self, Usage { uses, idle_time }: Usage) -> (u8, u32) {
+        let counts_uses = !matches!(self.eviction, Eviction::Lru | Eviction::Forget);
+        (if counts_uses { uses } else { 0 }, u32::MAX - idle_time)
+    }
 }
 
-/// Ranks a cache's keys. The values stay in the common store, under its bound in bytes.
+/// Ranks a cache's keys by their hashes, if it has a bound. The entries stay in the common store, under its bound in bytes.
 pub struct EntryCap {
-    pub bound: Bound,
-    keys: Keys,
-}
-
-/// The keys that count, in the order in which they would go.
-enum Keys {
-    Adaptive(Cache<Key, (), UnitWeighter, DefaultHashBuilder, CollectEvicted>),
-    Ranked(Mutex<Ranking>),
+    /// Spares a cache with no bound the lock.
+    is_on: AtomicBool,
+    keys: Mutex<Option<CappedKeys>>,
+    overhead: Arc<Overhead>,
 }
 
 impl EntryCap {
-    pub fn new(bound: Bound) -> Self {
-        if !matches!(bound.eviction, Eviction::Adaptive | Eviction::Preload) {
-            return Self { bound, keys: Keys::Ranked(Mutex::default()) };
-        }
-        // One shard, so that the limit is exact.
-        let options =
-            OptionsBuilder::new().shards(1).weight_capacity(bound.limit.get() as u64).build();
-        let options =
-            options.expect("the options are constant but for a capacity, which may be any");
-        Self {
-            bound,
-            keys: Keys::Adaptive(Cache::with_options(
-                options,
-                UnitWeighter,
-                Default::default(),
-                CollectEvicted,
-            )),
-        }
+    pub fn new(overhead: Arc<Overhead>) -> Self {
+        Self { is_on: false.into(), keys: Mutex::default(), overhead }
     }
 
-    pub fn note_hit(&self, key: &Key) {
-        match &self.keys {
-            Keys::Adaptive(keys) => _ = keys.get(key),
-            Keys::Ranked(ranking) => _ = ranking.lock().note_use(key),
+    #[inline]
+    pub fn is_on(&self) -> bool {
+        self.is_on.load(Relaxed)
+    }
+
+    pub fn bound(&self) -> Option<Bound> {
+        self.keys.lock().as_ref().map(|keys| keys.bound)
+    }
+
+    /// Begins anew, with no keys.
+    pub fn reset(&self, bound: Option<Bound>) {
+        let keys = bound.map(|bound| CappedKeys::new(bound, Charge::new(self.overhead.clone())));
+        let _old = std::mem::replace(&mut *self.keys.lock(), keys);
+        self.is_on.store(bound.is_some(), Relaxed);
+    }
+
+    /// A hit does not wait for another. Losing a few barely changes a ranking.
+    #[inline]
+    pub fn note_read(&self, hash: u64) {
+        if self.is_on()
+            && let Some(Some(keys)) = self.keys.try_lock().as_deref_mut()
+        {
+            keys.note_read(hash);
         }
     }
 
     /// Returns the keys that must go to make room.
-    pub fn admit(&self, key: &Key) -> Vec<Key> {
-        match &self.keys {
-            Keys::Adaptive(keys) => {
-                let mut evicted = Vec::new();
-                keys.insert_with_lifecycle(key.clone(), (), &mut evicted);
-                evicted
-            }
-            Keys::Ranked(ranking) => ranking.lock().admit(key, self.bound),
+    pub fn admit(&self, hash: u64, is_listed: bool) -> Victims {
+        match &mut *self.keys.lock() {
+            Some(keys) if is_listed && !keys.bound.binds_lists => keys.remove(hash),
+            Some(keys) => return keys.admit(hash),
+            None => {}
         }
+        Victims::new()
     }
 
-    pub fn remove(&self, key: &Key) {
-        match &self.keys {
-            Keys::Adaptive(keys) => _ = keys.remove(key),
-            Keys::Ranked(ranking) => ranking.lock().remove(key),
-        }
+    /// The next keys to go from a cache that is shrinking to its quota. None if it is not.
+    pub fn shrink_further(&self) -> Option<Victims> {
+        self.keys.lock().as_mut()?.shrink_further()
     }
-}
 
-/// Hands evicted keys back to the caller.
-#[derive(Clone)]
-struct CollectEvicted;
-
-impl Lifecycle<Key, ()> for CollectEvicted {
-    type RequestState = Vec<Key>;
-
-    fn on_evict(&self, evicted: &mut Vec<Key>, key: Key, (): ()) {
-        evicted.push(key);
+    #[inline]
+    pub fn remove(&self, hash: impl FnOnce() -> u64) {
+        if self.is_on()
+            && let Some(keys) = &mut *self.keys.lock()
+        {
+            keys.remove(hash());
+        }
     }
 }

@@ -1,173 +1,68 @@
-//! An entry in memory. A small one is a single allocation: its times, its key, then its value.
+//! An entry of the memory tier: a view of it in the store, or a copy that outlives the store's lock.
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
-use prefetch_index::prefetch_index;
-use triomphe::ThinArc;
 
+use super::extras::{Extras, Placement};
+use super::record::{self, MAX_INLINE, Record};
 use super::{CacheState, ListMembers, Stamp};
-use crate::model::{Aliases, Entry, EntryId, Key, Life, Region, Value};
+use crate::model::{Aliases, Entry, Key, Life, Region, Value, ValueRef};
 
-/// A value up to this size is copied to its readers. A larger one is shared with them.
-const MAX_INLINE: usize = 2048;
-const CACHE_LINE: usize = 64;
-
-/// An entry's place in the store's tables, and its share of what they remember of evicted keys.
-const STORE_OVERHEAD: usize = 64;
-const TAG_OVERHEAD: usize = 32;
-const ALIAS_OVERHEAD: usize = 160;
-const MEMBER_OVERHEAD: usize = 40;
-
-/// A shared reference to an entry in memory.
+/// An entry as it was when it was read. It does not follow later changes.
 #[derive(Clone)]
-pub struct MemoryEntry(ThinArc<Header, u8>);
-
-/// What lies before the key and the value.
-struct Header {
-    life: Life,
+pub struct MemoryEntry {
+    pub(super) life: Life,
     /// No hard cut-off up to this stamp covers it, and any soft one is marked on it.
-    checked: AtomicU64,
-    extras: Arc<Extras>,
-}
-
-/// What most entries lack. Those of one cache share an empty one.
-pub(super) struct Extras {
-    state: Arc<CacheState>,
-    placement: Placement,
-    tags: Box<[Region]>,
-    aliases: Aliases,
-    list_members: Option<Box<Mutex<ListMembers>>>,
-    /// Its entry's, which the index lists the aliases under.
-    id: EntryId,
-    /// When its entry's source was asked for it.
-    as_of: Stamp,
-    weight: usize,
-}
-
-/// Where an entry's value is.
-enum Placement {
-    Inline,
-    Apart(Value),
-    /// The entry remembers that the origin has no value.
-    Absent,
-}
-
-impl Extras {
-    pub(super) fn none(state: Arc<CacheState>) -> Self {
-        Self {
-            state,
-            placement: Placement::Inline,
-            tags: Box::default(),
-            aliases: Aliases::default(),
-            list_members: None,
-            id: EntryId(0),
-            as_of: 0,
-            weight: 0,
-        }
-    }
-
-    fn weigh(&self) -> usize {
-        let apart = match &self.placement {
-            Placement::Apart(value) => allocated(value.bytes.len()),
-            Placement::Inline | Placement::Absent => 0,
-        };
-        let tags = self.tags.iter().map(|tag| tag.as_str().len() + TAG_OVERHEAD);
-        let aliases = self.aliases.keys.iter().map(|alias| alias.as_str().len() + ALIAS_OVERHEAD);
-        let members = self
-            .list_members
-            .iter()
-            .map(|list_members| list_members.lock().members.len() * MEMBER_OVERHEAD);
-        allocated(size_of::<(usize, usize, Self)>())
-            + apart
-            + tags.chain(aliases).chain(members).sum::<usize>()
-    }
-}
-
-impl Drop for Extras {
-    fn drop(&mut self) {
-        self.state.index.remove(&self.aliases, self.id);
-    }
+    pub(super) checked: Stamp,
+    value: Option<Value>,
+    pub(super) extras: Option<Arc<Extras>>,
 }
 
 impl MemoryEntry {
-    /// `plain` is the cache's empty extras.
     pub(super) fn new(
         key: &Key,
         Entry { life, value, tags, aliases }: Entry,
         list_members: Option<ListMembers>,
-        plain: &Arc<Extras>,
+        state: &Arc<CacheState>,
         as_of: Stamp,
     ) -> Self {
-        let inline =
-            value.as_ref().map(|value| &value.bytes[..]).filter(|bytes| bytes.len() <= MAX_INLINE);
-        let tail = pack(inline.unwrap_or_default(), key.as_str());
-        let extras = if inline.is_some()
+        let placement = match &value {
+            Some(value) if key.as_str().len() + value.bytes.len() <= MAX_INLINE => {
+                Placement::Inline
+            }
+            Some(value) => Placement::Apart(value.clone()),
+            None => Placement::Absent,
+        };
+        let is_plain = matches!(placement, Placement::Inline)
             && tags.is_empty()
             && aliases.version == 0
-            && list_members.is_none()
-        {
-            plain.clone()
-        } else {
-            let placement = match (inline.is_some(), value) {
-                (true, _) => Placement::Inline,
-                (false, value) => value.map_or(Placement::Absent, Placement::Apart),
-            };
-            let (state, list_members) = (
-                plain.state.clone(),
-                list_members.map(|list_members| Box::new(Mutex::new(list_members))),
-            );
+            && list_members.is_none();
+        let extras = (!is_plain).then(|| {
             state.index.add(key, &aliases, life.id);
-            let mut extras = Extras {
-                state,
-                placement,
-                tags,
-                aliases,
-                list_members,
-                id: life.id,
-                as_of,
-                weight: 0,
-            };
-            extras.weight = extras.weigh();
-            Arc::new(extras)
-        };
-        Self(ThinArc::from_header_and_slice(Header { life, checked: as_of.into(), extras }, &tail))
-    }
-
-    pub fn key(&self) -> Key {
-        Key::from_encoded(&String::from_utf8_lossy(self.key_bytes()))
-    }
-
-    /// Has the processor fetch the whole entry at once. A hit spends most of its time waiting for that.
-    pub(super) fn prefetch(&self) {
-        let tail = &self.0.slice;
-        (0..tail.len()).step_by(CACHE_LINE).for_each(|offset| prefetch_index(tail, offset));
-    }
-
-    pub(super) fn key_bytes(&self) -> &[u8] {
-        unpack(&self.0.slice).0
+            let (state, id) = (state.clone(), life.id);
+            let list_members = list_members.map(|members| Box::new(Mutex::new(members)));
+            Arc::new(Extras { state, placement, tags, aliases, list_members, id, as_of })
+        });
+        Self { life, checked: as_of, value, extras }
     }
 
     /// None remembers that the origin has no value.
     pub fn bytes(&self) -> Option<&[u8]> {
-        match &self.extras().placement {
-            Placement::Inline => Some(unpack(&self.0.slice).1),
-            Placement::Apart(value) => Some(&value.bytes),
-            Placement::Absent => None,
-        }
+        self.value.as_ref().map(|value| &value.bytes[..])
     }
 
     pub fn value(&self) -> Option<Value> {
-        match &self.extras().placement {
-            Placement::Apart(value) => Some(value.clone()),
-            Placement::Inline | Placement::Absent => self.bytes().map(Value::new),
-        }
+        self.value.clone()
+    }
+
+    pub fn into_value(self) -> Option<Value> {
+        self.value
     }
 
     pub fn has_value(&self) -> bool {
-        !matches!(self.extras().placement, Placement::Absent)
+        self.value.is_some()
     }
 
     pub fn size(&self) -> usize {
@@ -175,51 +70,34 @@ impl MemoryEntry {
     }
 
     pub fn tags(&self) -> &[Region] {
-        &self.extras().tags
+        self.extras.as_ref().map_or(&[], |extras| &extras.tags)
     }
 
-    pub fn aliases(&self) -> &Aliases {
-        &self.extras().aliases
+    pub fn has_alias(&self, alias: &Key) -> bool {
+        self.extras.as_ref().is_some_and(|extras| extras.aliases.keys.contains(alias))
     }
 
     /// For the entry that marks a partition as whole.
     pub fn list_members(&self) -> Option<&Mutex<ListMembers>> {
-        self.extras().list_members.as_deref()
+        self.extras.as_ref()?.list_members.as_deref()
     }
 
     pub fn to_entry(&self) -> Entry {
-        Entry {
-            life: Life::clone(self),
-            value: self.value(),
-            tags: self.tags().into(),
-            aliases: self.aliases().clone(),
-        }
-    }
-
-    pub(super) fn is(&self, other: &Self) -> bool {
-        self.0.as_ptr() == other.0.as_ptr()
-    }
-
-    pub(super) fn state(&self) -> &CacheState {
-        &self.extras().state
-    }
-
-    pub(super) fn checked(&self) -> &AtomicU64 {
-        &self.0.header.header.checked
+        let aliases =
+            self.extras.as_ref().map_or_else(Aliases::default, |extras| extras.aliases.clone());
+        Entry { life: self.life, value: self.value(), tags: self.tags().into(), aliases }
     }
 
     /// When its source was asked for it. Known for an absence, and otherwise perhaps zero.
     pub(super) fn as_of(&self) -> Stamp {
-        self.extras().as_of
+        self.extras.as_ref().map_or(0, |extras| extras.as_of)
     }
 
-    pub(super) fn weight(&self) -> u64 {
-        let own = allocated(size_of::<(usize, usize, Header)>() + self.0.slice.len());
-        (own + STORE_OVERHEAD + self.extras().weight) as u64
-    }
-
-    fn extras(&self) -> &Extras {
-        &self.0.header.header.extras
+    /// What of its value goes into its record.
+    pub(super) fn inline_value(&self) -> ValueRef<'_> {
+        let is_inline =
+            self.extras.as_ref().is_none_or(|extras| matches!(extras.placement, Placement::Inline));
+        self.value.as_ref().filter(|_| is_inline).map(Value::borrowed).unwrap_or_default()
     }
 }
 
@@ -227,22 +105,73 @@ impl Deref for MemoryEntry {
     type Target = Life;
 
     fn deref(&self) -> &Life {
-        &self.0.header.header.life
+        &self.life
     }
 }
 
-/// The value's length in two bytes, the key and the value. So a look-up reads only the start of an entry.
-fn pack(value: &[u8], key: &str) -> Vec<u8> {
-    [&(value.len() as u16).to_le_bytes(), key.as_bytes(), value].concat()
+/// An entry in the store, whose shard is locked meanwhile. Whoever has one must be quick, and take no other.
+pub struct EntryView<'a> {
+    pub(super) payload: &'a mut [u8],
+    pub(super) extras: Option<&'a Arc<Extras>>,
 }
 
-/// The key and the value.
-fn unpack(tail: &[u8]) -> (&[u8], &[u8]) {
-    let (length, both) = tail.split_first_chunk().unwrap_or((&[0; 2], &[]));
-    both.split_at(both.len() - usize::from(u16::from_le_bytes(*length)))
-}
+impl EntryView<'_> {
+    pub fn key(&self) -> Key {
+        Key::from_encoded(&String::from_utf8_lossy(self.record().name().key))
+    }
 
-/// Allocators round a size up to one of about four steps in each doubling.
-fn allocated(size: usize) -> usize {
-    size.next_multiple_of((size.next_power_of_two() / 8).clamp(16, 64 << 10))
+    #[inline]
+    pub fn life(&self) -> Life {
+        self.record().life()
+    }
+
+    /// None remembers that the origin has no value.
+    #[inline]
+    pub fn value(&self) -> Option<ValueRef<'_>> {
+        match self.extras.map(|extras| &extras.placement) {
+            None | Some(Placement::Inline) => Some(self.record().inline_value()),
+            Some(Placement::Apart(value)) => Some(value.borrowed()),
+            Some(Placement::Absent) => None,
+        }
+    }
+
+    /// Whether its value is so large that readers share it, and should not copy it under the lock.
+    #[inline]
+    pub fn is_shared(&self) -> bool {
+        self.extras.is_some_and(|extras| matches!(extras.placement, Placement::Apart(_)))
+    }
+
+    pub fn to_value(&self) -> Option<Value> {
+        match self.extras.map(|extras| &extras.placement) {
+            Some(Placement::Apart(value)) => Some(value.clone()),
+            _ => self.value().map(ValueRef::to_owned),
+        }
+    }
+
+    pub fn tags(&self) -> &[Region] {
+        self.extras.map_or(&[], |extras| &extras.tags)
+    }
+
+    /// Of the policy that extracted its aliases, or zero.
+    pub fn index_version(&self) -> u32 {
+        self.extras.map_or(0, |extras| extras.aliases.version)
+    }
+
+    pub fn to_owned(&self) -> MemoryEntry {
+        MemoryEntry {
+            life: self.life(),
+            checked: self.record().checked(),
+            value: self.to_value(),
+            extras: self.extras.cloned(),
+        }
+    }
+
+    pub(super) fn soft_invalidate(&mut self) {
+        record::soft_invalidate(self.payload);
+    }
+
+    #[inline]
+    pub(super) fn record(&self) -> Record<'_> {
+        Record(self.payload)
+    }
 }

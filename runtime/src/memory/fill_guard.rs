@@ -21,8 +21,7 @@ impl FillGuard {
     }
 
     pub(super) fn issue_in(books: &mut Books, cache: MemoryCache, key: Key) -> Self {
-        let earlier_tags =
-            cache.peek(&key).map(|cached| cached.tags().to_vec()).unwrap_or_default();
+        let earlier_tags = cache.inspect(&key, |entry| entry.tags().to_vec()).unwrap_or_default();
         let stamp = cache.state.next_stamp();
         books
             .loading
@@ -67,7 +66,10 @@ impl FillGuard {
     pub fn add(&self, entry: Entry, tags: &Tags) -> Stored {
         let books = self.cache.state.books.lock();
         let is_alone = books.loading.get(&self.key).is_some_and(|key| key.guards.len() == 1);
-        if !is_alone || !self.is_valid_in(&books, tags) || self.cache.peek(&self.key).is_some() {
+        if !is_alone
+            || !self.is_valid_in(&books, tags)
+            || self.cache.inspect(&self.key, |_| ()).is_some()
+        {
             return Err(NotStored::Superseded);
         }
         self.cache.put(&self.key, Some(entry), self.stamp)

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashSet;
 
-use super::{MemoryCache, MemoryEntry, Stamp};
+use super::{EntryView, MemoryCache, MemoryEntry, Stamp};
 use crate::model::Key;
 
 /// A member set is weighed once. Past twice its size and this many more, it is given up.
@@ -56,8 +56,8 @@ impl MemoryCache {
             return None;
         }
         let list = key.list_key(&self.state.spec);
-        let mark = self.peek(&list)?;
-        let mut list_members = mark.list_members()?.lock();
+        let extras = self.inspect(&list, |mark| mark.extras.cloned())??;
+        let mut list_members = extras.list_members.as_ref()?.lock();
         let result = update(&mut list_members);
         if list_members.members.len() > list_members.max_members {
             self.remove(&list);
@@ -73,7 +73,7 @@ impl MemoryCache {
     }
 
     /// Brings the list's holes up to date, and returns them. After a loss, this visits every member.
-    pub fn audit(&self, mark: &MemoryEntry, is_current: impl Fn(&MemoryEntry) -> bool) -> Vec<Key> {
+    pub fn audit(&self, mark: &MemoryEntry, is_current: impl Fn(&EntryView) -> bool) -> Vec<Key> {
         let Some(list_members) = mark.list_members() else { return Vec::new() };
         let began = self.stamp();
         let suspects: Vec<_> = {
@@ -89,7 +89,10 @@ impl MemoryCache {
         };
         for key in suspects {
             let _changes = self.state.books.lock();
-            match (self.peek(&key).filter(|cached| is_current(cached)), &mut *list_members.lock()) {
+            match (
+                self.inspect(&key, &is_current).filter(|&is_current| is_current),
+                &mut *list_members.lock(),
+            ) {
                 (Some(_), list_members) => _ = list_members.holes.remove(&key),
                 (None, list_members) if list_members.members.contains(&key) => {
                     list_members.doubt(&key)

@@ -2,66 +2,65 @@
 
 mod cache;
 mod cap;
+mod capped_keys;
 mod cutoffs;
 mod entry;
+mod extras;
 mod fill_guard;
 mod index;
 mod list_members;
-mod ranking;
+mod overhead;
+mod record;
 mod scan_guard;
+mod shard;
 mod state;
 mod store;
+mod sweep;
+mod table;
+mod tenants;
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
-
-use parking_lot::Mutex;
+use std::sync::Arc;
 
 pub use cache::MemoryCache;
 pub use cutoffs::Stamp;
-use entry::Extras;
-pub use entry::MemoryEntry;
+pub use entry::{EntryView, MemoryEntry};
 pub use fill_guard::FillGuard;
 use list_members::ListMembers;
 pub use scan_guard::ScanGuard;
 use state::CacheState;
 use store::Store;
+pub use sweep::Sweep;
 
-use crate::model::{CacheSpec, Timestamp};
+use crate::model::CacheSpec;
+
+/// A sweep is due at once when cut-offs take this share of the bound.
+const CUTOFF_SHARE: usize = 32;
 
 /// The memory tier of a node.
 pub struct Memory {
     store: Arc<Store>,
-    states: Mutex<Vec<Weak<CacheState>>>,
-    next_id: AtomicU32,
+    max_size: usize,
 }
 
 impl Memory {
     pub fn new(max_size: usize, max_value_size: usize) -> Self {
-        Self {
-            store: Store::new(max_size, max_value_size).into(),
-            states: Mutex::default(),
-            next_id: 0.into(),
-        }
+        Self { store: Store::new(max_size, max_value_size).into(), max_size }
     }
 
     /// A new, empty cache.
     pub fn new_cache(&self, spec: Arc<CacheSpec>) -> MemoryCache {
-        let state = Arc::new(CacheState::new(self.next_id.fetch_add(1, Relaxed), spec));
-        self.states.lock().push(Arc::downgrade(&state));
-        MemoryCache::new(self.store.clone(), state)
+        let Store { tenants, overhead, .. } = &*self.store;
+        MemoryCache::new(self.store.clone(), tenants.add(|id| CacheState::new(id, spec, overhead)))
     }
 
-    /// Frees expired and invalidated entries, then the cut-offs that no longer cover any.
-    pub fn sweep(&self, now: Timestamp) {
-        let mut horizons = Vec::new();
-        self.states.lock().retain(|state| {
-            horizons.extend(state.upgrade().map(|state| (state.horizon(), state)));
-            state.strong_count() > 0
-        });
-        self.store.retain(|cached| cached.state().survives_sweep(cached, now));
-        for (horizon, state) in horizons {
-            state.forget_cutoffs(horizon);
-        }
+    pub fn begin_sweep(&self) -> Sweep {
+        Sweep::begin(self.store.clone())
+    }
+
+    /// Whether invalidations have piled up, which only a sweep frees.
+    pub fn needs_sweep(&self) -> bool {
+        let cutoffs: usize =
+            self.store.tenants.all().iter().map(|state| state.cutoffs_size()).sum();
+        cutoffs > self.max_size / CUTOFF_SHARE
     }
 }

@@ -2,25 +2,26 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{self, Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 
-use super::MemoryEntry;
 use super::cap::EntryCap;
 use super::cutoffs::{Cutoffs, Stamp};
+use super::entry::EntryView;
 use super::index::Index;
+use super::overhead::{Charge, Overhead};
+use super::record::{self, Name};
 use crate::model::{CacheSpec, Key, Region, Strength, Tags, Timestamp};
 
-/// In `MemoryEntry::checked`: the entry is invalidated for good, even once the cut-off is forgotten.
+/// As an entry's `checked`: the entry is invalidated for good, even once the cut-off is forgotten.
 const DEAD: Stamp = Stamp::MAX;
 
 /// What is known of one cache's entries: their invalidations, guards and size.
 pub struct CacheState {
-    pub id: u32,
+    pub id: usize,
     pub spec: Arc<CacheSpec>,
     stamps: AtomicU64,
     cutoffs: RwLock<Cutoffs>,
@@ -34,10 +35,20 @@ pub struct CacheState {
     pub books: Mutex<Books>,
     pub index: Index,
     pub lists: AtomicU64,
-    pub cap: ArcSwapOption<EntryCap>,
+    pub cap: EntryCap,
     pub grace_ms: AtomicU64,
+    /// The operator's own `expire_after_write`.
+    pub max_age_ms: AtomicU64,
     pub entries: AtomicU64,
     pub bytes: AtomicU64,
+}
+
+/// What one entry adds to its cache's counts.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Share {
+    pub entries: u64,
+    pub lists: u64,
+    pub bytes: u64,
 }
 
 /// The fills and scans that are under way, and the changes that concern them.
@@ -73,23 +84,29 @@ pub struct Loading {
 }
 
 impl CacheState {
-    pub fn new(id: u32, spec: Arc<CacheSpec>) -> Self {
+    pub fn new(id: usize, spec: Arc<CacheSpec>, overhead: &Arc<Overhead>) -> Self {
         Self {
             id,
             spec,
             stamps: 0.into(),
-            cutoffs: RwLock::default(),
+            cutoffs: Cutoffs::new(Charge::new(overhead.clone())).into(),
             last_cutoff: 0.into(),
             last_change: 0.into(),
             last_loss: 0.into(),
             books: Mutex::default(),
             index: Index::default(),
             lists: 0.into(),
-            cap: ArcSwapOption::empty(),
+            cap: EntryCap::new(overhead.clone()),
+            max_age_ms: u64::MAX.into(),
             grace_ms: 0.into(),
             entries: 0.into(),
             bytes: 0.into(),
         }
+    }
+
+    #[inline]
+    pub fn name<'a>(&self, key: &'a Key) -> Name<'a> {
+        Name { cache: self.id, key: key.as_str().as_bytes() }
     }
 
     pub fn next_stamp(&self) -> Stamp {
@@ -145,47 +162,52 @@ impl CacheState {
     }
 
     /// Applies any new cut-offs to an entry. False if a hard one covers it.
-    pub fn still_holds(&self, cached: &MemoryEntry) -> bool {
-        let checked = cached.checked().load(SeqCst);
-        if checked >= self.last_cutoff.load(SeqCst) {
-            return checked != DEAD;
+    #[inline]
+    pub fn still_holds(&self, entry: &mut EntryView) -> bool {
+        if entry.record().checked() < self.last_cutoff.load(SeqCst) {
+            self.apply_cutoffs(entry);
         }
-        let regions = Region::around(&self.spec, &cached.key());
-        let cutoffs = self.cutoffs.read();
-        match cutoffs.since(checked, regions.iter().chain(cached.tags())) {
-            Some(Strength::Hard) => cached.checked().store(DEAD, SeqCst),
-            Some(Strength::Soft) => cached.soft_invalidate(),
-            None => {}
-        }
-        cached.checked().fetch_max(self.last_cutoff.load(SeqCst), SeqCst) != DEAD
+        entry.record().checked() != DEAD
     }
 
-    pub fn survives_sweep(&self, cached: &MemoryEntry, now: Timestamp) -> bool {
-        let grace = Duration::from_millis(self.grace_ms.load(Relaxed));
-        let survives = self.still_holds(cached) && now < cached.deadline() + grace;
-        if !survives {
-            if let Some(cap) = &*self.cap.load() {
-                cap.remove(&cached.key());
-            }
-            if cached.has_value() {
-                self.note_loss();
-            }
+    #[cold]
+    fn apply_cutoffs(&self, entry: &mut EntryView) {
+        let regions = Region::around(&self.spec, &entry.key());
+        let cutoffs = self.cutoffs.read();
+        let strength = cutoffs.since(entry.record().checked(), regions.iter().chain(entry.tags()));
+        if strength == Some(Strength::Soft) {
+            entry.soft_invalidate();
+        }
+        let is_dead = strength == Some(Strength::Hard);
+        record::set_checked(
+            entry.payload,
+            if is_dead { DEAD } else { self.last_cutoff.load(SeqCst) },
+        );
+    }
+
+    pub fn survives_sweep(&self, entry: &mut EntryView, now: Timestamp) -> bool {
+        let [grace, max_age] =
+            [&self.grace_ms, &self.max_age_ms].map(|ms| Duration::from_millis(ms.load(Relaxed)));
+        let life = entry.life();
+        let survives =
+            now < life.deadline().min(life.written() + max_age) + grace && self.still_holds(entry);
+        if !survives && entry.value().is_some() {
+            self.note_loss();
         }
         survives
     }
 
-    pub fn count_in(&self, cached: &MemoryEntry) {
-        self.count(cached, AtomicU64::fetch_add);
-    }
-
-    pub fn count_out(&self, cached: &MemoryEntry) {
-        self.count(cached, AtomicU64::fetch_sub);
-    }
-
-    fn count(&self, cached: &MemoryEntry, change: fn(&AtomicU64, u64, Ordering) -> u64) {
-        change(&self.entries, (!cached.key().is_auxiliary()).into(), Relaxed);
-        change(&self.lists, cached.list_members().is_some().into(), Relaxed);
-        change(&self.bytes, cached.weight(), Relaxed);
+    /// An entry that counted as `before` now counts as `after`.
+    #[inline]
+    pub fn recount(&self, before: Share, after: Share) {
+        let changes = [
+            (&self.entries, after.entries.wrapping_sub(before.entries)),
+            (&self.lists, after.lists.wrapping_sub(before.lists)),
+            (&self.bytes, after.bytes.wrapping_sub(before.bytes)),
+        ];
+        for (count, change) in changes.into_iter().filter(|&(_, change)| change != 0) {
+            count.fetch_add(change, Relaxed);
+        }
     }
 
     /// The cut-offs up to here matter to no guard, so a sweep that starts now can forget them.
@@ -195,7 +217,13 @@ impl CacheState {
         guards.fold(self.last_cutoff.load(SeqCst), |horizon, &guard| horizon.min(guard))
     }
 
-    pub fn forget_cutoffs(&self, horizon: Stamp) {
-        self.cutoffs.write().forget_through(horizon);
+    /// Returns whether there may be more to forget.
+    pub fn forget_some_cutoffs(&self, horizon: Stamp) -> bool {
+        self.cutoffs.write().forget_some(horizon)
+    }
+
+    /// In bytes.
+    pub fn cutoffs_size(&self) -> usize {
+        self.cutoffs.read().size()
     }
 }

@@ -35,19 +35,26 @@ const RESERVED: &AsciiSet = &CONTROLS
     .add(b'{')
     .add(b'}');
 
+/// Some of the bytes that are never escaped.
+const IS_UNRESERVED: [bool; 256] = {
+    let (mut table, mut byte) = ([false; 256], 0_u8);
+    while byte.is_ascii() {
+        table[byte as usize] = byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.');
+        byte += 1;
+    }
+    table
+};
+
 /// The escaped parts of a key, joined by colons: `3:0:en`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Key(SmolStr);
 
 impl Key {
     pub fn encode(parts: &[Part]) -> Self {
-        // Most keys are short enough to need no allocation, and many are one word.
-        if let [Some(word)] = parts
-            && word
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.'))
+        if let [Some(text)] = parts
+            && let Some(key) = Self::of_word(text)
         {
-            return Self::from_encoded(word);
+            return key;
         }
         let mut text = SmolStrBuilder::new();
         for (index, part) in parts.iter().enumerate() {
@@ -59,13 +66,27 @@ impl Key {
         Self(text.finish())
     }
 
+    /// The key of one part, if that needs no escaping. Most keys are such, and too short to allocate.
+    #[inline]
+    pub fn of_word(text: &str) -> Option<Self> {
+        let is_word =
+            text.bytes().fold(true, |is_word, byte| is_word & IS_UNRESERVED[usize::from(byte)]);
+        is_word.then(|| Self::from_encoded(text))
+    }
+
     /// A key from the text that [`as_str`](Self::as_str) gave.
+    #[inline]
     pub fn from_encoded(text: &str) -> Self {
         Self(text.into())
     }
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// The bytes that it has allocated, roughly.
+    pub fn heap_size(&self) -> usize {
+        if self.0.is_heap_allocated() { self.0.len() + 24 } else { 0 }
     }
 
     /// The key of the list that this key belongs to.
@@ -107,7 +128,7 @@ impl Key {
 
     /// Whether it is a list's or an alias's, and no key that a user can name.
     pub fn is_auxiliary(&self) -> bool {
-        self.is_list() || self.0.contains(ALIAS)
+        self.0.bytes().any(|byte| byte == b'%') && (self.is_list() || self.0.contains(ALIAS))
     }
 
     /// Sorts numbers by their size, and before other text.

@@ -38,7 +38,7 @@ pub use error::{BoxError, Error, Hook, HookError, LoadError, StartError, Unavail
 pub use file_state::FileState;
 pub use key::{Key, Part, PartList};
 pub use larder_sdk::spec::{MissPolicy, PartKind, Plan, Role, SingleFlight, ValueKind};
-pub use life::{EntryId, Life, Trust};
+pub use life::{EntryId, Life, RefreshDue, Trust};
 pub use limits::Limits;
 pub use list::{decode_list, encode_list};
 pub use origin::{OriginSpec, QuerySpec, Returns, Select, TableSpec};
@@ -54,4 +54,4 @@ pub use spelling::{Spelling, name_in_order};
 pub use trace::{TRACE_VERSION, TraceLine, TraceOp};
 pub use transaction::{Standing, no_such_transaction};
 pub use url::UrlTemplate;
-pub use value::{Value, present};
+pub use value::{Value, ValueRef, present};

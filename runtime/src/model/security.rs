@@ -58,6 +58,11 @@ impl Security {
         self.tokens.iter().find(|(token, _)| is_match(token)).map(|(_, grant)| grant)
     }
 
+    /// The token that [`grant`](Self::grant) gave this very grant for.
+    pub fn token_of(&self, grant: &Grant) -> Option<Secret> {
+        self.tokens.iter().find(|(_, own)| std::ptr::eq(own, grant)).map(|(token, _)| token.clone())
+    }
+
     /// `http` or `redis`, with an `s` under TLS.
     pub fn scheme(&self, plain: &str) -> String {
         format!("{plain}{}", if self.tls.is_some() { "s" } else { "" })
@@ -87,10 +92,12 @@ impl Rights {
 impl Grant {
     pub const ALL: Self = Self { rights: Rights::Admin, caches: None };
 
+    #[inline]
     pub fn covers(&self, cache: &str) -> bool {
         self.caches.as_ref().is_none_or(|caches| caches.contains(cache))
     }
 
+    #[inline]
     pub fn check(&self, rights: Rights, cache: &str) -> Result<(), Forbidden> {
         self.require(rights, self.covers(cache), || format!("`{}`", super::text::excerpt(cache)))
     }
@@ -116,6 +123,7 @@ impl Grant {
         }
     }
 
+    #[inline]
     fn require(
         &self,
         rights: Rights,

@@ -78,7 +78,8 @@ pub struct Overrides {
     pub remember_absence: Option<Duration>,
     pub load_timeout: Option<Duration>,
     pub max_concurrent_loads: Option<NonZeroUsize>,
-    pub max_entries: Option<NonZeroUsize>,
+    /// The inner none lifts the bound of a later layer.
+    pub max_entries: Option<Option<NonZeroUsize>>,
     pub single_flight: Option<SingleFlight>,
     pub eviction: Option<Eviction>,
     pub keep_quota: Option<u8>,
@@ -166,7 +167,7 @@ impl Settings {
             remember_absence: first!(remember_absence).unwrap_or_default(),
             load_timeout: first!(load_timeout).unwrap_or(Duration::from_secs(5)),
             max_concurrent_loads: first!(max_concurrent_loads).map_or(256, NonZeroUsize::get),
-            max_entries: first!(max_entries),
+            max_entries: first!(max_entries).flatten(),
             single_flight: first!(single_flight).unwrap_or(if has_redis {
                 SingleFlight::Redis
             } else {

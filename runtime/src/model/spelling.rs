@@ -16,6 +16,7 @@ pub enum Spelling<'a> {
 
 impl<'a> Spelling<'a> {
     /// The cache's name, and its parts.
+    #[inline]
     pub fn split(text: &'a str) -> (&'a str, Self) {
         match text.bytes().position(|byte| byte == b':' || byte == b'?') {
             None => (text, Self::InOrder(None)),

@@ -47,6 +47,35 @@ impl UrlTemplate {
         })
     }
 
+    /// What seems to be wrong with it as the origin of keys with these parts. It completes "the origin …".
+    pub fn slip(&self, parts: &[&str]) -> Option<String> {
+        let mut missing =
+            parts.iter().filter(|&&part| self.placeholders().all(|name| name != part));
+        let has = |text: &str| {
+            let mut pieces = self.segments.iter().chain(&self.parameters).flatten();
+            pieces.any(|piece| matches!(piece, Piece::Literal(literal) if literal.contains(text)))
+        };
+        let misspelled = missing.clone().find_map(|part| {
+            let spellings = [
+                format!(":{part}"),
+                format!("<{part}>"),
+                format!("[{part}]"),
+                format!("${part}"),
+                format!("%7B{part}%7D"),
+            ];
+            let typed = spellings
+                .into_iter()
+                .find(|typed| has(&utf8_percent_encode(typed, NOT_URL).to_string()))?;
+            Some(format!(
+                "has `{typed}`, which is sent as it stands; write `{{{part}}}` for the key's part"
+            ))
+        });
+        misspelled.or_else(|| {
+            let part = missing.next().filter(|_| self.placeholders().next().is_none())?;
+            Some(format!("has none of the key's parts, so every key loads the same URL; put `{{{part}}}` in it"))
+        })
+    }
+
     /// The URL for one key. A query parameter with a null part is left out; in the path, null is empty.
     ///
     /// None if the key makes a segment of the path empty, `.` or `..`. However that is escaped, a

@@ -4,21 +4,52 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use serde::de::{Deserialize, Deserializer, IgnoredAny};
 use serde_json::value::RawValue;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::text::{self, listed};
 use super::{CacheSpec, Error, Limits, ValueKind};
 
+/// A larger value's digest is worked out once and kept. A smaller one's costs less than its eight bytes would.
+const MAX_UNDIGESTED: usize = 4 << 10;
+
+/// Bytes that have passed their cache's checks.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Value {
     pub bytes: Bytes,
+    known_digest: Option<u64>,
+}
+
+/// A value that is borrowed from where it is stored.
+#[derive(Clone, Copy, Default)]
+pub struct ValueRef<'a> {
+    pub bytes: &'a [u8],
+    pub known_digest: Option<u64>,
+}
+
+impl ValueRef<'_> {
     /// Of the bytes alone, so that every node gives a value the same `ETag`.
-    pub digest: u64,
+    pub fn digest(self) -> u64 {
+        self.known_digest.unwrap_or_else(|| xxh3_64(self.bytes))
+    }
+
+    pub fn to_owned(self) -> Value {
+        Value { bytes: Bytes::copy_from_slice(self.bytes), known_digest: self.known_digest }
+    }
 }
 
 impl Value {
     /// Copies, as a slice of a network buffer would keep the whole buffer alive.
     pub fn new(bytes: &[u8]) -> Self {
-        Self { bytes: Bytes::copy_from_slice(bytes), digest: xxhash_rust::xxh3::xxh3_64(bytes) }
+        ValueRef { bytes, known_digest: (bytes.len() > MAX_UNDIGESTED).then(|| xxh3_64(bytes)) }
+            .to_owned()
+    }
+
+    pub fn borrowed(&self) -> ValueRef<'_> {
+        ValueRef { bytes: &self.bytes, known_digest: self.known_digest }
+    }
+
+    pub fn digest(&self) -> u64 {
+        self.borrowed().digest()
     }
 
     pub fn of_choice(name: &str) -> Self {

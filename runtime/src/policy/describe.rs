@@ -110,7 +110,7 @@ fn overrides(settings: Vec<wit::Setting>) -> Result<Overrides, String> {
             RememberAbsence(ms) => all.remember_absence = Some(time(ms)),
             LoadTimeout(ms) => all.load_timeout = Some(time(ms)),
             MaxConcurrentLoads(limit) => all.max_concurrent_loads = Some(count(limit.into())?),
-            MaxEntries(limit) => all.max_entries = Some(count(limit)?),
+            MaxEntries(limit) => all.max_entries = Some(Some(count(limit)?)),
             SingleFlight(scope) => all.single_flight = Some(single_flight(scope)),
         }
     }

@@ -1,6 +1,6 @@
 //! The response to a read.
 
-use http::header::{AGE, CONTENT_TYPE, ETAG};
+use http::header::{AGE, CONTENT_TYPE, ETAG, IF_NONE_MATCH};
 use http::{HeaderValue, StatusCode};
 
 use super::headers::CACHE_STATUS;
@@ -11,9 +11,11 @@ use super::{headers, reply};
 use crate::engine::Cache;
 use crate::model::{Answer, Directives, Error, Source, ValueKind};
 
-const JSON: HeaderValue = HeaderValue::from_static("application/json");
+const JSON: &str = "application/json";
 
-const BYTES: HeaderValue = HeaderValue::from_static("application/octet-stream");
+pub fn media_type(cache: &Cache) -> &'static str {
+    if cache.spec.value_kind == ValueKind::Bytes { "application/octet-stream" } else { JSON }
+}
 
 /// The response to a read of one entry.
 pub fn of_entry(
@@ -22,13 +24,7 @@ pub fn of_entry(
     directives: Directives,
     request: &mut Request,
 ) -> Response {
-    of_type(
-        if cache.spec.value_kind == ValueKind::Bytes { BYTES } else { JSON },
-        cache,
-        answer,
-        directives,
-        request,
-    )
+    of_type(media_type(cache), cache, answer, directives, request)
 }
 
 /// The response to a read of a list.
@@ -43,33 +39,36 @@ pub fn of_list(
 
 /// Takes over the request's header map, which saves allocating one.
 fn of_type(
-    media_type: HeaderValue,
+    media_type: &'static str,
     cache: &Cache,
     answer: Answer,
     directives: Directives,
     request: &mut Request,
 ) -> Response {
-    let status = headers::cache_status_value(answer.source);
     let Some(value) = answer.value else {
-        return no_value(cache, answer.source, directives)
-            .with(CACHE_STATUS, status)
-            .into_response();
+        return uncached_or_absent(cache, answer.source, directives).into_response();
     };
-    let etag = headers::etag(&value);
-    let is_known = headers::client_has(&etag, request.headers()) && request.method().is_safe();
+    let etag = headers::etag(value.borrowed());
+    let is_known = headers::client_has(&etag, headers::lines(request.headers(), &IF_NONE_MATCH))
+        && request.method().is_safe();
     let mut headers = std::mem::take(request.headers_mut());
     headers.clear();
-    headers.insert(CACHE_STATUS, status);
+    headers.insert(CACHE_STATUS, headers::cache_status_value(answer.source));
     headers.insert(AGE, answer.age.as_secs().into());
-    headers.insert(ETAG, etag);
+    headers.insert(ETAG, headers::of_ascii(&etag));
     let mut response = if is_known {
         reply::empty(StatusCode::NOT_MODIFIED)
     } else {
-        headers.insert(CONTENT_TYPE, media_type);
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
         reply::of_bytes(value.bytes)
     };
     *response.headers_mut() = headers;
     response
+}
+
+/// With its `Cache-Status`.
+pub fn uncached_or_absent(cache: &Cache, source: Source, directives: Directives) -> Problem {
+    no_value(cache, source, directives).with(CACHE_STATUS, headers::cache_status_value(source))
 }
 
 pub fn no_value(cache: &Cache, source: Source, directives: Directives) -> Problem {

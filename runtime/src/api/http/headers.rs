@@ -2,16 +2,22 @@
 
 use std::borrow::Cow;
 
-use http::header::{CACHE_CONTROL, IF_NONE_MATCH};
+use http::header::CACHE_CONTROL;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::model::{Directives, Forwarded, Source, Tier, Value};
+use crate::model::{Directives, Forwarded, Source, Tier, ValueRef};
 
 pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
+pub const MEMORY_HIT: &str = "larder; hit; detail=memory";
+
 pub fn directives(headers: &HeaderMap) -> Directives {
+    directives_in(lines(headers, &CACHE_CONTROL))
+}
+
+pub fn directives_in<'a>(cache_control: impl IntoIterator<Item = &'a [u8]>) -> Directives {
     let mut directives = Directives::default();
-    for item in items(headers, &CACHE_CONTROL) {
+    for item in items(cache_control) {
         directives.only_if_cached |= item.eq_ignore_ascii_case(b"only-if-cached");
         directives.no_cache |= item.eq_ignore_ascii_case(b"no-cache");
         directives.no_store |= item.eq_ignore_ascii_case(b"no-store");
@@ -19,31 +25,34 @@ pub fn directives(headers: &HeaderMap) -> Directives {
     directives
 }
 
-pub fn etag(value: &Value) -> HeaderValue {
-    let mut quoted = [b'"'; 18];
+pub fn etag(value: ValueRef) -> [u8; 18] {
+    let (mut quoted, digest) = ([b'"'; 18], value.digest());
     for (index, digit) in quoted[1..17].iter_mut().enumerate() {
-        *digit = b"0123456789abcdef"[(value.digest >> (60 - 4 * index)) as usize & 0xf];
+        *digit = b"0123456789abcdef"[(digest >> (60 - 4 * index)) as usize & 0xf];
     }
-    of_ascii(&quoted)
+    quoted
 }
 
-pub fn client_has(etag: &HeaderValue, headers: &HeaderMap) -> bool {
-    items(headers, &IF_NONE_MATCH)
-        .any(|item| item == b"*" || item.strip_prefix(b"W/").unwrap_or(item) == etag.as_bytes())
+pub fn client_has<'a>(etag: &[u8], if_none_match: impl IntoIterator<Item = &'a [u8]>) -> bool {
+    items(if_none_match)
+        .any(|item| item == b"*" || item.strip_prefix(b"W/").unwrap_or(item) == etag)
 }
 
-fn items<'a>(
+pub fn lines<'a>(
     headers: &'a HeaderMap,
     name: &HeaderName,
 ) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-    let lines = headers.get_all(name).into_iter();
-    lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b',')).map(<[u8]>::trim_ascii)
+    headers.get_all(name).into_iter().map(HeaderValue::as_bytes)
+}
+
+fn items<'a>(lines: impl IntoIterator<Item = &'a [u8]>) -> impl Iterator<Item = &'a [u8]> {
+    lines.into_iter().flat_map(|line| line.split(|&byte| byte == b',')).map(<[u8]>::trim_ascii)
 }
 
 /// As RFC 9211 writes it.
 pub fn cache_status(source: Source) -> Cow<'static, str> {
     Cow::Borrowed(match source {
-        Source::Hit(Tier::Memory) => "larder; hit; detail=memory",
+        Source::Hit(Tier::Memory) => MEMORY_HIT,
         Source::Hit(Tier::Redis) => "larder; hit; detail=redis",
         Source::Patched => "larder; fwd=partial",
         Source::StandIn => "larder; fwd=stale; detail=stand-in",

@@ -1,9 +1,13 @@
 //! The HTTP API. Imports run from `server` through `routes` and `handlers` to the helpers.
 
 mod answer;
+mod connection;
 mod describe;
+mod exchange;
 mod handlers;
+mod head;
 mod headers;
+mod hit;
 mod items;
 mod listing;
 mod problem;

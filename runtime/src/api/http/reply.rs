@@ -7,7 +7,7 @@ use futures_util::{Stream, StreamExt};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderValue, StatusCode};
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, Either, Full, StreamBody};
+use http_body_util::{BodyExt, BodyStream, Either, Full, StreamBody};
 use hyper::body::Frame;
 use serde::Serialize;
 use serde_json::json;
@@ -50,6 +50,19 @@ pub fn stream(
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
+}
+
+/// Ends a stream before the first chunk that the check refuses, as when its token has been withdrawn.
+pub fn while_allowed<C: Fn() -> bool + Send + 'static>(
+    response: Response,
+    check: impl FnOnce() -> C,
+) -> Response {
+    response.map(|body| {
+        let Either::Right(stream) = body else { return body };
+        let is_allowed = check();
+        let frames = BodyStream::new(stream).take_while(move |_| std::future::ready(is_allowed()));
+        Either::Right(StreamBody::new(frames).boxed_unsync())
+    })
 }
 
 pub fn empty(status: StatusCode) -> Response {

@@ -1,16 +1,12 @@
 //! Finds a request's route, checks that the caller may use it, and calls its handler.
 
 use std::collections::BTreeSet;
-use std::future::ready;
-use std::sync::Arc;
 
-use futures_util::TryFutureExt;
-use futures_util::future::Either;
 use http::{Method, StatusCode};
 
-use super::handlers::entry;
 use super::problem::{Problem, Reply};
-use super::reply::Response;
+use super::reply::{self, Response};
+use super::request::access::Credentials;
 use super::request::{Request, access, options, token};
 use super::route::{Call, Needs, Route};
 use super::routes::ROUTES;
@@ -21,23 +17,18 @@ use crate::model::{Grant, Rights};
 
 static NO_GRANT: Grant = Grant { rights: Rights::Read, caches: Some(BTreeSet::new()) };
 
-/// A memory hit is answered on the spot, with no future to allocate.
-pub fn answer<'a>(
-    service: &'a Arc<Service>,
-    mut request: Request,
-) -> impl Future<Output = Response> + 'a {
-    if let Some(hit) = entry::hit(&service.engine, &mut request) {
-        return Either::Left(ready(hit));
-    }
-    let traced =
-        TraceContext::scope(TraceContext::of(request.headers()), dispatch(service, request));
-    Either::Right(Box::pin(traced.unwrap_or_else(Problem::into_response)))
+pub async fn answer(service: &Service, request: Request) -> Response {
+    let trace = TraceContext::of(request.headers());
+    TraceContext::scope(trace, dispatch(service, request))
+        .await
+        .unwrap_or_else(Problem::into_response)
 }
 
 async fn dispatch(service: &Service, request: Request) -> Reply {
     let (engine, uri) = (&*service.engine, request.uri().clone());
     let (route, name) = find(request.method(), uri.path())?;
-    let admitted = access::grant(&engine.config().security, request.headers());
+    let security = engine.present().catalog.security.clone();
+    let admitted = access::grant(&security, &Credentials::of(request.headers()));
     let is_admitted = admitted.is_ok();
     let grant =
         if route.needs == Needs::Nothing { admitted.unwrap_or(&NO_GRANT) } else { admitted? };
@@ -49,7 +40,16 @@ async fn dispatch(service: &Service, request: Request) -> Reply {
     if is_admitted && request.headers().contains_key(token::TOKEN) {
         engine.catch_up(&token::presented(&request)?).await?;
     }
-    (route.handler)(Call { service, engine, grant, routes: &ROUTES, name, request }).await
+    let response =
+        (route.handler)(Call { service, engine, grant, routes: &ROUTES, name, request }).await?;
+    Ok(reply::while_allowed(response, || {
+        let (engine, token, grant) =
+            (service.engine.clone(), security.token_of(grant), grant.clone());
+        move || {
+            let presented = token.as_ref().map(|token| token.reveal().as_bytes());
+            engine.present().catalog.security.grant(presented) == Some(&grant)
+        }
+    }))
 }
 
 /// The route, and what stands for the placeholder in its path.

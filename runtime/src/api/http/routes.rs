@@ -392,11 +392,11 @@ pub static ROUTES: [Route; 37] = [
         method: Method::GET,
         path: "/readyz",
         id: "readiness",
-        summary: "Whether it is serving, and in touch with Redis",
+        summary: "Whether it is serving, its tasks are well, and it is in touch with Redis",
         needs: Nothing,
         parameters: &[],
         body: None,
-        replies: &[(200, "object")],
+        replies: &[(200, "object"), (503, "object")],
         handler: |call| Box::pin(inspect::readiness(call)),
     },
     Route {

@@ -1,8 +1,7 @@
-//! One HTTP connection, from its first request to its graceful end.
+//! The HTTP port.
 
 use std::convert::Infallible;
-use std::future::poll_fn;
-use std::pin::Pin;
+
 use std::sync::Arc;
 
 use futures_util::FutureExt;
@@ -11,10 +10,10 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio_util::sync::CancellationToken;
 
+use super::connection::Connection;
 use super::problem::Problem;
-use super::router;
 use super::service::Service;
-use crate::api::port::{Activity, Link, Phase, Port, Protocol};
+use crate::api::port::{Activity, Link, Port, Protocol};
 use crate::engine::Engine;
 use crate::model::{Error, LoadError};
 
@@ -26,23 +25,7 @@ pub async fn serve(engine: Arc<Engine>, port: Port, stop: impl Future<Output = (
 
 impl Protocol for Service {
     async fn converse(self: Arc<Self>, link: Link, activity: Arc<Activity>) {
-        let activity = &*activity;
-        let service = service_fn(|request| {
-            activity.enter(Phase::Working);
-            router::answer(&self, request).map(|response| {
-                activity.enter(Phase::Idle);
-                Ok::<_, Infallible>(response)
-            })
-        });
-        let mut connection =
-            http1::Builder::new().writev(false).serve_connection(TokioIo::new(link), service);
-        let outcome = poll_fn(|context| {
-            if activity.is_ending() {
-                Pin::new(&mut connection).graceful_shutdown();
-            }
-            connection.poll_unpin(context)
-        });
-        if let Err(error) = outcome.await {
+        if let Err(error) = Connection::new(&self, link, &activity).run().await {
             tracing::debug!("a connection ended badly: {error}");
         }
     }

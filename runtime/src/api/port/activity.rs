@@ -10,7 +10,7 @@ use futures_util::task::AtomicWaker;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
     Idle,
-    /// Part of a request has arrived.
+    /// Part of a request has arrived. Entering it again, as more of a body arrives, gives the client more time.
     Receiving,
     /// The service owes an answer, and has time-outs of its own for that.
     Working,

@@ -1,6 +1,6 @@
 //! A client's socket, which reports its activity, with or without TLS over it.
 
-use std::io::Result;
+use std::io::{IoSlice, Result};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -13,6 +13,11 @@ use tokio_util::either::Either;
 
 use super::{Activity, Phase};
 
+/// The kernel takes no more output while this much is unsent. Left alone it takes megabytes, and a slow
+/// reader would seem to have stopped.
+#[cfg(target_os = "linux")]
+const MAX_UNSENT: u32 = 64 << 10;
+
 pub type Link = Either<Watched, Box<TlsStream<Watched>>>;
 
 /// None if the handshake fails, or the service stops first.
@@ -22,6 +27,8 @@ pub async fn open(
     tls: Option<TlsAcceptor>,
 ) -> Option<Link> {
     _ = stream.set_nodelay(true);
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT);
     let socket = Watched { stream, activity: activity.clone() };
     let Some(tls) = tls else { return Some(Either::Left(socket)) };
     activity.enter(Phase::Receiving);
@@ -62,6 +69,20 @@ impl AsyncWrite for Watched {
         let written = Pin::new(&mut self.stream).poll_write(context, bytes);
         self.activity.note_write(written.is_pending());
         written
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        pieces: &[IoSlice],
+    ) -> Poll<Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write_vectored(context, pieces);
+        self.activity.note_write(written.is_pending());
+        written
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Result<()>> {

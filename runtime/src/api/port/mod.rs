@@ -1,9 +1,10 @@
 //! What both protocols need of a port: a bound on connections, TLS, time-outs and a graceful end.
 
 mod activity;
+mod buffers;
 mod link;
 mod reaper;
-mod tls;
+mod wire;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -15,12 +16,14 @@ use tokio::time::{interval, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 pub use activity::{Activity, Phase};
+pub use buffers::Outgoing;
 pub use link::Link;
 use reaper::ConnectionReaper;
-pub use tls::acceptor;
+pub use wire::Wire;
 
+use crate::config::server_config;
 use crate::engine::Engine;
-use crate::model::{Limits, StartError};
+use crate::model::StartError;
 
 const TIME_TO_FINISH: Duration = Duration::from_secs(20);
 /// Connections past the limit are kept just long enough to be told so.
@@ -39,32 +42,36 @@ pub trait Protocol: Send + Sync + 'static {
     fn refuse(link: Link) -> impl Future<Output = ()> + Send;
 }
 
+/// A listener that has passed the checks of security.
 pub struct Port {
     listener: TcpListener,
-    tls: Option<TlsAcceptor>,
-    limits: Limits,
+    engine: Arc<Engine>,
 }
 
 impl Port {
     /// Refuses a listener that would let anyone in from beyond loopback.
-    pub fn new(engine: &Engine, listener: TcpListener) -> Result<Self, StartError> {
-        let security = &engine.config().security;
-        security
+    pub fn new(engine: &Arc<Engine>, listener: TcpListener) -> Result<Self, StartError> {
+        let catalog = engine.catalog();
+        catalog
+            .security
             .check_address(listener.local_addr().map_err(StartError::new)?)
             .map_err(StartError::new)?;
-        Ok(Self { listener, tls: acceptor(security)?, limits: engine.limits().clone() })
+        if let (Some(files), None) = (&catalog.security.tls, &catalog.certificate) {
+            server_config(files).map_err(StartError::new)?;
+        }
+        Ok(Self { listener, engine: engine.clone() })
     }
 
     /// Returns once `stop` has completed and the requests under way are answered.
     pub async fn serve<P: Protocol>(self, protocol: Arc<P>, stop: impl Future<Output = ()>) {
-        let Self { listener, tls, limits } = self;
+        let (Self { listener, engine }, limits) = (&self, self.engine.limits());
         let places = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
         let (served, refused) = (places(limits.max_connections), places(MAX_BEING_REFUSED));
-        let mut reaper = ConnectionReaper::new(&limits);
+        let mut reaper = ConnectionReaper::new(limits);
         let (mut rounds, mut stop) = (interval(reaper.round_interval()), pin!(stop));
         loop {
             let stream = tokio::select! {
-                stream = accept(&listener) => stream,
+                stream = accept(listener) => stream,
                 _ = rounds.tick() => {
                     reaper.make_round();
                     continue;
@@ -72,7 +79,12 @@ impl Port {
                 () = &mut stop => break,
             };
             let activity = Arc::new(Activity::default());
-            let opening = link::open(stream, activity.clone(), tls.clone());
+            let catalog = engine.catalog();
+            let tls = catalog.certificate.clone().map(TlsAcceptor::from);
+            if tls.is_none() && catalog.security.tls.is_some() {
+                continue;
+            }
+            let opening = link::open(stream, activity.clone(), tls);
             if let Ok(place) = served.clone().try_acquire_owned() {
                 let protocol = protocol.clone();
                 reaper.spawn(activity.clone(), async move {
@@ -90,7 +102,7 @@ impl Port {
                 }));
             }
         }
-        drop(listener);
+        drop(self.listener);
         if timeout(TIME_TO_FINISH, reaper.end_all()).await.is_err() {
             tracing::warn!(
                 "some requests were still under way after {} s",

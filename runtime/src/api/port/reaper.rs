@@ -71,7 +71,7 @@ impl ConnectionReaper {
             let is_overdue = if seen.is_blocked() {
                 reply > self.request_timeout
             } else if seen.is_in(Phase::Receiving) {
-                request > self.request_timeout
+                request.min(reply) > self.request_timeout
             } else {
                 seen.is_in(Phase::Idle) && request.min(reply) > self.idle_timeout
             };

@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::frame;
 use super::refusal::Refusal;
+use super::reply::Output;
 use crate::engine::{Cache, Catalog, Engine};
 use crate::model::text::excerpt;
 use crate::model::{Grant, Key, Rights, Spelling, Timestamp};
@@ -20,23 +22,42 @@ pub struct Call<'a> {
     /// What the command needs on each cache that it names.
     pub rights: Rights,
     pub arguments: Arguments<'a>,
+    /// For a reply that is written straight from memory.
+    pub output: Output<'a>,
 }
 
 impl<'a> Call<'a> {
+    #[inline]
     pub fn cache(&self, name: &str) -> Result<&'a Arc<Cache>, Refusal> {
         self.grant.check(self.rights, name)?;
         Ok(self.catalog.get(name)?)
     }
 
     /// The cache that the next argument names, and the rest of that argument.
+    #[inline]
     pub fn spelling(&mut self) -> Result<(&'a Arc<Cache>, Spelling<'a>), Refusal> {
         let (name, spelling) = Spelling::split(self.arguments.text()?);
         Ok((self.cache(name)?, spelling))
     }
 
     pub fn key(&mut self) -> Result<(Arc<Cache>, Key), Refusal> {
+        self.borrowed_key().map(|(cache, key)| (cache.clone(), key))
+    }
+
+    #[inline]
+    pub fn borrowed_key(&mut self) -> Result<(&'a Arc<Cache>, Key), Refusal> {
         let (cache, spelling) = self.spelling()?;
-        Ok((cache.clone(), cache.spelled_key(spelling)?))
+        Ok((cache, cache.spelled_key(spelling)?))
+    }
+
+    /// Has the next command's entry fetched while this one runs. Most pipelines keep to one cache, and most
+    /// keys are stored as they are spelled. A wrong guess costs little.
+    #[inline]
+    pub fn look_ahead(&self, cache: &Cache) {
+        let next = frame::first_argument(self.arguments.after);
+        if let Some(key) = next.and_then(|next| next.get(cache.spec.name.len() + 1..)) {
+            cache.tiers.memory.prefetch(key);
+        }
     }
 
     /// All the arguments that are left.
@@ -49,17 +70,21 @@ impl<'a> Call<'a> {
 pub struct Arguments<'a> {
     input: &'a [u8],
     ranges: std::slice::Iter<'a, Range<usize>>,
+    /// The input that follows the command.
+    after: &'a [u8],
 }
 
 impl<'a> Arguments<'a> {
-    pub fn new(input: &'a [u8], ranges: &'a [Range<usize>]) -> Self {
-        Self { input, ranges: ranges.iter() }
+    /// Of the whole command that the parser has found in `input`.
+    pub fn new(input: &'a [u8], parser: &'a frame::Parser) -> Self {
+        Self { input, ranges: parser.arguments[1..].iter(), after: &input[parser.end..] }
     }
 
     pub fn left(&self) -> usize {
         self.ranges.len()
     }
 
+    #[inline]
     pub fn bytes(&mut self) -> Result<&'a [u8], Refusal> {
         let range = self
             .ranges
@@ -72,6 +97,7 @@ impl<'a> Arguments<'a> {
         self.bytes().map(Bytes::copy_from_slice)
     }
 
+    #[inline]
     pub fn text(&mut self) -> Result<&'a str, Refusal> {
         str::from_utf8(self.bytes()?)
             .map_err(|_| Refusal::new("only a value can be binary; send this as UTF-8"))

@@ -10,7 +10,8 @@ use super::handshake;
 use super::handshake::{Multi, Session};
 use super::outcome::{Outcome, done};
 use super::refusal::Refusal;
-use super::reply::Reply;
+use super::reply::{Output, Reply};
+use crate::api::port::Outgoing;
 use crate::engine::{Engine, Present};
 use crate::model::Rights;
 use crate::model::text::excerpt;
@@ -119,28 +120,36 @@ static REFUSED: [Command; 3] = [
     session("DISCARD", 0..=0, handshake::end_transaction),
 ];
 
+#[inline]
 pub fn find(name: &[u8]) -> Result<&'static Command, Refusal> {
+    let is_named = |command: &&Command| command.name.as_bytes().eq_ignore_ascii_case(name);
     COMMANDS
         .iter()
-        .chain(&REFUSED)
-        .find(|command| command.name.as_bytes().eq_ignore_ascii_case(name))
-        .ok_or_else(|| {
-            let names = Vec::from_iter(COMMANDS.iter().map(|command| command.name)).join(", ");
-            Refusal::new(format!(
-                "unknown command '{}'; Larder supports {names}",
-                excerpt(&String::from_utf8_lossy(name))
-            ))
-        })
+        .find(is_named)
+        .or_else(|| REFUSED.iter().find(is_named))
+        .ok_or_else(|| unknown(name))
+}
+
+#[cold]
+fn unknown(name: &[u8]) -> Refusal {
+    let names = Vec::from_iter(COMMANDS.iter().map(|command| command.name)).join(", ");
+    Refusal::new(format!(
+        "unknown command '{}'; Larder supports {names}",
+        excerpt(&String::from_utf8_lossy(name))
+    ))
 }
 
 impl Command {
+    #[inline]
     pub fn begin(
         &self,
         engine: &Arc<Engine>,
         present: &Present,
         session: &mut Session,
         arguments: Arguments,
+        output: &mut Outgoing,
     ) -> Outcome {
+        session.follow(&present.catalog.security);
         if !self.arity.contains(&arguments.left()) {
             return Err(Refusal::new(format!(
                 "wrong number of arguments for '{}' command",
@@ -159,6 +168,7 @@ impl Command {
                 grant: session.admitted()?,
                 rights,
                 arguments,
+                output: Output { to: output, version: session.version },
             }),
         }
     }

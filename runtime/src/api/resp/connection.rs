@@ -14,10 +14,9 @@ use super::frame::Parser;
 use super::handshake::{Multi, Session};
 use super::outcome::Begun;
 use super::refusal::Refusal;
-use super::reply::Reply;
-use super::wire::Wire;
+use super::reply::{Output, Reply};
 use super::{commands, frame};
-use crate::api::port::{Activity, Link, Phase};
+use crate::api::port::{Activity, Link, Phase, Wire};
 use crate::engine::{Engine, Present};
 use crate::model::Limits;
 
@@ -29,10 +28,10 @@ pub struct Connection<'a> {
     activity: &'a Activity,
     wire: Wire,
     parser: Parser,
-    session: Session<'a>,
+    session: Session,
     limits_before_auth: Limits,
     owed: Owed,
-    /// Shared by a run of hits that have all arrived, and are answered with no wait between them.
+    /// Shared by a run of commands that have all arrived, and are answered with no wait between them.
     present: Option<Present>,
 }
 
@@ -56,7 +55,7 @@ impl<'a> Connection<'a> {
             activity,
             wire: Wire::new(link),
             parser: Parser::default(),
-            session: Session::new(&engine.config().security),
+            session: Session::new(engine.present().catalog.security.clone()),
             limits_before_auth: frame::limits_before_auth(),
             owed: Owed::default(),
             present: None,
@@ -116,48 +115,55 @@ impl<'a> Connection<'a> {
             if !std::mem::replace(&mut has_begun_any, true) {
                 self.activity.enter(Phase::Working);
             }
-            self.wire.borrow_output();
+            self.wire.output.borrow_room();
             if let Some(name) = self.parser.arguments.first() {
-                self.take(commands::find(&self.wire.input[name.clone()])).await?;
+                let command = commands::find(&self.wire.input[name.clone()]);
+                let (weight, room) = self.weigh(&command);
+                if self.owed.weight > room {
+                    self.present = None;
+                    self.pay_down_to(room).await?;
+                }
+                self.begin(command, weight);
             }
-            self.wire.consume(self.parser.end);
+            self.wire.input.consume(self.parser.end);
             self.parser.reset();
-            if self.wire.is_output_full() {
+            if self.wire.output.is_full() {
                 self.present = None;
                 self.wire.flush().await?;
             }
         }
         self.present = None;
-        if has_begun_any && self.owed.replies.is_empty() {
+        // Once a command is named, its arguments may take as long as they keep coming.
+        if (has_begun_any || !self.parser.arguments.is_empty()) && self.owed.replies.is_empty() {
             self.activity.enter(Phase::Receiving);
         }
         Ok(())
     }
 
-    async fn take(&mut self, command: Result<&'static Command, Refusal>) -> io::Result<()> {
+    /// Its share of the window, and how much may be owed when it begins.
+    fn weigh(&self, command: &Result<&Command, Refusal>) -> (usize, usize) {
         let keys = (self.parser.arguments.len() - 1).clamp(1, WINDOW);
         let (weight, limit) = match command.as_ref().map_or(Turn::Beside, |command| command.turn) {
             Turn::Alone => (WINDOW, WINDOW),
             Turn::Beside => (keys, WINDOW),
             Turn::AtOnce => (1, 4 * WINDOW),
         };
-        if self.owed.weight > limit - weight {
-            self.pay_down_to(limit - weight).await?;
-        }
-        let arguments = Arguments::new(&self.wire.input, &self.parser.arguments[1..]);
+        (weight, limit - weight)
+    }
+
+    fn begin(&mut self, command: Result<&Command, Refusal>, weight: usize) {
+        let arguments = Arguments::new(&self.wire.input, &self.parser);
         let present = self.present.take().unwrap_or_else(|| self.engine.present());
-        let begun = command
-            .and_then(|command| command.begin(self.engine, &present, &mut self.session, arguments));
-        (self.wire.output.version, self.wire.may_read_ahead) =
-            (self.session.version, self.session.grant.is_some());
+        let (start, output) = (self.wire.output.bytes.len(), &mut self.wire.output);
+        let begun = command.and_then(|command| {
+            command.begin(self.engine, &present, &mut self.session, arguments, output)
+        });
+        self.wire.may_read_ahead = self.session.grant.is_some();
+        self.present = matches!(begun, Ok(Begun::Written | Begun::Done(_))).then_some(present);
         let coming = match begun {
-            Ok(Begun::Hit(cached)) if self.owed.replies.is_empty() => {
-                self.wire.output.push_value(cached.bytes());
-                self.present = Some(present);
-                return Ok(());
-            }
-            Ok(Begun::Hit(cached)) => {
-                Coming::Ready(cached.value().map_or(Reply::Nil, |value| Reply::Bulk(value.bytes)))
+            Ok(Begun::Written) if self.owed.replies.is_empty() => return,
+            Ok(Begun::Written) => {
+                Coming::Ready(Reply::Encoded(self.wire.output.bytes.split_off(start)))
             }
             Ok(Begun::Done(reply)) => Coming::Ready(reply),
             Ok(Begun::Working(mut work)) => match (&mut work).now_or_never() {
@@ -167,12 +173,15 @@ impl<'a> Connection<'a> {
             Err(refusal) => Coming::Ready(refusal.into()),
         };
         self.owe(coming, weight);
-        Ok(())
+    }
+
+    fn send(&mut self, reply: Reply) {
+        Output { to: &mut self.wire.output, version: self.session.version }.push(reply);
     }
 
     fn owe(&mut self, coming: Coming, weight: usize) {
         match coming {
-            Coming::Ready(reply) if self.owed.replies.is_empty() => self.wire.output.push(reply),
+            Coming::Ready(reply) if self.owed.replies.is_empty() => self.send(reply),
             coming => {
                 self.owed.weight += weight;
                 self.owed.replies.push_back((coming, weight));
@@ -182,11 +191,11 @@ impl<'a> Connection<'a> {
 
     /// Takes the first reply, and those behind it that are ready.
     fn pay(&mut self, reply: Reply) {
-        self.wire.output.push(reply);
-        while !self.wire.is_output_full()
+        self.send(reply);
+        while !self.wire.output.is_full()
             && let Some(reply) = self.owed.next().now_or_never()
         {
-            self.wire.output.push(reply);
+            self.send(reply);
         }
         if self.owed.replies.is_empty() {
             self.activity.enter(Phase::Receiving);

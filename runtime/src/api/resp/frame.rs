@@ -40,6 +40,7 @@ pub struct Parser {
 
 impl Parser {
     /// Whether `input` begins with a whole command. It may have no arguments at all.
+    #[inline]
     pub fn advance(&mut self, input: &[u8], limits: &Limits) -> Result<bool, BadFrame> {
         let expected = match self.expected {
             Some(expected) => expected,
@@ -109,7 +110,18 @@ impl Parser {
     }
 }
 
+/// The word after the name of the command that `input` begins with, if it has arrived. It checks nothing.
+#[inline]
+pub fn first_argument(input: &[u8]) -> Option<&[u8]> {
+    let (_, start) = header(input, b'*').ok()??;
+    let (size, length) = header(&input[start..], b'$').ok()??;
+    let rest = input.get((start + length + 2).checked_add(size)?..)?;
+    let (size, length) = header(rest, b'$').ok()??;
+    rest[length..].get(..size)
+}
+
 /// The number after `mark`, and the length of its line. None if the line has not all arrived.
+#[inline]
 fn header(input: &[u8], mark: u8) -> Result<Option<(usize, usize)>, BadFrame> {
     if input.first().is_some_and(|&first| first != mark) {
         return Err(BadFrame::Malformed("a command must be an array of bulk strings"));

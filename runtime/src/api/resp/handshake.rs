@@ -1,5 +1,6 @@
 //! What clients send on connecting, and what a connection remembers of it.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use bytes::Bytes;
@@ -15,9 +16,11 @@ use crate::model::{Grant, Security};
 pub const REDIS_VERSION: &str = "7.0.0";
 const MAX_NAME: usize = 256;
 
-pub struct Session<'a> {
-    security: &'a Security,
-    pub grant: Option<&'a Grant>,
+/// What a connection has said of itself.
+pub struct Session {
+    security: Arc<Security>,
+    token: Option<Vec<u8>>,
+    pub grant: Option<Grant>,
     pub version: Version,
     pub is_leaving: bool,
     pub multi: Multi,
@@ -34,12 +37,13 @@ pub enum Multi {
     UnderWay,
 }
 
-impl<'a> Session<'a> {
-    pub fn new(security: &'a Security) -> Self {
+impl Session {
+    pub fn new(security: Arc<Security>) -> Self {
         static NEXT_ID: AtomicI64 = AtomicI64::new(1);
         Self {
+            grant: security.grant(None).cloned(),
             security,
-            grant: security.grant(None),
+            token: None,
             version: Version::Two,
             is_leaving: false,
             multi: Multi::None,
@@ -48,8 +52,17 @@ impl<'a> Session<'a> {
         }
     }
 
-    pub fn admitted(&self) -> Result<&'a Grant, Refusal> {
-        self.grant.ok_or_else(no_auth)
+    /// After a reload, its token has the rights that it has there, or none.
+    #[inline]
+    pub fn follow(&mut self, security: &Arc<Security>) {
+        if !Arc::ptr_eq(&self.security, security) {
+            (self.grant, self.security) =
+                (security.grant(self.token.as_deref()).cloned(), security.clone());
+        }
+    }
+
+    pub fn admitted(&self) -> Result<&Grant, Refusal> {
+        self.grant.as_ref().ok_or_else(no_auth)
     }
 
     pub fn refuse_frame(&self, bad: BadFrame) -> Refusal {
@@ -63,7 +76,8 @@ impl<'a> Session<'a> {
         let wrong = || {
             Refusal::with_code("WRONGPASS", "the password is not a token that this service knows")
         };
-        self.grant = Some(self.security.grant(Some(token)).ok_or_else(wrong)?);
+        self.grant = Some(self.security.grant(Some(token)).ok_or_else(wrong)?.clone());
+        self.token = Some(token.to_vec());
         Ok(())
     }
 

@@ -11,14 +11,13 @@ mod outcome;
 mod presence;
 mod refusal;
 mod reply;
-mod wire;
 
 use std::sync::Arc;
 
 use self::connection::Connection;
 use self::refusal::Refusal;
-use self::wire::Wire;
-use super::port::{Activity, Link, Port, Protocol};
+use self::reply::{Output, Version};
+use super::port::{Activity, Link, Port, Protocol, Wire};
 use crate::engine::Engine;
 use crate::model::{Error, LoadError};
 
@@ -37,7 +36,7 @@ impl Protocol for Service {
 
     async fn refuse(link: Link) {
         let mut wire = Wire::new(link);
-        wire.output
+        Output { to: &mut wire.output, version: Version::Two }
             .push(Refusal::from(Error::from(LoadError::Overloaded("max_connections"))).into());
         _ = wire.close().await;
     }

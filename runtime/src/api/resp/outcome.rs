@@ -4,13 +4,12 @@ use futures_util::future::BoxFuture;
 
 use super::refusal::Refusal;
 use super::reply::Reply;
-use crate::engine::MemoryEntry;
 
 /// How far a command gets without waiting.
 pub enum Begun {
     Done(Reply),
-    /// Written straight from memory.
-    Hit(MemoryEntry),
+    /// Its reply is in the call's output.
+    Written,
     Working(BoxFuture<'static, Result<Reply, Refusal>>),
 }
 

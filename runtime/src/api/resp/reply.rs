@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::refusal::Refusal;
+use crate::api::port::Outgoing;
 use crate::model::Answer;
 
 pub enum Reply {
@@ -13,6 +14,8 @@ pub enum Reply {
     Nil,
     Array(Vec<Reply>),
     Map(Vec<(Reply, Reply)>),
+    /// As it is sent.
+    Encoded(Vec<u8>),
 }
 
 pub const OK: Reply = Reply::Status("OK");
@@ -60,14 +63,13 @@ pub enum Version {
     Three = 3,
 }
 
-/// Replies that have yet to be sent.
-#[derive(Default)]
-pub struct Output {
-    pub bytes: Vec<u8>,
+/// Writes replies behind those that have yet to be sent.
+pub struct Output<'a> {
+    pub to: &'a mut Outgoing,
     pub version: Version,
 }
 
-impl Output {
+impl Output<'_> {
     pub fn push(&mut self, reply: Reply) {
         match reply {
             Reply::Status(text) => self.push_line(b'+', text),
@@ -76,8 +78,13 @@ impl Output {
                 self.push_line(b'-', &refusal.to_string().replace(['\r', '\n'], " "))
             }
             Reply::Integer(number) => self.push_number(b':', number),
-            Reply::Bulk(bytes) => self.push_value(Some(&bytes)),
+            Reply::Bulk(bytes) => {
+                self.push_number(b'$', bytes.len());
+                self.to.push(bytes);
+                self.to.bytes.extend_from_slice(b"\r\n");
+            }
             Reply::Nil => self.push_value(None),
+            Reply::Encoded(bytes) => self.to.bytes.extend_from_slice(&bytes),
             Reply::Array(items) => {
                 self.push_number(b'*', items.len());
                 items.into_iter().for_each(|item| self.push(item));
@@ -92,25 +99,28 @@ impl Output {
         }
     }
 
+    #[inline]
     pub fn push_value(&mut self, value: Option<&[u8]>) {
         match (value, self.version) {
             (Some(bytes), _) => {
                 self.push_number(b'$', bytes.len());
-                self.bytes.extend_from_slice(bytes);
-                self.bytes.extend_from_slice(b"\r\n");
+                self.to.bytes.extend_from_slice(bytes);
+                self.to.bytes.extend_from_slice(b"\r\n");
             }
             (None, Version::Two) => self.push_line(b'$', "-1"),
             (None, Version::Three) => self.push_line(b'_', ""),
         }
     }
 
+    #[inline]
     fn push_number(&mut self, mark: u8, number: impl itoa::Integer) {
         self.push_line(mark, itoa::Buffer::new().format(number));
     }
 
+    #[inline]
     fn push_line(&mut self, mark: u8, text: &str) {
-        self.bytes.push(mark);
-        self.bytes.extend_from_slice(text.as_bytes());
-        self.bytes.extend_from_slice(b"\r\n");
+        self.to.bytes.push(mark);
+        self.to.bytes.extend_from_slice(text.as_bytes());
+        self.to.bytes.extend_from_slice(b"\r\n");
     }
 }

@@ -6,15 +6,15 @@ use std::sync::Arc;
 use futures_util::{FutureExt, StreamExt, stream};
 use parking_lot::RwLock;
 
-use super::entry_write::write_entry;
+use super::entry_write::{write_entry, write_to_memory};
 use super::journal::{Journal, Notice};
 use super::open_commits::OpenCommits;
 use super::reach::Reach;
-use super::step::{Dependents, Step, StepOutcome};
+use super::step::{Dependents, Step, StepOutcome, Terms};
 use crate::engine::context::Context;
 use crate::engine::stats::{Event, Recorder, Traffic};
 use crate::engine::tiers::Tiers;
-use crate::model::{Change, Error, NotStored, Position, Selection, Stored, Strength};
+use crate::model::{Change, Entry, Error, Key, NotStored, Position, Selection, Stored, Strength};
 use crate::redis::{Receipt, Redis};
 
 /// These share a connection, so they cost about one round trip together.
@@ -98,6 +98,24 @@ impl Committer {
             self.clear_dependents(cache).await;
         }
     }
+
+    /// Whether a write to this cache is one step that waits for nothing.
+    pub fn can_write_at_once(&self, cache: &Arc<Tiers>) -> bool {
+        self.redis.is_none() && self.reach.read().ends_at(cache)
+    }
+
+    /// Commits a write for which [`can_write_at_once`](Self::can_write_at_once) has just held.
+    #[inline]
+    pub fn write_at_once(
+        &self,
+        cache: &Tiers,
+        key: &Key,
+        entry: Option<Entry>,
+        terms: Option<Terms>,
+    ) -> Stored {
+        write_to_memory(cache, &self.journal, key, entry, terms).0
+    }
+
     /// The steps run in no order. If Redis is out of reach, memory is still invalidated.
     pub async fn commit(
         self: &Arc<Self>,
@@ -181,9 +199,6 @@ impl Commit {
     async fn take(&self, step: Step) -> StepOutcome {
         match step {
             Step::Write { cache, key, entry, verdict, terms } => {
-                cache
-                    .journal
-                    .note_own(&Selection::Entry(key.clone()), entry.as_ref().map(|entry| entry.id));
                 let (stored, receipt) =
                     write_entry(&cache, &self.committer.journal, key, entry, terms).await?;
                 Ok((verdict.and(stored), receipt))

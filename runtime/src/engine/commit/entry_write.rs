@@ -6,8 +6,10 @@ use super::journal::{Journal, Notice};
 use super::step::{Fence, StepOutcome, Terms};
 use crate::engine::stats::{Event, Traffic};
 use crate::engine::tiers::Tiers;
-use crate::model::{Change, ClaimId, Entry, Key, LoadError, NotStored, Selection, Unavailable};
-use crate::redis::{Proviso, Receipt, Table, Written};
+use crate::model::{
+    Change, ClaimId, Entry, Key, LoadError, NotStored, Selection, Stored, Unavailable, Value,
+};
+use crate::redis::{Proviso, Table, Written};
 
 pub async fn write_entry(
     tiers: &Tiers,
@@ -16,26 +18,41 @@ pub async fn write_entry(
     entry: Option<Entry>,
     terms: Option<Terms>,
 ) -> StepOutcome {
-    let value = tiers.rules.stats.is_recording().then(|| entry.as_ref()?.value.clone()).flatten();
-    let outcome = match &tiers.table {
-        Some(table) => write_to_redis(tiers, table, &key, entry, terms).await,
-        None => Ok(write_to_memory(tiers, journal, &key, entry, terms)),
+    let Some(table) = &tiers.table else {
+        let (stored, serial) = write_to_memory(tiers, journal, &key, entry, terms);
+        return Ok((stored, Journal::receipt(serial)));
     };
+    let recorded = note_begun(tiers, &key, entry.as_ref());
+    let outcome = write_to_redis(tiers, table, &key, entry, terms).await;
     if !matches!(outcome, Ok((Err(NotStored::ConditionUnmet), _))) {
-        tiers.rules.stats.note(Event::Write);
-        tiers.rules.stats.record(|| Traffic::Written(key, value));
+        note_made(tiers, &key, recorded);
     }
     outcome
 }
 
-fn write_to_memory(
+/// Returns the value, if it is to be recorded.
+#[inline]
+fn note_begun(tiers: &Tiers, key: &Key, entry: Option<&Entry>) -> Option<Value> {
+    tiers.journal.note_own(&Selection::Entry(key.clone()), entry.map(|entry| entry.id));
+    tiers.rules.stats.is_recording().then(|| entry?.value.clone()).flatten()
+}
+
+#[inline]
+fn note_made(tiers: &Tiers, key: &Key, recorded: Option<Value>) {
+    tiers.rules.stats.note(Event::Write);
+    tiers.rules.stats.record(|| Traffic::Written(key.clone(), recorded));
+}
+
+/// For a node with no Redis. Also returns the write's serial in the journal, or zero.
+#[inline]
+pub fn write_to_memory(
     tiers: &Tiers,
     journal: &Journal,
     key: &Key,
     entry: Option<Entry>,
     terms: Option<Terms>,
-) -> (Result<(), NotStored>, Receipt) {
-    let memory = &tiers.memory;
+) -> (Stored, u64) {
+    let (memory, recorded) = (&tiers.memory, note_begun(tiers, key, entry.as_ref()));
     let stored = match terms {
         Some(Terms::Confirmed(Fence::Local(guard))) if guard.is_from(memory) => guard.commit(entry),
         Some(Terms::If(test)) => memory.write_if(key, entry, &test),
@@ -43,10 +60,11 @@ fn write_to_memory(
         None => memory.write(key, entry),
     };
     if stored == Err(NotStored::ConditionUnmet) {
-        return (stored, Receipt::default());
+        return (stored, 0);
     }
+    note_made(tiers, key, recorded);
     let (cache, selection) = (tiers.rules.spec.clone(), Selection::Entry(key.clone()));
-    (stored, journal.log(Notice::Changed { cache, selection, change: Change::Write }))
+    (stored, journal.append(Notice::Changed { cache, selection, change: Change::Write }))
 }
 
 async fn write_to_redis(

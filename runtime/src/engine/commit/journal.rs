@@ -45,15 +45,26 @@ impl Journal {
     }
 
     pub fn log(&self, notice: Notice) -> Receipt {
+        Self::receipt(self.append(notice))
+    }
+
+    /// Returns the notice's serial.
+    pub fn append(&self, notice: Notice) -> u64 {
         let mut serial = 0;
-        self.0.send_modify(|recent| {
+        self.0.send_if_modified(|recent| {
             if recent.notices.len() == LENGTH {
                 recent.notices.pop_front();
             }
             recent.notices.push_back(notice);
             recent.head += 1;
             serial = recent.head;
+            // Mostly nobody waits, and waking costs several locks even then.
+            !self.0.is_closed()
         });
+        serial
+    }
+
+    pub fn receipt(serial: u64) -> Receipt {
         Receipt { position: Position::at(0, serial), ..Receipt::default() }
     }
 

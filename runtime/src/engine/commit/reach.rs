@@ -16,6 +16,8 @@ pub struct Reach {
     caches: HashMap<String, Arc<Tiers>>,
     /// For each cache, those that depend on it, directly or not.
     dependents: HashMap<String, Vec<Arc<Tiers>>>,
+    /// The addresses of the tiers that have no dependents.
+    leaves: HashSet<usize>,
 }
 
 impl Reach {
@@ -23,9 +25,17 @@ impl Reach {
         let caches: HashMap<_, _> =
             caches.map(|cache| (cache.rules.spec.name.clone(), cache)).collect();
         let sources = caches.values().flat_map(|cache| &cache.rules.spec.depends_on);
-        let dependents =
+        let dependents: HashMap<_, Vec<_>> =
             sources.map(|source| (source.clone(), find_dependents(source, &caches))).collect();
-        Self { caches, dependents }
+        let leaves =
+            caches.iter().filter(|(name, _)| dependents.get(*name).is_none_or(Vec::is_empty));
+        let leaves = leaves.map(|(_, cache)| Arc::as_ptr(cache).addr()).collect();
+        Self { caches, dependents, leaves }
+    }
+
+    /// Whether these tiers are serving, and a change to them reaches no others.
+    pub fn ends_at(&self, cache: &Arc<Tiers>) -> bool {
+        self.leaves.contains(&Arc::as_ptr(cache).addr())
     }
 
     /// The caches whose entries may have tags.

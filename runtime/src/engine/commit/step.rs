@@ -46,11 +46,8 @@ impl Step {
 
     /// Replaces the lifetime that the policy gave a written value.
     pub fn living_for(mut self, lifetime: Option<Duration>) -> Self {
-        if let (Self::Write { cache, entry: Some(entry), .. }, Some(lifetime)) =
-            (&mut self, lifetime)
-            && entry.value.is_some()
-        {
-            cache.rules.end_after(entry, lifetime);
+        if let Self::Write { cache, entry, .. } = &mut self {
+            cache.rules.replace_lifetime(entry, lifetime);
         }
         self
     }

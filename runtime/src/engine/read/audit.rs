@@ -12,12 +12,20 @@ use crate::engine::stats::Event;
 use crate::memory::MemoryEntry;
 use crate::model::{Key, ValueKind};
 
-pub fn audit_by_chance(loader: &Loader, key: &Key, cached: &MemoryEntry, age: Duration) {
+pub fn audit_by_chance(
+    loader: &Loader,
+    key: &Key,
+    entry: impl FnOnce() -> Option<MemoryEntry>,
+    age: Duration,
+) {
     let rules = &loader.ends.tiers.rules;
     // Half of the turns at the origin stay free for readers.
     let has_room = || loader.state.limiter.running() * 2 < rules.settings.max_concurrent_loads;
-    if fastrand::f64() < rules.settings.audit && has_room() {
-        rules.context.spawn(audit(loader.clone(), key.clone(), cached.clone(), age));
+    if fastrand::f64() < rules.settings.audit
+        && has_room()
+        && let Some(cached) = entry()
+    {
+        rules.context.spawn(audit(loader.clone(), key.clone(), cached, age));
     }
 }
 

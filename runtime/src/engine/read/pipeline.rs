@@ -10,8 +10,9 @@ use crate::engine::load::{Load, Loadable, Loader, PendingLoad, Prepared};
 use crate::engine::rules::{Priority, Rules};
 use crate::engine::stats::{Event, Traffic};
 use crate::engine::tiers::{Finding, Found, Subject, Tiers};
+use crate::memory::MemoryEntry;
 use crate::model::{
-    Answer, Directives, EntryId, Error, Forwarded, Key, MissPolicy, Source, Tier, Timestamp,
+    Answer, Directives, EntryId, Error, Forwarded, Key, Life, MissPolicy, Source, Tier, Timestamp,
 };
 
 /// What the tiers have for a read.
@@ -169,8 +170,9 @@ impl Pipeline {
         match verdict {
             Verdict::Answer(answer, None) => Ok(answer),
             Verdict::Answer(answer, Some(pending)) => {
-                if let Some(entry) = self.tiers.memory.peek(pending.key()) {
-                    self.rules.pause_refreshing(&entry);
+                let (memory, due) = (&self.tiers.memory, self.rules.after_refresh_began());
+                if let Some(id) = memory.inspect(pending.key(), |entry| entry.life().id) {
+                    memory.amend(pending.key(), id, |life| life.refresh_due = due);
                 }
                 pending.run_behind(S::ask_origin);
                 Ok(answer)
@@ -184,22 +186,35 @@ impl Pipeline {
 
     fn serve<T>(&self, finding: Finding<T>) -> Answer<T> {
         let (now, source) = (self.rules.now(), Source::Hit(finding.found.tier));
-        self.note_hit(&finding.key, &finding.found, now);
+        self.note_found(&finding.key, &finding.found, now);
         finding.answer(source, now)
     }
 
-    /// Counts an access to a live entry.
+    pub fn note_found(&self, key: &Key, found: &Found, now: Timestamp) {
+        self.note_hit(key, found, found.tier, now, || Some(found.cached.clone()));
+    }
+
+    /// Counts an access to a live entry. `entry` gives all of it, which is seldom needed.
     #[inline]
-    pub fn note_hit(&self, key: &Key, found: &Found, now: Timestamp) {
+    pub fn note_hit(
+        &self,
+        key: &Key,
+        life: &Life,
+        tier: Tier,
+        now: Timestamp,
+        entry: impl Fn() -> Option<MemoryEntry>,
+    ) {
         let Rules { stats, settings, .. } = &*self.rules;
-        self.tiers.note_access(key, found, now);
-        stats.note(match found.tier {
+        self.tiers.note_access(key, life, now, || Some(entry()?.to_entry()));
+        stats.note(match tier {
             Tier::Memory => Event::MemoryHit,
             Tier::Redis => Event::RedisHit,
         });
         if (stats.is_recording() || settings.audit > 0.0) && !key.is_auxiliary() {
-            stats.record(|| Traffic::Hit(key.clone(), found.value()));
-            audit_by_chance(&self.loader, key, found, now.since(found.written()));
+            if let Some(entry) = stats.is_recording().then(&entry).flatten() {
+                stats.record(|| Traffic::Hit(key.clone(), entry.into_value()));
+            }
+            audit_by_chance(&self.loader, key, entry, now.since(life.written()));
         }
     }
 }

@@ -10,10 +10,12 @@ use super::budget::Budget;
 use super::pipeline::{Begun, Holding, Pipeline, Verdict};
 use crate::engine::context::work_on;
 use crate::engine::load::{Load, load_together};
-use crate::engine::tiers::{Finding, Found};
+use crate::engine::tiers::Finding;
 use crate::engine::workers::Restorer;
-use crate::memory::MemoryEntry;
-use crate::model::{Answer, Directives, Error, Key, Lifetime, Source, Tier, Timestamp, Value};
+use crate::memory::EntryView;
+use crate::model::{
+    Answer, Directives, Error, Key, Lifetime, Source, Tier, Timestamp, Value, ValueRef,
+};
 
 const MAX_CONCURRENT_LOOKUPS: usize = 512;
 /// One batch never fills the queue of loads by itself.
@@ -31,27 +33,46 @@ impl Reader {
         Self { pipeline, restorer }
     }
 
-    /// The entry that answers a read and its age, if memory has it and nothing more is to be decided.
-    /// It allocates nothing.
-    pub fn hit(&self, key: &Key, now: Timestamp) -> Option<(MemoryEntry, Duration)> {
+    /// Gives `serve` the value and its age, if memory has it, it is not large, and nothing more is to be decided.
+    /// It allocates nothing. `serve` runs under a lock of the store, so it should only copy the bytes.
+    #[inline]
+    pub fn hit<T>(
+        &self,
+        key: &Key,
+        now: Timestamp,
+        serve: impl FnOnce(Option<ValueRef>, Duration) -> T,
+    ) -> Option<T> {
         let counters = &self.pipeline.rules.stats.counters;
         let sample = counters.next_sample_weight().map(|weight| (Instant::now(), weight));
-        let found = self.plain_hit(key, now)?;
+        let served = self.plain_hit(key, now, |entry, age| {
+            (!entry.is_shared()).then(|| serve(entry.value(), age))
+        })?;
         if let Some((began, weight)) = sample {
             counters.read_time.note(began.elapsed(), weight);
         }
-        let age = now.since(found.written());
-        Some((found.cached, age))
+        Some(served)
     }
 
     #[inline]
-    fn plain_hit(&self, key: &Key, now: Timestamp) -> Option<Found> {
+    fn plain_hit<T>(
+        &self,
+        key: &Key,
+        now: Timestamp,
+        read: impl FnOnce(&EntryView, Duration) -> Option<T>,
+    ) -> Option<T> {
         let Pipeline { rules, tiers, .. } = &self.pipeline;
-        let found = tiers
-            .live_in_memory(key, now)
-            .filter(|found| !rules.is_refresh_check_due(found, now))?;
-        self.pipeline.note_hit(key, &found, now);
-        Some(found)
+        let read_if_plain = |entry: &EntryView| {
+            let life = entry.life();
+            let is_plain = tiers.trusts(&life, now)
+                && rules.is_live(&life, now)
+                && !rules.is_refresh_check_due(&life, now);
+            Some((is_plain.then(|| read(entry, now.since(life.written())))??, life))
+        };
+        let (result, life) =
+            rules.settings.enabled.then(|| tiers.memory.read(key, read_if_plain))??;
+        let entry = || tiers.memory.peek(key).filter(|entry| entry.id == life.id);
+        self.pipeline.note_hit(key, &life, Tier::Memory, now, entry);
+        Some(result)
     }
 
     /// Reads through the cache's origin, if it has one.
@@ -84,11 +105,12 @@ impl Reader {
         let (now, may_hit) = (rules.now(), self.pipeline.passes_by(directives).is_none());
         answers.reserve(keys.len());
         for key in keys.iter().filter(|&key| seen.insert(key)) {
-            let Some(found) = may_hit.then(|| self.plain_hit(key, now)).flatten() else {
+            let Some(answer) = may_hit.then(|| self.plain_hit(key, now, answer_of)).flatten()
+            else {
                 others.push(key.clone());
                 continue;
             };
-            let answer = Finding::of(key, found).answer(Source::Hit(Tier::Memory), now);
+
             budget.spend(answer.size())?;
             answers.insert(key.clone(), Ok(answer));
         }
@@ -168,9 +190,9 @@ impl Reader {
             Some(found) if rules.is_live(&found, now) => {
                 let mut refresh = None;
                 if !directives.only_if_cached && rules.is_refresh_check_due(&found, now) {
-                    let (rules, key, entry) = (rules.clone(), key.clone(), found.cached.clone());
+                    let (tiers, key, entry) = (tiers.clone(), key.clone(), found.cached.clone());
                     refresh =
-                        work_on(entry.size(), move || rules.refresh_needed(&key, &entry, now))
+                        work_on(entry.size(), move || tiers.refresh_needed(&key, &entry, now))
                             .await;
                 }
                 Holding::Live(Finding::of(key, found), refresh)
@@ -186,6 +208,10 @@ impl Reader {
             None => false,
         }
     }
+}
+
+fn answer_of(entry: &EntryView, age: Duration) -> Option<Answer> {
+    Some(Answer { value: entry.to_value(), source: Source::Hit(Tier::Memory), age })
 }
 
 fn size_of_answer((_, answer): &(Key, Result<Answer, Error>)) -> usize {

@@ -9,7 +9,7 @@ use super::preload::{PAUSE_AFTER_FAILURE, Preloader};
 use super::reader::Reader;
 use crate::engine::context::blocking;
 use crate::engine::tiers::{Found, Tiers};
-use crate::memory::MemoryEntry;
+use crate::memory::EntryView;
 use crate::model::{Directives, Error};
 
 const PAUSE_BETWEEN_LOOKS: Duration = Duration::from_millis(20);
@@ -49,9 +49,9 @@ async fn repair(tiers: &Arc<Tiers>, reader: &Reader, mark: Found) -> Result<(), 
     let (audited, now) = (tiers.clone(), tiers.rules.now());
     let holes = blocking(move || {
         let rules = &audited.rules;
-        let is_current = |entry: &MemoryEntry| {
-            rules.is_live(entry, now)
-                && (!entry.has_value() || entry.aliases().version == rules.index_version)
+        let is_current = |entry: &EntryView| {
+            rules.is_live(&entry.life(), now)
+                && (entry.value().is_none() || entry.index_version() == rules.index_version)
         };
         audited.memory.audit(&mark.cached, is_current)
     });

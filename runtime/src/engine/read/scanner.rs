@@ -126,7 +126,7 @@ impl Scanner {
             None => Holding::Live(finding, refresh),
             Some(source) => {
                 let now = self.pipeline.rules.now();
-                self.pipeline.note_hit(&list.key, mark, now);
+                self.pipeline.note_found(&list.key, mark, now);
                 Holding::Answered(finding.answer(source, now))
             }
         }))
@@ -140,9 +140,9 @@ impl Scanner {
                 (ListEntries::of(&tiers, &list, &mark, Wanted::Live)?, tiers.rules.now());
             let mut refresh = None;
             for (key, found) in &members.entries {
-                tiers.note_access(key, found, now);
+                tiers.note_access(key, found, now, || Some(found.to_entry()));
                 if refresh != Some(Priority::Foreground) {
-                    refresh = tiers.rules.refresh_needed(key, found, now).or(refresh);
+                    refresh = tiers.refresh_needed(key, found, now).or(refresh);
                 }
             }
             // After a background refresh has begun, the next waits a moment.

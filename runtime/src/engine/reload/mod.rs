@@ -3,6 +3,7 @@
 mod active_modules;
 mod connections;
 mod reloader;
+mod report;
 mod validation;
 
 pub use self::reloader::{Reloader, ReloaderHandle};

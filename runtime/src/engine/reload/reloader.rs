@@ -11,12 +11,12 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::active_modules::{ActiveModules, Misfit, Refusals};
 use super::connections::Connections;
-use crate::config::{Sources, WatchedConfig};
+use super::report;
+use crate::config::{Occasion, Progress, Sources, WatchedCertificate, WatchedConfig};
 use crate::engine::cache::{Cache, FirstAttempts};
 use crate::engine::catalog::{Catalog, Problem};
 use crate::engine::commit::{Notice, Reach};
 use crate::engine::node::Node;
-use crate::model::text::listed;
 use crate::model::{Change, Clock, Restore, Selection, StartError, Strength};
 use crate::origin::{Origins, create_demo_database};
 use crate::policy::{Folder, FolderWatch, Sandbox, module_name};
@@ -33,6 +33,7 @@ pub struct Reloader {
     pub catalog: Arc<ArcSwap<Catalog>>,
     folder: Folder,
     config: WatchedConfig,
+    certificate: WatchedCertificate,
     origins: Connections,
     /// The jobs of the caches that are serving.
     tasks: Vec<AbortOnDropHandle<Option<()>>>,
@@ -95,6 +96,7 @@ impl Reloader {
                 catalog: Arc::default(),
                 tasks: Vec::new(),
                 folder,
+                certificate: WatchedCertificate::load(config.current.node.security.tls.as_ref()),
                 config,
                 origins,
                 active,
@@ -105,51 +107,67 @@ impl Reloader {
 
     /// The catalog that a start would put in force.
     pub fn unpublished(&self, refusals: &Refusals) -> Result<Catalog, StartError> {
-        let validated_caches =
-            self.active.validated_caches(&self.origins).map_err(StartError::new)?;
-        let policies = self.active.modules.values().cloned().collect();
-        let catalog = Catalog::default().successor(
-            validated_caches,
-            policies,
-            self.problems(refusals),
-            &self.node,
-        );
-        self.warn_of_unused_settings(&catalog);
+        let catalog = self.successor(&Catalog::default(), refusals)?;
+        self.warn_of_slips(&catalog);
         Ok(catalog)
+    }
+
+    fn successor(&self, old: &Catalog, refusals: &Refusals) -> Result<Catalog, StartError> {
+        Ok(old.successor(
+            self.active.validated_caches(&self.origins).map_err(StartError::new)?,
+            self.active.modules.values().cloned().collect(),
+            self.problems(refusals),
+            &self.config.current.node.security,
+            self.certificate.current.clone(),
+            &self.node,
+        ))
     }
 
     /// Puts the first catalog in force, and goes on in the background.
     pub fn start(mut self, first: &Refusals) -> Result<ReloaderHandle, StartError> {
+        self.config.watch();
         self.publish(first);
         let (wake, woken) = sync_channel(1);
-        let (requests, requested) = mpsc::unbounded_channel();
-        let watch = FolderWatch::new(self.folder.path.clone(), wake.clone());
+        let (requests, mut requested) = mpsc::unbounded_channel();
+        let supervisor = self.node.context.supervisor.clone();
+        let mut watch = FolderWatch::new(self.folder.path.clone(), wake.clone());
         std::thread::Builder::new()
             .name("larder-reload".to_owned())
-            .spawn(move || self.run(watch, &woken, requested))
+            .spawn(move || {
+                // A run that has panicked may have read a change, and not put it in force.
+                let mut is_restart = false;
+                supervisor.keep_blocking("reloading", || {
+                    if std::mem::replace(&mut is_restart, true) {
+                        self.apply();
+                    }
+                    self.run(&mut watch, &woken, &mut requested);
+                });
+            })
             .map_err(|error| StartError::new(format!("cannot start a thread: {error}")))?;
         Ok(ReloaderHandle { wake, requests })
     }
 
     fn run(
-        mut self,
-        mut watch: FolderWatch,
+        &mut self,
+        watch: &mut FolderWatch,
         woken: &Receiver<()>,
-        mut requested: mpsc::UnboundedReceiver<oneshot::Sender<()>>,
+        requested: &mut mpsc::UnboundedReceiver<oneshot::Sender<()>>,
     ) {
         let mut waiting = Vec::new();
         while !requested.is_closed() {
             waiting.extend(std::iter::from_fn(|| requested.try_recv().ok()));
             watch.renew();
-            if self.config.scan() | self.folder.scan(&self.config.current.policy_settings) {
-                let refusals = self.active.update(
-                    &self.folder.files,
-                    &self.config.current.caches,
-                    &self.origins,
-                );
-                self.publish(&refusals);
+            let occasion = if waiting.is_empty() { Occasion::Routine } else { Occasion::Request };
+            let files = [
+                self.config.scan(occasion),
+                self.certificate.scan(self.config.current.node.security.tls.as_ref()),
+            ];
+            if self.folder.scan(&self.config.current.policy_settings)
+                || files.contains(&Progress::Read)
+            {
+                self.apply();
             }
-            if self.folder.is_settling || self.config.is_settling {
+            if self.folder.is_settling || files.contains(&Progress::Settling) {
                 std::thread::sleep(POLL_WHILE_SETTLING);
             } else {
                 waiting.drain(..).for_each(|done| _ = done.send(()));
@@ -158,17 +176,16 @@ impl Reloader {
         }
     }
 
+    fn apply(&mut self) {
+        let refusals =
+            self.active.update(&self.folder.files, &self.config.current.caches, &self.origins);
+        self.publish(&refusals);
+    }
+
     fn publish(&mut self, refusals: &Refusals) {
-        // The active set holds only what has passed this check.
-        let Ok(validated_caches) = self.active.validated_caches(&self.origins) else { return };
-        let policies = self.active.modules.values().cloned().collect();
         let old = self.catalog.load_full();
-        let new = Arc::new(old.successor(
-            validated_caches,
-            policies,
-            self.problems(refusals),
-            &self.node,
-        ));
+        // The active set holds only what has passed the checks.
+        let Ok(new) = self.successor(&old, refusals).map(Arc::new) else { return };
         // Before, so that the new version finds nothing old; after, for what came in between.
         let ended: Vec<_> = old.ended_by(&new).cloned().collect();
         self.empty(&ended);
@@ -186,7 +203,8 @@ impl Reloader {
         }
         self.empty(&ended);
         self.restart_tasks(&old, &new);
-        self.report(&old, &new);
+        report::changes(&old, &new);
+        self.warn_of_slips(&new);
         drop((old, ended));
         self.origins.close_unused();
     }
@@ -268,41 +286,21 @@ impl Reloader {
         modules
             .chain(folder)
             .chain(config.map(|error| problem(&self.config.name(), error)))
+            .chain(
+                self.certificate
+                    .error
+                    .clone()
+                    .map(|error| problem(&self.certificate.name(), error)),
+            )
             .collect()
     }
 
-    fn report(&self, old: &Catalog, new: &Catalog) {
-        for policy in &new.policies {
-            if !old.policies.iter().any(|known| Arc::ptr_eq(known, policy)) {
-                let caches = listed(policy.caches.iter().map(|cache| &cache.name));
-                tracing::info!("{} is serving {caches}", policy.name());
-            }
-        }
-        for policy in
-            old.policies.iter().filter(|policy| !self.active.modules.contains_key(policy.name()))
-        {
-            tracing::info!("{} is gone", policy.name());
-        }
-        for Problem { file, error } in
-            new.problems.iter().filter(|problem| !old.problems.contains(problem))
-        {
-            tracing::error!("{file} is not in force: {error}");
-        }
-        self.warn_of_unused_settings(new);
-    }
-
-    fn warn_of_unused_settings(&self, new: &Catalog) {
-        for module in self.config.current.policy_settings.keys() {
-            if !self.folder.files.keys().any(|file| module_name(file) == module) {
-                tracing::warn!(
-                    "`[settings.{module}]` has no effect yet: there is no {module}.wasm"
-                );
-            }
-        }
-        for (name, unknown) in
-            self.active.config.by_name.keys().filter_map(|name| Some((name, new.get(name).err()?)))
-        {
-            tracing::warn!("`[caches.{name}]` has no effect yet: {unknown}");
-        }
+    fn warn_of_slips(&self, new: &Catalog) {
+        let modules = self.folder.files.keys().map(|file| module_name(file));
+        report::unused_settings(
+            self.config.current.policy_settings.keys(),
+            &Vec::from_iter(modules),
+        );
+        report::slips_in_caches(&self.active.config, new);
     }
 }

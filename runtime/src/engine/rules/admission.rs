@@ -124,13 +124,15 @@ impl Rules {
         lifetime: Lifetime,
         written: Timestamp,
     ) -> Entry {
-        let entry = Entry::new(
+        let mut entry = Entry::new(
             value,
             tags,
             written,
             self.jittered(lifetime.min(self.settings.max_age)).end(written),
         );
-        entry.set_deadline(self.jittered(self.settings.expire_after_access).end(self.now()));
+        if let idle @ Lifetime::For(_) = self.settings.expire_after_access {
+            entry.set_deadline(self.jittered(idle).end(self.now()));
+        }
         entry
     }
 
@@ -141,6 +143,13 @@ impl Rules {
             (entry.aliases, entry.value) = (self.aliases_of(key, &value)?, Some(value));
         }
         Some(entry)
+    }
+
+    /// Gives a written value the lifetime that its writer asks for, in place of the policy's.
+    pub fn replace_lifetime(&self, entry: &mut Option<Entry>, lifetime: Option<Duration>) {
+        if let (Some(entry @ Entry { value: Some(_), .. }), Some(lifetime)) = (entry, lifetime) {
+            self.end_after(entry, lifetime);
+        }
     }
 
     pub fn end_after(&self, entry: &mut Entry, left: Duration) {

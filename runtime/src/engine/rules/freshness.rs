@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use super::Rules;
 use crate::memory::MemoryEntry;
-use crate::model::{Condition, Forwarded, Key, Life, Lifetime, LoadError, Test, Timestamp};
+use crate::model::{
+    Condition, Forwarded, Key, Life, Lifetime, LoadError, RefreshDue, Test, Timestamp,
+};
 use crate::policy::Freshness;
 
 /// How long an entry is served without asking again, after its refresh hook has failed.
@@ -23,6 +25,14 @@ pub enum Priority {
     NowOrNever,
     /// One of the keys of a single query.
     InBatch,
+}
+
+/// What the refresh rules say of a live entry.
+#[derive(Debug, PartialEq)]
+pub enum Refresh {
+    Now(Priority),
+    /// They need not be asked again before this.
+    Later(RefreshDue),
 }
 
 /// Which entries will do.
@@ -68,7 +78,7 @@ impl Rules {
     }
 
     pub fn is_refresh_check_due(&self, entry: &Life, now: Timestamp) -> bool {
-        self.refreshes() && entry.is_refresh_check_due(self.revision, now)
+        self.refreshes() && entry.refresh_due.has_come(self.revision, now)
     }
 
     /// Whether a hit can ever lead to a load.
@@ -76,32 +86,23 @@ impl Rules {
         self.spec.hooks.refresh || !self.settings.early_refresh.is_zero()
     }
 
-    /// Whether a hit on this live entry reloads it. A "no" is remembered for as long as it holds.
-    pub fn refresh_needed(
-        &self,
-        key: &Key,
-        entry: &MemoryEntry,
-        now: Timestamp,
-    ) -> Option<Priority> {
-        if !self.is_refresh_check_due(entry, now) {
-            return None;
-        }
+    /// Whether a hit on this live entry reloads it.
+    pub fn refresh(&self, key: &Key, entry: &MemoryEntry, now: Timestamp) -> Refresh {
         let mut fresh_until = Timestamp::NEVER;
         if let Some(value) = self.spec.hooks.refresh.then(|| entry.value()).flatten() {
             let age = now.since(entry.written());
             match self.ask(|policy| policy.refresh(&self.spec, key, &value, age)) {
-                Ok(Freshness::RefreshInForeground) => return Some(Priority::Foreground),
-                Ok(Freshness::RefreshInBackground) => return Some(Priority::Background),
+                Ok(Freshness::RefreshInForeground) => return Refresh::Now(Priority::Foreground),
+                Ok(Freshness::RefreshInBackground) => return Refresh::Now(Priority::Background),
                 Ok(Freshness::FreshUntilAge(age)) => fresh_until = entry.written() + age,
                 Err(_) => fresh_until = now + REST_AFTER_HOOK_FAULT,
             }
         }
         let early = self.early_refresh_time(entry);
         if now >= early {
-            return Some(Priority::Background);
+            return Refresh::Now(Priority::Background);
         }
-        entry.defer_refresh_check(self.revision, fresh_until.min(early));
-        None
+        Refresh::Later(RefreshDue::new(self.revision, fresh_until.min(early)))
     }
 
     /// Never in the first half of its life, or a short-lived entry would reload at every hit.
@@ -119,8 +120,8 @@ impl Rules {
         Test { condition, now, too_old }
     }
 
-    /// A background refresh has begun. While its origin fails, the next waits a moment.
-    pub fn pause_refreshing(&self, entry: &Life) {
-        entry.defer_refresh_check(self.revision, self.now() + REFRESH_PAUSE);
+    /// When to ask again, once a background refresh has begun. While its origin fails, the next waits a moment.
+    pub fn after_refresh_began(&self) -> RefreshDue {
+        RefreshDue::new(self.revision, self.now() + REFRESH_PAUSE)
     }
 }

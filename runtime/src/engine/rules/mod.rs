@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 pub use self::admission::Admitted;
 pub use self::explain::Explanation;
-pub use self::freshness::{Priority, Wanted};
+pub use self::freshness::{Priority, Refresh, Wanted};
 pub use self::naming::{Lookup, Scan};
 use crate::engine::context::Context;
 use crate::engine::stats::{Event, Stats};

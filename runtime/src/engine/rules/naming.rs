@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use super::Rules;
 use crate::model::{
-    CacheSpec, Error, GivenPart, Hook, Key, Part, Query, Region, Role, Spelling, name_in_order,
+    CacheSpec, Error, GivenPart, Hook, Key, Part, PartKind, Query, Region, Role, Spelling,
+    name_in_order,
 };
 use crate::origin::Filter;
 
@@ -48,10 +49,15 @@ pub enum Lookup {
 
 impl Rules {
     /// A key, unless the query names one of the cache's indexes.
+    #[inline]
     pub fn subject(&self, spelling: Spelling) -> Result<Lookup, Error> {
-        let Spelling::Query(text) = spelling else {
-            return self.spelled_key(spelling).map(Lookup::Key);
-        };
+        match spelling {
+            Spelling::Query(text) => self.subject_of_query(text),
+            Spelling::InOrder(_) => self.spelled_key(spelling).map(Lookup::Key),
+        }
+    }
+
+    fn subject_of_query(&self, text: &str) -> Result<Lookup, Error> {
         let mut query = Query::parse(text)?;
         Ok(match self.take_alias(&mut query)? {
             Some(alias) => Lookup::Alias(Box::new(alias)),
@@ -69,9 +75,22 @@ impl Rules {
         self.alias(&index, &text, Query(std::mem::take(&mut query.0)).into_parts()).map(Some)
     }
 
+    #[inline]
     pub fn spelled_key(&self, spelling: Spelling) -> Result<Key, Error> {
+        // The commonest key of all is one word of text, with no names to match and no hook to ask.
+        if let (Spelling::InOrder(Some(text)), [part]) = (spelling, &self.spec.parts[..])
+            && matches!(part.kind, PartKind::Text)
+            && !part.normalized
+            && text.len() <= self.limits().max_key_size
+            && let Some(key) = Key::of_word(text)
+        {
+            return Ok(key);
+        }
+        self.any_spelled_key(spelling)
+    }
+
+    fn any_spelled_key(&self, spelling: Spelling) -> Result<Key, Error> {
         match (spelling, &self.spec.parts[..]) {
-            // The commonest key of all has no names to match and no hook to ask.
             (Spelling::InOrder(Some(text)), [part]) if !part.normalized && !part.nullable => {
                 self.limits().check_key(text.len())?;
                 Ok(Key::encode(&[part

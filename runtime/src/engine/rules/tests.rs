@@ -5,7 +5,7 @@ use std::time::Duration;
 use larder_sdk::minutes;
 
 use super::Rules;
-use super::freshness::{Priority, Wanted};
+use super::freshness::{Priority, Refresh, Wanted};
 use crate::engine::testing::{Rig, key};
 use crate::model::{Entry, Forwarded, Lifetime, LoadError, Overrides, Value};
 
@@ -47,9 +47,10 @@ async fn early_refresh_leaves_the_first_half_of_a_life_alone() {
     let tiers =
         rig.tiers("users", &Overrides { early_refresh: Some(minutes(60)), ..lasting(minutes(10)) });
     let (rules, entry) = (&tiers.rules, tiers.memory.unkept(&key("1"), entry_of(&tiers.rules)));
-    for (wait, wanted) in [(4, None), (1, Some(Priority::Background))] {
+    for (wait, is_due) in [(4, false), (1, true)] {
         rig.clock.advance(minutes(wait));
-        assert_eq!(rules.refresh_needed(&key("1"), &entry, rules.now()), wanted);
+        let refresh = rules.refresh(&key("1"), &entry, rules.now());
+        assert_eq!(refresh == Refresh::Now(Priority::Background), is_due);
     }
 }
 

@@ -108,10 +108,18 @@ impl Follower {
     pub async fn start(self, redis: &Arc<Redis>) -> Result<(), StartError> {
         let (context, catalog, follower) =
             (self.context.clone(), self.catalog.clone(), Arc::new(self));
-        context.spawn(redis.clone().follow(follower.clone()));
-        context.spawn(redis.clone().keep_tidying());
-        context.spawn(redis.clone().keep_registered(move || catalog.load().tables()));
-        context.spawn(follower.keep_checking(redis.clone()));
+        let (own, listener) = (redis.clone(), follower.clone());
+        context.supervise("following Redis's log", move || own.clone().follow(listener.clone()));
+        let own = redis.clone();
+        context.supervise("the sweep in Redis", move || own.clone().keep_tidying());
+        let own = redis.clone();
+        context.supervise("registering in Redis", move || {
+            let catalog = catalog.clone();
+            own.clone().keep_registered(move || catalog.load().tables())
+        });
+        let own = redis.clone();
+        context
+            .supervise("comparing with Redis", move || follower.clone().keep_checking(own.clone()));
         match redis.status().await {
             Err(why) if why.is_refusal => Err(StartError::new(why)),
             _ => Ok(()),
@@ -138,8 +146,7 @@ impl Follower {
                 cache.tiers.memory.usage().0 > 0 && (checks_exact || cache.spec.is_partitioned())
             }) {
                 let memory = cache.tiers.memory.clone();
-                let keys: Vec<_> =
-                    blocking(move || memory.entries().map(|(key, _)| key).collect()).await;
+                let keys: Vec<_> = blocking(move || memory.keys(|_| true).collect()).await;
                 for keys in keys.chunks(ENTRIES_PER_CHECK) {
                     join_all(keys.iter().map(|key| cache.tiers.verify(key))).await;
                     sleep(PAUSE_BETWEEN_CHECKS).await;

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::engine::context::blocking;
+use tokio::task::yield_now;
+use tokio::time::sleep;
+
 use crate::engine::transaction::Transactions;
 use crate::memory::Memory;
 use crate::model::Clock;
@@ -13,14 +15,31 @@ const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(120);
 /// Keeps sweeping to about a hundredth of one core, however many entries there are.
 const PAUSE_PER_SWEEP: u32 = 100;
+/// How soon it is noticed that invalidations have piled up.
+const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
 
 pub async fn keep_sweeping(memory: Arc<Memory>, clock: Clock, transactions: Arc<Transactions>) {
-    let mut pause = SHORTEST_PAUSE;
+    let mut due = Instant::now() + SHORTEST_PAUSE;
     loop {
-        tokio::time::sleep(pause).await;
-        transactions.forget_abandoned();
-        let (memory, now, began) = (memory.clone(), clock.now(), Instant::now());
-        blocking(move || memory.sweep(now)).await;
-        pause = (began.elapsed() * PAUSE_PER_SWEEP).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+        sleep(BETWEEN_LOOKS).await;
+        if Instant::now() >= due || memory.needs_sweep() {
+            transactions.forget_abandoned();
+            let work = sweep(&memory, &clock).await;
+            due = Instant::now() + (work * PAUSE_PER_SWEEP).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+        }
+    }
+}
+
+/// Requests get a turn after each step. Returns the time that the steps took.
+async fn sweep(memory: &Memory, clock: &Clock) -> Duration {
+    let (mut sweep, mut work) = (memory.begin_sweep(), Duration::ZERO);
+    loop {
+        let began = Instant::now();
+        let has_more = sweep.step(clock.now());
+        work += began.elapsed();
+        if !has_more {
+            return work;
+        }
+        yield_now().await;
     }
 }

@@ -8,7 +8,7 @@ use foldhash::{HashMap, HashSet};
 use super::Tiers;
 use crate::engine::context::work_on;
 use crate::engine::rules::Scan;
-use crate::memory::{MemoryEntry, ScanGuard};
+use crate::memory::{EntryView, ScanGuard};
 use crate::model::{
     Entry, EntryId, Error, Key, NotStored, Stored, Timestamp, Trust, Value, random_u64,
 };
@@ -106,8 +106,8 @@ impl RowCollector {
 
     fn store(&mut self, key: &Key, value: &Value) {
         // A copy of the list from Redis may be older than what memory holds.
-        let is_newer = |cached: MemoryEntry| cached.written() > self.written;
-        if self.may_store.is_err() || self.tiers.memory.peek(key).is_some_and(is_newer) {
+        let is_newer = |cached: &EntryView| cached.life().written() > self.written;
+        if self.may_store.is_err() || self.tiers.memory.inspect(key, is_newer) == Some(true) {
             self.holes.insert(key.clone());
             return;
         }

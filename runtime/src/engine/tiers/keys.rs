@@ -1,9 +1,6 @@
 //! Listing a cache's live keys.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
-
-use xxhash_rust::xxh3::xxh3_64;
 
 use super::Tiers;
 use crate::engine::context::blocking;
@@ -55,18 +52,11 @@ async fn keys_in_redis(
 /// The pages go by a hash of the key.
 fn keys_in_memory(tiers: &Tiers, cursor: u64, limit: usize) -> Page {
     let now = tiers.rules.now();
-    let mut first = BTreeSet::new();
-    for (key, cached) in tiers.memory.entries() {
-        let rank = xxh3_64(key.as_str().as_bytes()) >> (u64::BITS - CURSOR_BITS);
-        if rank >= cursor && cached.has_value() && tiers.rules.is_live(&cached, now) {
-            first.insert((rank, key));
-            if first.len() > limit + 1 {
-                first.pop_last();
-            }
-        }
-    }
-    let next = (first.len() > limit).then(|| first.pop_last()).flatten();
-    let mut keys = Vec::from_iter(first.into_iter().map(|(_, key)| key));
+    let mut live = tiers.memory.walk(cursor, |entry| {
+        (entry.value().is_some() && tiers.rules.is_live(&entry.life(), now)).then(|| entry.key())
+    });
+    let mut keys = Vec::from_iter(live.by_ref().take(limit).map(|(_, key)| key));
+    let next = live.next();
     keys.sort_unstable();
     Page { keys, next: next.map(|(rank, _)| rank.max(cursor + 1)) }
 }

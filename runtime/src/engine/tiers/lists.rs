@@ -45,7 +45,9 @@ impl ListEntries {
 
     pub fn rows(entries: Vec<(Key, Found)>) -> Vec<(Key, Value)> {
         let mut rows = Vec::with_capacity(entries.len());
-        rows.extend(entries.into_iter().filter_map(|(key, found)| Some((key, found.value()?))));
+        rows.extend(
+            entries.into_iter().filter_map(|(key, found)| Some((key, found.cached.into_value()?))),
+        );
         rows
     }
 }
@@ -104,7 +106,7 @@ pub async fn share_list(
     list: &Key,
     claim: ClaimId,
     rows: &[(Key, Value)],
-    life: Life,
+    mut life: Life,
     announce: bool,
 ) -> Stored {
     let (table, rules) = (tiers.table.as_ref().ok_or(NotStored::LeaseExpired)?, &tiers.rules);

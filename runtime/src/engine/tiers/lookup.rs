@@ -8,6 +8,7 @@ use futures_util::FutureExt;
 
 use super::Tiers;
 use crate::engine::context::work_on;
+use crate::engine::rules::{Priority, Refresh};
 use crate::memory::{FillGuard, MemoryEntry};
 use crate::model::{
     Answer, Entry, Error, Eviction, Key, Life, Source, Tags, Tier, Timestamp, Value,
@@ -87,16 +88,40 @@ impl Tiers {
     }
 
     fn trusted(&self, cached: MemoryEntry, now: Timestamp) -> Option<Found> {
-        let is_trusted =
-            self.table.as_ref().is_none_or(|table| table.redis.vouches_for(cached.trust(), now));
-        is_trusted.then_some(Found { cached, tier: Tier::Memory })
+        self.trusts(&cached, now).then_some(Found { cached, tier: Tier::Memory })
+    }
+
+    /// Whether no change to this copy in memory can have gone unheard for long.
+    #[inline]
+    pub fn trusts(&self, life: &Life, now: Timestamp) -> bool {
+        self.table.as_ref().is_none_or(|table| table.redis.vouches_for(life.trust(), now))
+    }
+
+    /// Whether a hit on this live entry reloads it. A "no" is remembered for as long as it holds.
+    pub fn refresh_needed(
+        &self,
+        key: &Key,
+        entry: &MemoryEntry,
+        now: Timestamp,
+    ) -> Option<Priority> {
+        match self
+            .rules
+            .is_refresh_check_due(entry, now)
+            .then(|| self.rules.refresh(key, entry, now))?
+        {
+            Refresh::Now(priority) => Some(priority),
+            Refresh::Later(due) => {
+                self.memory.amend(key, entry.id, |life| life.refresh_due = due);
+                None
+            }
+        }
     }
 
     /// The live value's times. It is no use of the entry, and copies nothing into memory.
     pub async fn inspect(&self, key: &Key) -> Option<Life> {
         let is_live = |entry: &Life| self.rules.is_live(entry, self.rules.now());
         match self.peek(key, self.rules.now()).filter(|found| is_live(found)) {
-            Some(found) => found.has_value().then(|| Life::clone(&found)),
+            Some(found) => found.has_value().then(|| *found.cached),
             None => self.latest(key).await.ok()?.map(|entry| entry.life),
         }
     }
@@ -139,10 +164,12 @@ impl Tiers {
     ) -> Option<Found> {
         let (rules, key, size) =
             (self.rules.clone(), guard.key.clone(), record.bytes.as_ref().map_or(0, Bytes::len));
-        let entry = work_on(size, move || rules.examine(&key, record.entry, record.bytes)).await?;
+        let mut entry =
+            work_on(size, move || rules.examine(&key, record.entry, record.bytes)).await?;
         // Redis may not have heard yet of this node's last reads.
-        if let Some(cached) = self.memory.peek(&guard.key).filter(|cached| cached.id == entry.id) {
-            entry.set_deadline(entry.deadline().max(cached.deadline()));
+        let cached = self.memory.inspect(&guard.key, |cached| cached.life());
+        if let Some(cached) = cached.filter(|cached| cached.id == entry.id) {
+            entry.life.set_deadline(entry.life.deadline().max(cached.deadline()));
         }
         let (tags, is_live) = (Tags::Known(entry.tags.to_vec()), self.rules.is_live(&entry, asked));
         Some(Found {

@@ -54,12 +54,10 @@ impl Tiers {
     pub fn fill_in_indexes(&self) {
         let memory = &self.memory;
         memory.note_loss();
-        for (key, cached) in memory
-            .entries()
-            .filter(|(_, cached)| cached.aliases().version != self.rules.index_version)
-        {
-            if let Some(aliases) =
-                cached.value().and_then(|value| self.rules.aliases_of(&key, &value))
+        for key in memory.keys(|entry| entry.index_version() != self.rules.index_version) {
+            if let Some(cached) = memory.peek(&key)
+                && let Some(aliases) =
+                    cached.value().and_then(|value| self.rules.aliases_of(&key, &value))
             {
                 memory.reindex(&key, &cached, aliases);
             }

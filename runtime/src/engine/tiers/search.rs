@@ -24,9 +24,9 @@ impl Search {
         let whole =
             tiers.preloaded(alias, now).filter(|mark| tiers.memory.has_no_holes(&mark.cached));
         let listed = tiers.memory.holders(alias);
-        let mut holders = listed.iter().filter_map(|key| {
-            Some((key, find(key).filter(|found| found.aliases().keys.contains(alias))?))
-        });
+        let mut holders = listed
+            .iter()
+            .filter_map(|key| Some((key, find(key).filter(|found| found.has_alias(alias))?)));
         let (key, found) = match (holders.next(), holders.next(), whole) {
             (Some(_), Some(_), _) => return Self::Duplicate,
             (Some((key, found)), None, _) => {

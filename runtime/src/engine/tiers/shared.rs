@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::Tiers;
-use crate::memory::MemoryEntry;
-use crate::model::{Entry, Key, Lifetime, Timestamp, Trust};
+
+use crate::model::{Entry, Key, Life, Lifetime, Timestamp, Trust};
 use crate::redis::Offer;
 
 /// Redis hears of a sliding deadline this many times in each `expire_after_access`, at most.
@@ -45,18 +45,31 @@ impl Tiers {
     }
 
     /// A read has used this entry, which puts off its `expire_after_access` in every tier.
-    pub fn note_access(&self, key: &Key, cached: &MemoryEntry, now: Timestamp) {
+    /// `entry` gives all of it, which is seldom needed.
+    #[inline]
+    pub fn note_access(
+        &self,
+        key: &Key,
+        life: &Life,
+        now: Timestamp,
+        entry: impl FnOnce() -> Option<Entry>,
+    ) {
         let Lifetime::For(idle) = self.rules.settings.expire_after_access else { return };
-        let before = cached.deadline();
+        let (before, mut cached) = (life.deadline(), *life);
         cached.set_deadline(now + idle);
+        if cached.deadline() != before {
+            self.memory.amend(key, life.id, |life| life.set_deadline(now + idle));
+        }
         let Some(table) = self.table.as_ref().filter(|_| cached.trust().is_in_redis) else {
             return;
         };
         let step =
             |deadline: Timestamp| deadline.0 / (self.touch_interval().as_millis() as u64).max(1);
-        if step(cached.deadline()) > step(before) {
+        if step(cached.deadline()) > step(before)
+            && let Some(entry) = entry()
+        {
             let (table, key, entry, grace) =
-                (table.clone(), key.clone(), cached.to_entry(), self.grace());
+                (table.clone(), key.clone(), Entry { life: cached, ..entry }, self.grace());
             self.rules
                 .context
                 .spawn(async move { table.touch(&key, Offer { entry: &entry, grace }).await });

@@ -9,10 +9,12 @@ use futures_util::{StreamExt, stream};
 
 use super::options::WriteOptions;
 use crate::engine::commit::{Committed, Committer, Dependents, Fence, Step, Terms};
-use crate::engine::rules::Rules;
+use crate::engine::context::LARGE_INPUT;
+use crate::engine::rules::{Admitted, Rules};
 use crate::engine::tiers::{Outbox, Tiers};
 use crate::model::{
-    Condition, Entry, EntryId, Error, Key, Life, NotStored, Value, WriteMode, random_u64,
+    Condition, Entry, EntryId, Error, Key, Life, NotStored, Stored, Timestamp, Value, WriteMode,
+    random_u64,
 };
 use crate::origin::{Fault, Origin, OriginError, write_in_time};
 
@@ -44,6 +46,31 @@ impl Writer {
 
     pub fn writes_through(&self) -> bool {
         self.rules.settings.write == WriteMode::Through
+    }
+
+    /// Writes one small value with no waiting, if that changes only this cache's memory. None if it is not so simple.
+    #[inline]
+    pub fn write_at_once(
+        &self,
+        key: &Key,
+        bytes: &[u8],
+        options: &WriteOptions,
+        now: Timestamp,
+    ) -> Option<Result<Stored, Error>> {
+        let Self { rules, tiers, committer, .. } = self;
+        if bytes.len() > LARGE_INPUT
+            || rules.settings.write != WriteMode::None
+            || options.transaction.is_some()
+            || !committer.can_write_at_once(tiers)
+        {
+            return None;
+        }
+        Some(rules.spec.check_value(bytes, rules.limits()).map(|value| {
+            let (mut entry, verdict) = self.if_enabled(rules.judge_value(key, value, now));
+            rules.replace_lifetime(&mut entry, options.lifetime);
+            let terms = options.condition.map(|condition| Terms::If(rules.test(condition)));
+            verdict.and(committer.write_at_once(tiers, key, entry, terms))
+        }))
     }
 
     /// The outcomes are in the order of the keys.
@@ -241,12 +268,15 @@ impl Writer {
     }
 
     async fn write_step(&self, key: Key, value: Option<Value>, terms: Option<Terms>) -> Step {
-        let admitted = self.rules.judge(&key, value).await;
-        let (entry, verdict) = if self.rules.settings.enabled {
-            (admitted.entry, admitted.verdict)
+        let (entry, verdict) = self.if_enabled(self.rules.judge(&key, value).await);
+        Step::Write { cache: self.tiers.clone(), key, entry, verdict, terms }
+    }
+
+    fn if_enabled(&self, Admitted { entry, verdict, .. }: Admitted) -> (Option<Entry>, Stored) {
+        if self.rules.settings.enabled {
+            (entry, verdict)
         } else {
             (None, Err(NotStored::Disabled))
-        };
-        Step::Write { cache: self.tiers.clone(), key, entry, verdict, terms }
+        }
     }
 }

@@ -1,43 +1,13 @@
 //! `/v1/caches/NAME/entry`: read, write and remove one key.
 
-use http::{Method, StatusCode};
+use http::StatusCode;
 
-use crate::api::http::problem::{Problem, Reply};
-use crate::api::http::reply::Response;
-use crate::api::http::request::{Request, access, body, leases, options, query, token};
+use crate::api::http::problem::Reply;
+
+use crate::api::http::request::{body, leases, options, query};
 use crate::api::http::route::Call;
 use crate::api::http::{answer, headers, reply};
-use crate::engine::{Engine, Lookup, Present};
-use crate::model::{Answer, Source, Tier};
-
-/// The response to a plain read that memory can answer. Any other request takes its route.
-pub fn hit(engine: &Engine, request: &mut Request) -> Option<Response> {
-    let name = request.uri().path().strip_prefix("/v1/caches/")?.strip_suffix("/entry")?;
-    let directives = headers::directives(request.headers());
-    let is_plain = matches!(*request.method(), Method::GET | Method::HEAD)
-        && !directives.no_cache
-        && !request.headers().contains_key(token::TOKEN)
-        && !request.headers().contains_key(options::TRANSACTION);
-    if !is_plain || !access::grant(&engine.config().security, request.headers()).ok()?.covers(name)
-    {
-        return None;
-    }
-    let Present { catalog, now } = engine.present();
-    let cache = catalog.get(name).ok()?;
-    let key = match cache.subject(query::spelling(request.uri())) {
-        Ok(Lookup::Key(key)) => key,
-        Ok(Lookup::Alias(_)) => return None,
-        // Not left to the route, which would call a failing key hook again.
-        Err(error) => return Some(Problem::from(error).into_response()),
-    };
-    let (cached, age) = cache.reader.hit(&key, now)?;
-    Some(answer::of_entry(
-        cache,
-        Answer { value: cached.value(), source: Source::Hit(Tier::Memory), age },
-        directives,
-        request,
-    ))
-}
+use crate::engine::Lookup;
 
 pub async fn get(Call { engine, name, mut request, .. }: Call<'_>) -> Reply {
     let (cache, options, directives) =

@@ -18,15 +18,25 @@ pub async fn health(_: Call<'_>) -> Reply {
     Ok(reply::json(&json!({"status": "ok"})))
 }
 
-/// A node without its Redis still answers reads, so it stays ready.
+/// A node without its Redis still answers reads, so it stays ready. One whose own tasks keep failing does not.
 pub async fn readiness(Call { engine, grant, .. }: Call<'_>) -> Reply {
     let may_know_why = grant.caches.is_none();
-    Ok(reply::json(&match engine.redis_status().await {
+    let mut report = match engine.redis_status().await {
         None => json!({"status": "ok"}),
         Some(Ok(())) => json!({"status": "ok", "redis": "ok"}),
         Some(Err(why)) if may_know_why => json!({"status": "degraded", "redis": why.to_string()}),
         Some(Err(_)) => json!({"status": "degraded", "redis": "out of reach"}),
-    }))
+    };
+    let tasks = engine.supervisor().failing();
+    if tasks.is_empty() {
+        return Ok(reply::json(&report));
+    }
+    report["status"] = "failing".into();
+    report["tasks"] =
+        if may_know_why { tasks.into() } else { json!(["a background task keeps failing"]) };
+    let mut response = reply::json(&report);
+    *response.status_mut() = http::StatusCode::SERVICE_UNAVAILABLE;
+    Ok(response)
 }
 
 /// A load error may name any cache, so it is only for a token that covers them all.

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use crate::api::http::problem::Reply;
 use crate::api::http::reply;
 use crate::api::http::route::Call;
-use crate::engine::{BOUNDS, Cache, Catalog, Event, Histogram};
+use crate::engine::{BOUNDS, Cache, Catalog, Event, Histogram, Supervisor};
 use crate::model::WriteMode;
 
 /// A Redis that does not answer must not cost the scrape that would show it.
@@ -104,6 +104,7 @@ pub async fn get(Call { engine, .. }: Call<'_>) -> Reply {
         is_redis_up: redis.map_or(Some(false), |status| status.map(|status| status.is_ok())),
         lag: engine.lag(),
         unflushed_size: engine.unflushed_size(),
+        supervisor: engine.supervisor().clone(),
         catalog,
     };
     let (mut registry, mut body) = (Registry::with_prefix("larder"), String::new());
@@ -133,6 +134,7 @@ struct Reading {
     is_redis_up: Option<bool>,
     lag: Option<Duration>,
     unflushed_size: usize,
+    supervisor: Supervisor,
 }
 
 impl fmt::Debug for Reading {
@@ -198,15 +200,22 @@ impl Reading {
     }
 
     fn encode_node(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
-        let reloads = u64::from(self.catalog.revision.saturating_sub(1));
-        encoder
-            .encode_descriptor(
+        for (name, help, count) in [
+            (
                 "reloads",
-                "Changes to the modules or the config file",
-                None,
-                MetricType::Counter,
-            )?
-            .encode_counter::<NoLabelSet, _, u64>(&reloads, None)?;
+                "Changes to the modules, the config file or the certificate",
+                u64::from(self.catalog.revision.saturating_sub(1)),
+            ),
+            (
+                "task_restarts",
+                "Background tasks that failed and were started again",
+                self.supervisor.restarts(),
+            ),
+        ] {
+            encoder
+                .encode_descriptor(name, help, None, MetricType::Counter)?
+                .encode_counter::<NoLabelSet, _, u64>(&count, None)?;
+        }
         let mut family = encoder.encode_descriptor(
             "policy",
             "The modules that are serving",

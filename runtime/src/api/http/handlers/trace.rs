@@ -125,14 +125,16 @@ impl Writer {
 
     fn tell(&mut self, mut line: TraceLine, cache: &CacheSpec, key: &Key, value: Option<Value>) {
         self.remember(cache, key);
-        if let Some(Value { bytes, digest }) = value {
+        if let Some(value) = value {
+            let bytes = &value.bytes;
             let is_shown =
                 self.has_values && bytes.len() <= MAX_VALUE && cache.value_kind != ValueKind::Bytes;
             // Outside its strings, where it is escaped, a line break in JSON is only space.
-            let json = is_shown.then(|| String::from_utf8_lossy(&bytes).replace(['\n', '\r'], " "));
+            let json = is_shown.then(|| String::from_utf8_lossy(bytes).replace(['\n', '\r'], " "));
             line.value = json.and_then(|json| RawValue::from_string(json).ok());
             if line.value.is_none() {
-                (line.digest, line.size) = (Some(format!("{digest:016x}")), Some(bytes.len()));
+                (line.digest, line.size) =
+                    (Some(format!("{:016x}", value.digest())), Some(bytes.len()));
             }
         }
         self.push(&line);

@@ -10,15 +10,33 @@ use crate::model::{Grant, Security};
 
 const FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
-pub fn grant<'a>(security: &'a Security, headers: &HeaderMap) -> Result<&'a Grant, Problem> {
-    refuse_foreign_pages(headers)?;
+/// The headers that decide whether a request is let in.
+#[derive(Default)]
+pub struct Credentials<'a> {
+    pub host: Option<&'a [u8]>,
+    pub authorization: Option<&'a [u8]>,
+    pub origin: Option<&'a [u8]>,
+    pub fetch_site: Option<&'a [u8]>,
+}
+
+impl<'a> Credentials<'a> {
+    pub fn of(headers: &'a HeaderMap) -> Self {
+        let [host, authorization, origin, fetch_site] = [HOST, AUTHORIZATION, ORIGIN, FETCH_SITE]
+            .map(|name| headers.get(name).map(HeaderValue::as_bytes));
+        Self { host, authorization, origin, fetch_site }
+    }
+}
+
+pub fn grant<'a>(security: &'a Security, credentials: &Credentials) -> Result<&'a Grant, Problem> {
+    refuse_foreign_pages(credentials)?;
     if security.tokens.is_empty() {
-        refuse_foreign_names(security, headers)?;
+        refuse_foreign_names(security, credentials.host.unwrap_or_default())?;
         return Ok(&Grant::ALL);
     }
-    let credentials =
-        headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let grant = match credentials {
+    let grant = match credentials
+        .authorization
+        .and_then(|value| str::from_utf8(value).ok()?.split_once(' '))
+    {
         Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => {
             security.grant(Some(token.trim().as_bytes()))
         }
@@ -28,7 +46,7 @@ pub fn grant<'a>(security: &'a Security, headers: &HeaderMap) -> Result<&'a Gran
         _ => None,
     };
     grant.ok_or_else(|| {
-        let detail = match headers.get(AUTHORIZATION) {
+        let detail = match credentials.authorization {
             Some(_) => "the token is not one that this service knows",
             None => "this service needs a token; send it as `Authorization: Bearer TOKEN`",
         };
@@ -44,12 +62,14 @@ fn password(pair: &str) -> Option<Vec<u8>> {
 }
 
 /// Browsers say where a request comes from, and pages cannot change that.
-fn refuse_foreign_pages(headers: &HeaderMap) -> Result<(), Problem> {
-    let is_foreign = match (headers.get(FETCH_SITE), headers.get(ORIGIN)) {
-        (Some(site), _) => site != "same-origin" && site != "none",
+fn refuse_foreign_pages(credentials: &Credentials) -> Result<(), Problem> {
+    let is_foreign = match (credentials.fetch_site, credentials.origin) {
+        (Some(site), _) => site != b"same-origin" && site != b"none",
         (None, Some(origin)) => {
-            let authority = origin.to_str().ok().and_then(|origin| origin.split_once("://"));
-            authority.zip(headers.get(HOST)).is_none_or(|((_, authority), host)| host != authority)
+            let authority = str::from_utf8(origin).ok().and_then(|origin| origin.split_once("://"));
+            authority
+                .zip(credentials.host)
+                .is_none_or(|((_, authority), host)| host != authority.as_bytes())
         }
         (None, None) => false,
     };
@@ -63,8 +83,7 @@ fn refuse_foreign_pages(headers: &HeaderMap) -> Result<(), Problem> {
 }
 
 /// A site can point its own name at this address, and would then pass for the same origin. It has no token.
-fn refuse_foreign_names(security: &Security, headers: &HeaderMap) -> Result<(), Problem> {
-    let host = headers.get(HOST).map_or(&[][..], HeaderValue::as_bytes);
+fn refuse_foreign_names(security: &Security, host: &[u8]) -> Result<(), Problem> {
     let name = host.split(|&byte| byte == b':').next().unwrap_or_default();
     // Nobody can register a name of one label, or one that ends in a number.
     let is_address = || name.iter().all(|byte| byte.is_ascii_digit() || *byte == b'.');

@@ -11,11 +11,14 @@ use crate::model::{Answer, Directives, Source};
 
 pub fn get(mut call: Call) -> Outcome {
     let (cache, spelling) = call.spelling()?;
+    call.look_ahead(cache);
     let subject = cache.subject(spelling)?;
     if let Lookup::Key(key) = &subject
-        && let Some((cached, _)) = cache.reader.hit(key, call.now)
+        && let Some(()) = cache
+            .reader
+            .hit(key, call.now, |value, _| call.output.push_value(value.map(|value| value.bytes)))
     {
-        return Ok(Begun::Hit(cached));
+        return Ok(Begun::Written);
     }
     let cache = cache.clone();
     later(async move {

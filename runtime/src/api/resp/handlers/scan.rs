@@ -7,9 +7,8 @@ use crate::api::resp::refusal::Refusal;
 use crate::api::resp::reply::Reply;
 use crate::engine::{CURSOR_BITS, Cache, blocking, list_keys};
 
-/// A page of memory costs a walk over all of it, so pages are large whatever `COUNT` asks.
+/// Finding any of a cache's keys may mean passing many of the others', so pages are large whatever `COUNT` asks.
 const SMALLEST_PAGE: usize = 1000;
-const PAGES_PER_CACHE: u64 = 100;
 
 pub fn scan(Call { engine, catalog, grant, mut arguments, .. }: Call) -> Outcome {
     let cursor: u64 = arguments.number().map_err(|_| Refusal::new("invalid cursor"))?;
@@ -51,10 +50,7 @@ pub fn scan(Call { engine, catalog, grant, mut arguments, .. }: Call) -> Outcome
 }
 
 fn page_size(cache: &Cache, count: usize) -> usize {
-    count
-        .max(SMALLEST_PAGE)
-        .max((cache.tiers.memory.usage().0 / PAGES_PER_CACHE) as usize)
-        .min(cache.limits().max_batch_keys)
+    count.max(SMALLEST_PAGE).min(cache.limits().max_batch_keys)
 }
 
 fn page(next: u64, keys: Vec<Reply>) -> Reply {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::api::resp::arguments::{Arguments, Call, by_cache, unknown_option};
-use crate::api::resp::outcome::{Outcome, later};
+use crate::api::resp::outcome::{Outcome, done, later};
 use crate::api::resp::refusal::Refusal;
 use crate::api::resp::reply::{OK, Reply};
 use crate::engine::{Cache, WriteOptions};
@@ -14,7 +14,7 @@ use crate::model::{Condition, Key, Stored};
 
 pub fn set(mut call: Call) -> Outcome {
     let (entry, value, mut options) =
-        (call.key()?, call.arguments.value()?, WriteOptions::default());
+        (call.borrowed_key()?, call.arguments.bytes()?, WriteOptions::default());
     while let Some(option) = call.arguments.option() {
         match (&*option, options.lifetime, options.condition) {
             ("EX", None, _) => {
@@ -39,7 +39,7 @@ pub fn set(mut call: Call) -> Outcome {
 
 pub fn set_expiring(mut call: Call, unit: Duration) -> Outcome {
     let (entry, lifetime, value) =
-        (call.key()?, lifetime(&mut call.arguments, unit)?, call.arguments.value()?);
+        (call.borrowed_key()?, lifetime(&mut call.arguments, unit)?, call.arguments.bytes()?);
     write(
         &call,
         entry,
@@ -50,7 +50,7 @@ pub fn set_expiring(mut call: Call, unit: Duration) -> Outcome {
 }
 
 pub fn set_if_absent(mut call: Call) -> Outcome {
-    let (entry, value) = (call.key()?, call.arguments.value()?);
+    let (entry, value) = (call.borrowed_key()?, call.arguments.bytes()?);
     write(
         &call,
         entry,
@@ -67,12 +67,17 @@ fn lifetime(arguments: &mut Arguments, unit: Duration) -> Result<Duration, Refus
 
 fn write(
     call: &Call,
-    (cache, key): (Arc<Cache>, Key),
-    value: Bytes,
+    (cache, key): (&Arc<Cache>, Key),
+    value: &[u8],
     options: WriteOptions,
     reply: fn(Stored) -> Reply,
 ) -> Outcome {
-    let engine = call.engine.clone();
+    call.look_ahead(cache);
+    if let Some(stored) = cache.writer.write_at_once(&key, value, &options, call.now) {
+        return done(reply(stored?));
+    }
+    let (engine, cache, value) =
+        (call.engine.clone(), cache.clone(), Bytes::copy_from_slice(value));
     later(async move {
         Ok(reply(engine.changes.write(&cache, vec![(key, Some(value))], &options).await?.outcome()))
     })

@@ -231,7 +231,7 @@ fn made_up(cache: &Cache, digest: &str, size: usize) -> Bytes {
     };
     let chosen = choices
         .iter()
-        .find(|choice| format!("{:016x}", choice.digest) == digest)
+        .find(|choice| format!("{:016x}", choice.digest()) == digest)
         .or(choices.first());
     chosen.map(|choice| choice.bytes.clone()).unwrap_or_else(|| {
         let mut json = serde_json::json!({"digest": digest}).to_string().into_bytes();

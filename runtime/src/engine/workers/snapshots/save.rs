@@ -35,9 +35,12 @@ async fn save_from_memory(tiers: &Arc<Tiers>, writer: &mut Writer<'_>) -> Result
     let (tiers, (send, mut chunks)) = (tiers.clone(), mpsc::channel(1));
     let reading = blocking(move || {
         let (mut chunk, now) = (Chunk::default(), tiers.rules.now());
-        for (key, cached) in
-            tiers.memory.entries().filter(|(_, cached)| tiers.rules.is_live(cached, now))
-        {
+        for key in tiers.memory.keys(|entry| tiers.rules.is_live(&entry.life(), now)) {
+            let Some(cached) =
+                tiers.memory.peek(&key).filter(|cached| tiers.rules.is_live(cached, now))
+            else {
+                continue;
+            };
             chunk.add(&key, &cached, cached.tags(), cached.bytes());
             if chunk.is_full() && send.blocking_send(std::mem::take(&mut chunk)).is_err() {
                 return;

@@ -1,0 +1,6 @@
+//! A process that goes on: through trouble with its log or its tasks, and through changes to its files.
+
+mod log;
+mod settings;
+mod slips;
+mod tasks;
