@@ -137,3 +137,27 @@ async fn so_do_sizes_that_shift_while_a_few_of_each_stay_in_use() {
         }
     }
 }
+
+#[tokio::test]
+async fn so_do_long_keys() {
+    let (_site, node, check) = bounded_node("caches.kv.max_entries = 1000000").await;
+    let writes = (0..30_000).map(|key| format!("SET kv:{key:04000} 1"));
+    values_among(&mut Resp::connect(node.resp_address()).await, writes).await;
+    check(&node);
+}
+
+#[tokio::test]
+async fn slow_readers_of_a_large_value_do_not_each_hold_a_copy() {
+    let (_site, node, check) = bounded_node("").await;
+    node.set("kv?key=large", vec![b'x'; 8 << 20]).await;
+    let mut readers = Vec::new();
+    for _ in 0..30 {
+        let (mut resp, mut http) =
+            (Resp::connect(node.resp_address()).await, Resp::connect(node.address).await);
+        resp.send(&["GET kv:large"]).await;
+        http.write("GET /v1/caches/kv/entry?key=large HTTP/1.1\r\n\r\n").await;
+        assert_eq!((&*resp.line().await, &*http.line().await), ("$8388608", "HTTP/1.1 200 OK"));
+        readers.push((resp, http));
+    }
+    check(&node);
+}

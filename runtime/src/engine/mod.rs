@@ -103,10 +103,10 @@ impl Engine {
             committer.clone(),
             redis.clone(),
         ));
-        let (memory, clock, swept) =
-            (node.memory.clone(), context.clock.clone(), transactions.clone());
+        let (memory, replay) = (node.memory.clone(), node.replay.clone());
+        let (clock, swept) = (context.clock.clone(), transactions.clone());
         context.supervise("the sweep", move || {
-            keep_sweeping(memory.clone(), clock.clone(), swept.clone())
+            keep_sweeping(memory.clone(), replay.clone(), clock.clone(), swept.clone())
         });
         let changes = ChangeRouter {
             context: context.clone(),

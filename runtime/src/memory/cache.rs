@@ -15,7 +15,7 @@ use crate::model::{
 /// One cache's share of the store. Clones are the same cache.
 #[derive(Clone)]
 pub struct MemoryCache {
-    store: Arc<Store>,
+    pub(super) store: Arc<Store>,
     pub(super) state: Arc<CacheState>,
 }
 
@@ -100,7 +100,7 @@ impl MemoryCache {
         from: Cursor,
         pick: impl Fn(&EntryView, Usage) -> Option<T>,
     ) -> impl Iterator<Item = (Cursor, T)> {
-        let mut next = Some(from);
+        let mut next = Some(from).filter(|_| self.state.entries.load(Relaxed) > 0);
         let parts = std::iter::from_fn(move || {
             let (start, mut picked) = (next?, Vec::new());
             next = self.store.visit_part(&self.state, start, |entry, cursor, usage| {

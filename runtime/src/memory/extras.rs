@@ -10,7 +10,6 @@ use crate::model::{Aliases, EntryId, Region, Value};
 /// Its slot in the shard's list of extras.
 const SLOT_OVERHEAD: usize = 24;
 const ALIAS_OVERHEAD: usize = 192;
-const MEMBER_OVERHEAD: usize = 56;
 
 /// An entry's tags, aliases and list members, and a value that is not in its record.
 pub(super) struct Extras {
@@ -43,9 +42,7 @@ impl Extras {
         let tags = self.tags.iter().map(|tag| allocated(tag.as_str().len()) + size_of::<Region>());
         let aliases = self.aliases.keys.iter();
         let aliases = aliases.map(|alias| alias.as_str().len() + key_size + ALIAS_OVERHEAD);
-        let members = self.list_members.iter().map(|list| {
-            list.lock().members.iter().map(|key| key.heap_size() + MEMBER_OVERHEAD).sum::<usize>()
-        });
+        let members = self.list_members.iter().map(|list| list.lock().first_size);
         allocated(size_of::<(usize, usize, Self)>())
             + SLOT_OVERHEAD
             + apart

@@ -4,10 +4,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashSet;
 
-use super::{EntryView, MemoryCache, MemoryEntry, Stamp};
+use super::{Charge, EntryView, MemoryCache, MemoryEntry, Stamp};
 use crate::model::Key;
 
-/// A member set is weighed once. Past twice its size and this many more, it is given up.
+/// A key in a set that is half full.
+const MEMBER_OVERHEAD: usize = 56;
+/// Past twice its first number of members and this many more, a member set is given up.
 const ROOM_TO_GROW: usize = 1024;
 
 /// The keys of a whole list. Every row of the partition is a member. A member need not have a row,
@@ -19,30 +21,59 @@ pub struct ListMembers {
     /// Entries that were lost after this may be missing from `holes`.
     audited: Stamp,
     max_members: usize,
+    /// In bytes. Its entry weighs this much.
+    pub(super) first_size: usize,
+    /// What it has grown by since.
+    growth: Charge,
 }
 
 impl ListMembers {
-    pub(super) fn new(members: HashSet<Key>, holes: HashSet<Key>, audited: Stamp) -> Self {
-        Self { max_members: members.len() * 2 + ROOM_TO_GROW, members, holes, audited }
+    pub(super) fn new(
+        members: HashSet<Key>,
+        holes: HashSet<Key>,
+        audited: Stamp,
+        growth: Charge,
+    ) -> Self {
+        let first_size = members.iter().map(size_of_member).sum();
+        Self {
+            max_members: members.len() * 2 + ROOM_TO_GROW,
+            members,
+            holes,
+            audited,
+            first_size,
+            growth,
+        }
+    }
+
+    fn add(&mut self, key: &Key) {
+        if self.members.insert(key.clone()) {
+            self.growth.set(self.growth.bytes() + size_of_member(key));
+        }
     }
 
     /// The key may have a row, whose value is not known.
     pub(super) fn doubt(&mut self, key: &Key) {
-        self.members.insert(key.clone());
+        self.add(key);
         self.holes.insert(key.clone());
     }
 
     /// The key has a row, and its entry.
     pub(super) fn settle(&mut self, key: &Key) {
-        self.members.insert(key.clone());
+        self.add(key);
         self.holes.remove(key);
     }
 
     /// The key has no row.
     pub(super) fn strike(&mut self, key: &Key) {
-        self.members.remove(key);
+        if self.members.remove(key) {
+            self.growth.set(self.growth.bytes().saturating_sub(size_of_member(key)));
+        }
         self.holes.remove(key);
     }
+}
+
+fn size_of_member(key: &Key) -> usize {
+    key.heap_size() + MEMBER_OVERHEAD
 }
 
 impl MemoryCache {

@@ -26,6 +26,7 @@ pub use cutoffs::Stamp;
 pub use entry::{EntryView, MemoryEntry};
 pub use fill_guard::FillGuard;
 use list_members::ListMembers;
+pub use overhead::Charge;
 pub use scan_guard::ScanGuard;
 use state::CacheState;
 use store::Store;
@@ -51,6 +52,11 @@ impl Memory {
     pub fn new_cache(&self, spec: Arc<CacheSpec>) -> MemoryCache {
         let Store { tenants, overhead, .. } = &*self.store;
         MemoryCache::new(self.store.clone(), tenants.add(|id| CacheState::new(id, spec, overhead)))
+    }
+
+    /// For memory that is held elsewhere, and counts towards the bound.
+    pub fn new_charge(&self) -> Charge {
+        Charge::new(self.store.overhead.clone())
     }
 
     pub fn begin_sweep(&self) -> Sweep {

@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 
 use super::cache::Bearing;
-use super::{FillGuard, ListMembers, MemoryCache};
+use super::{Charge, FillGuard, ListMembers, MemoryCache};
 use crate::model::{Entry, Key, NotStored, Stored, Tags};
 
 /// The right to store the rows that a list or a search finds. While one is open, the cache notes
@@ -61,7 +61,8 @@ impl ScanGuard {
             members.insert(key.clone());
             holes.insert(key.clone());
         }
-        let list_members = ListMembers::new(members, holes, *stamp);
+        let list_members =
+            ListMembers::new(members, holes, *stamp, Charge::new(cache.store.overhead.clone()));
         cache.keep(list, &cache.wrap(list, mark, Some(list_members), *stamp), Bearing::Current)
     }
 

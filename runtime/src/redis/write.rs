@@ -1,9 +1,11 @@
 //! Changes to single entries. Those that wait for one link at the same time share a script, which costs Redis far less.
 
 use std::collections::VecDeque;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use redis::{ScriptInvocation, Value};
 use tokio::sync::oneshot;
 
@@ -192,7 +194,9 @@ impl Table {
     async fn send_all(self: Arc<Self>, link: usize) {
         while let Some(mut batch) = { self.write_queues[link].lock().next_batch() } {
             batch.sort_by_key(|write| write.shard);
-            let reply = self.send(&batch).await;
+            // A panic must not leave the queue with nobody to send it.
+            let reply = AssertUnwindSafe(self.send(&batch)).catch_unwind().await;
+            let reply = reply.unwrap_or_else(|_| Err(Unavailable::new("the change was cut short")));
             // Later, so that Redis gets the next script before all these callers take their turns.
             tokio::spawn(async { answer(batch, reply) });
         }

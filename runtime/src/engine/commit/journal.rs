@@ -10,6 +10,8 @@ use crate::model::{CacheSpec, Change, Position, Region, Selection, Strength};
 use crate::redis::Receipt;
 
 const LENGTH: usize = 16_384;
+/// With long keys it keeps fewer notices, so that their text stays within this many bytes.
+const MAX_TEXT: usize = 4 << 20;
 
 /// A change, as readers outside the service are told of it.
 #[derive(Clone)]
@@ -27,6 +29,17 @@ pub enum Notice {
     Reset,
 }
 
+impl Notice {
+    fn text_size(&self) -> usize {
+        match self {
+            Self::Changed { selection: Selection::Entry(key), .. } => key.heap_size(),
+            Self::Changed { selection: Selection::Region(region), .. }
+            | Self::Tag { region, .. } => region.as_str().len(),
+            Self::Reset => 0,
+        }
+    }
+}
+
 /// The latest notices, each under a serial.
 pub struct Journal(watch::Sender<Recent>);
 
@@ -35,13 +48,14 @@ struct Recent {
     /// The serial of the last notice. Each is one more than the one before.
     head: u64,
     notices: VecDeque<Notice>,
+    text_size: usize,
 }
 
 impl Journal {
     /// Serials begin at the time, so that one from an earlier process is seen to leave a gap.
     pub fn new() -> Self {
         let head = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
-        Self(watch::Sender::new(Recent { head, notices: VecDeque::new() }))
+        Self(watch::Sender::new(Recent { head, notices: VecDeque::new(), text_size: 0 }))
     }
 
     pub fn log(&self, notice: Notice) -> Receipt {
@@ -52,8 +66,11 @@ impl Journal {
     pub fn append(&self, notice: Notice) -> u64 {
         let mut serial = 0;
         self.0.send_if_modified(|recent| {
-            if recent.notices.len() == LENGTH {
-                recent.notices.pop_front();
+            recent.text_size += notice.text_size();
+            while (recent.notices.len() == LENGTH || recent.text_size > MAX_TEXT)
+                && let Some(oldest) = recent.notices.pop_front()
+            {
+                recent.text_size -= oldest.text_size();
             }
             recent.notices.push_back(notice);
             recent.head += 1;

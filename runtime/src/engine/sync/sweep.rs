@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use tokio::task::yield_now;
 use tokio::time::sleep;
 
+use crate::engine::tiers::ReplayBuffer;
 use crate::engine::transaction::Transactions;
 use crate::memory::Memory;
 use crate::model::Clock;
@@ -18,10 +19,18 @@ const PAUSE_PER_SWEEP: u32 = 100;
 /// How soon it is noticed that invalidations have piled up.
 const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
 
-pub async fn keep_sweeping(memory: Arc<Memory>, clock: Clock, transactions: Arc<Transactions>) {
+/// It also has the memory tier leave room for the copies of writes.
+pub async fn keep_sweeping(
+    memory: Arc<Memory>,
+    replay: Arc<ReplayBuffer>,
+    clock: Clock,
+    transactions: Arc<Transactions>,
+) {
+    let mut copies = memory.new_charge();
     let mut due = Instant::now() + SHORTEST_PAUSE;
     loop {
         sleep(BETWEEN_LOOKS).await;
+        copies.set(replay.size());
         if Instant::now() >= due || memory.needs_sweep() {
             transactions.forget_abandoned();
             let work = sweep(&memory, &clock).await;

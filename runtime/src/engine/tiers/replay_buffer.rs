@@ -49,6 +49,11 @@ impl ReplayBuffer {
         }
     }
 
+    /// Of all the copies, flushed or not.
+    pub fn size(&self) -> usize {
+        self.copies.lock().size
+    }
+
     /// Returns once there is room for copies of this size, or nothing is left to wait for.
     pub async fn make_room(
         &self,

@@ -97,7 +97,8 @@ impl<L: Layout> Ranking<L> {
             (Queue::Probation, true, true) => PARTS as isize,
             (Queue::Probation, true, false) => 1,
             (Queue::Probation, false, _) => -2,
-            (Queue::Main, _, true) => -(PARTS as isize),
+            // A little more, so that where neither queue gains, the border drifts to the one that resists scans.
+            (Queue::Main, _, true) => -(PARTS as isize) - 1,
             (Queue::Main, _, false) => 0,
         };
         self.border = self.border.saturating_add_signed(parts * weight as isize);
