@@ -4,6 +4,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use slab::Slab;
 
 use super::extras::{Extras, Placement};
 use super::record::{self, MAX_INLINE, Record};
@@ -93,11 +94,13 @@ impl MemoryEntry {
         self.extras.as_ref().map_or(0, |extras| extras.as_of)
     }
 
+    pub(super) fn is_inline(&self) -> bool {
+        self.extras.as_ref().is_none_or(|extras| matches!(extras.placement, Placement::Inline))
+    }
+
     /// What of its value goes into its record.
     pub(super) fn inline_value(&self) -> ValueRef<'_> {
-        let is_inline =
-            self.extras.as_ref().is_none_or(|extras| matches!(extras.placement, Placement::Inline));
-        self.value.as_ref().filter(|_| is_inline).map(Value::borrowed).unwrap_or_default()
+        self.value.as_ref().filter(|_| self.is_inline()).map(Value::borrowed).unwrap_or_default()
     }
 }
 
@@ -112,7 +115,8 @@ impl Deref for MemoryEntry {
 /// An entry in the store, whose shard is locked meanwhile. Whoever has one must be quick, and take no other.
 pub struct EntryView<'a> {
     pub(super) payload: &'a mut [u8],
-    pub(super) extras: Option<&'a Arc<Extras>>,
+    /// The shard's.
+    pub(super) all_extras: &'a Slab<Arc<Extras>>,
 }
 
 impl EntryView<'_> {
@@ -128,7 +132,7 @@ impl EntryView<'_> {
     /// None remembers that the origin has no value.
     #[inline]
     pub fn value(&self) -> Option<ValueRef<'_>> {
-        match self.extras.map(|extras| &extras.placement) {
+        match self.placement() {
             None | Some(Placement::Inline) => Some(self.record().inline_value()),
             Some(Placement::Apart(value)) => Some(value.borrowed()),
             Some(Placement::Absent) => None,
@@ -138,23 +142,23 @@ impl EntryView<'_> {
     /// Whether its value is so large that readers share it, and should not copy it under the lock.
     #[inline]
     pub fn is_shared(&self) -> bool {
-        self.extras.is_some_and(|extras| matches!(extras.placement, Placement::Apart(_)))
+        matches!(self.placement(), Some(Placement::Apart(_)))
     }
 
     pub fn to_value(&self) -> Option<Value> {
-        match self.extras.map(|extras| &extras.placement) {
+        match self.placement() {
             Some(Placement::Apart(value)) => Some(value.clone()),
             _ => self.value().map(ValueRef::to_owned),
         }
     }
 
     pub fn tags(&self) -> &[Region] {
-        self.extras.map_or(&[], |extras| &extras.tags)
+        self.extras().map_or(&[], |extras| &extras.tags)
     }
 
     /// Of the policy that extracted its aliases, or zero.
     pub fn index_version(&self) -> u32 {
-        self.extras.map_or(0, |extras| extras.aliases.version)
+        self.extras().map_or(0, |extras| extras.aliases.version)
     }
 
     pub fn to_owned(&self) -> MemoryEntry {
@@ -162,8 +166,19 @@ impl EntryView<'_> {
             life: self.life(),
             checked: self.record().checked(),
             value: self.to_value(),
-            extras: self.extras.cloned(),
+            extras: self.extras().cloned(),
         }
+    }
+
+    pub(super) fn extras(&self) -> Option<&Arc<Extras>> {
+        self.all_extras.get(self.record().extras()?.index as usize)
+    }
+
+    /// None if the value is in the record.
+    #[inline]
+    fn placement(&self) -> Option<&Placement> {
+        self.record().extras().filter(|extras| extras.is_inline == 0)?;
+        Some(&self.extras()?.placement)
     }
 
     pub(super) fn soft_invalidate(&mut self) {

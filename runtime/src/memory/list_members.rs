@@ -87,7 +87,7 @@ impl MemoryCache {
             return None;
         }
         let list = key.list_key(&self.state.spec);
-        let extras = self.inspect(&list, |mark| mark.extras.cloned())??;
+        let extras = self.inspect(&list, |mark| mark.extras().cloned())??;
         let mut list_members = extras.list_members.as_ref()?.lock();
         let result = update(&mut list_members);
         if list_members.members.len() > list_members.max_members {

@@ -79,6 +79,8 @@ struct Times {
 pub struct ExtrasRef {
     pub index: u32,
     pub weight: u64,
+    /// Whether the value is in the record all the same. That spares a hit the look at the extras.
+    pub is_inline: u8,
 }
 
 /// A number in `N` bytes. All that are too large for them read as `u64::MAX`.
@@ -320,7 +322,7 @@ mod tests {
                 is_auxiliary: random.bool(),
                 life: &life,
                 checked: if random.bool() { Stamp::MAX } else { random.u64(..1 << 47) },
-                extras: random.bool().then_some(ExtrasRef { index: 7, weight: 9 }),
+                extras: random.bool().then_some(ExtrasRef { index: 7, weight: 9, is_inline: 1 }),
                 inline_value: ValueRef { bytes: value, known_digest: random.bool().then_some(5) },
             };
             let size = draft.size().unwrap();

@@ -45,13 +45,13 @@ impl Shard {
     }
 
     pub fn view(&mut self, slot: Slot) -> EntryView<'_> {
-        view_of(self.table.payload_mut(slot), &self.extras)
+        EntryView { payload: self.table.payload_mut(slot), all_extras: &self.extras }
     }
 
     /// Counts as a use.
     #[inline]
     pub fn use_and_view(&mut self, slot: Slot) -> EntryView<'_> {
-        view_of(self.table.note_use(slot), &self.extras)
+        EntryView { payload: self.table.note_use(slot), all_extras: &self.extras }
     }
 
     /// Stores an entry in place of `old`. One that is too large is dropped, along with `old`.
@@ -64,8 +64,11 @@ impl Shard {
         tenants: &Tenants,
         discarded: &mut Discarded,
     ) -> Stored {
-        let extras_ref =
-            |index: usize| ExtrasRef { index: index as u32, weight: extras_weight as u64 };
+        let extras_ref = |index: usize| ExtrasRef {
+            index: index as u32,
+            weight: extras_weight as u64,
+            is_inline: entry.is_inline().into(),
+        };
         let mut draft = Draft {
             name: state.name(key),
             is_auxiliary: key.is_auxiliary(),
@@ -120,12 +123,6 @@ impl Shard {
             self.extras.shrink_to_fit();
         }
     }
-}
-
-#[inline]
-fn view_of<'a>(payload: &'a mut [u8], extras: &'a Slab<Arc<Extras>>) -> EntryView<'a> {
-    let extras = Record(payload).extras().map(|own| &extras[own.index as usize]);
-    EntryView { payload, extras }
 }
 
 /// Takes the extras of a record that is about to go.
