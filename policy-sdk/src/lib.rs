@@ -34,15 +34,22 @@
 
 mod age;
 mod cache;
+mod cache_control;
+mod call;
 pub mod codec;
+mod decision;
 mod decisions;
+mod facts;
 #[cfg(any(target_arch = "wasm32", test))]
 #[doc(hidden)]
 pub mod guest;
 mod json;
 mod key;
+mod moment;
 mod part;
+mod parts;
 mod policy;
+mod profile;
 pub mod settings;
 pub mod shape;
 pub mod spec;
@@ -55,14 +62,23 @@ pub use log;
 #[doc(hidden)]
 pub use serde_json;
 
-pub use age::{Age, Entry};
+pub use age::{Age, Entry, Hit};
 pub use cache::Cache;
+pub use cache_control::CacheControl;
+pub use call::CallRules;
 pub use codec::{Bytes, Choice};
-pub use decisions::{Failure, Refresh};
+pub use decision::{Action, Decision, Judged};
+pub use decisions::{Failure, Refresh, Rules};
+pub use facts::{Candidate, Cause, Facts, Previous};
 pub use json::Json;
 pub use key::Key;
+pub use moment::Time;
+#[doc(hidden)]
+pub use part::Spelling;
 pub use part::{IntoPart, NamedParts, PartText, Parts, Scalar, SinglePart, name_parts};
+pub use parts::{Date, Decimal, List, Uuid};
 pub use policy::Policy;
+pub use profile::Profile;
 pub use spec::SingleFlight;
 pub use target::{Selector, Target};
 pub use time::{days, hours, millis, minutes, seconds};
@@ -72,7 +88,8 @@ pub mod prelude {
     pub use std::time::Duration;
 
     pub use crate::{
-        Bytes, Choice, Failure, Json, Key, Parts, Policy, Refresh, SingleFlight, Target, days,
-        hours, json, log, millis, minutes, policy, seconds, storage,
+        Action, Bytes, Cache, Cause, Choice, Date, Decimal, Decision, Facts, Failure, Hit, Json,
+        Key, List, Parts, Policy, Previous, Refresh, SingleFlight, Target, Time, Uuid, days, hours,
+        json, log, millis, minutes, policy, seconds, storage,
     };
 }

@@ -1,6 +1,6 @@
 //! The types that a key's fields can have.
 
-use crate::spec::{Part, PartKind, Role};
+use crate::spec::{Part, PartHook, PartKind, Role};
 
 /// A part's canonical text, or none for null.
 pub type PartText = Option<String>;
@@ -23,7 +23,7 @@ pub type NamedParts = Vec<(String, PartText)>;
 /// ```
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be part of a key",
-    note = "use an integer, `bool`, `String`, an enum that derives `Choice`, an `Option` of one of these, or a struct that derives `Parts`"
+    note = "use an integer, `bool`, `String`, `Uuid`, `Date`, `Decimal`, `List`, an enum that derives `Choice`, an `Option` of one of these, or a struct that derives `Parts`"
 )]
 pub trait Parts: Sized {
     /// The parts, in order.
@@ -34,8 +34,26 @@ pub trait Parts: Sized {
     fn read(texts: &mut dyn Iterator<Item = PartText>) -> Result<Self, String>;
 }
 
+/// Who brings a part to its one spelling.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Spelling {
+    /// The host, by the part's kind.
+    Host,
+    /// The SDK, alike in every build.
+    Fixed,
+    /// The author's code.
+    Own,
+}
+
 /// A type that is one non-null part. Implement it to use a type of your own, such as an id.
+///
+/// Every text that a request gives goes through `from_text` and `to_text`. So one that the type refuses is
+/// refused, and all the spellings of one value are one key.
 pub trait Scalar: Sized {
+    #[doc(hidden)]
+    const SPELLING: Spelling = Spelling::Own;
+
     /// The values that the host lets through.
     fn kind() -> PartKind;
     /// The canonical text. Different values must give different texts.
@@ -64,7 +82,7 @@ impl<T: Scalar> SinglePart for Option<T> {
 
 impl<T: Scalar> Parts for T {
     fn describe() -> Vec<Part> {
-        vec![Part::unnamed(T::kind(), false)]
+        vec![part_of::<T>(false)]
     }
 
     fn write(&self, texts: &mut Vec<PartText>) {
@@ -78,7 +96,7 @@ impl<T: Scalar> Parts for T {
 
 impl<T: Scalar> Parts for Option<T> {
     fn describe() -> Vec<Part> {
-        vec![Part::unnamed(T::kind(), true)]
+        vec![part_of::<T>(true)]
     }
 
     fn write(&self, texts: &mut Vec<PartText>) {
@@ -91,9 +109,17 @@ impl<T: Scalar> Parts for Option<T> {
     }
 }
 
+fn part_of<T: Scalar>(nullable: bool) -> Part {
+    let respell: PartHook = |text| T::from_text(text).map(|part| part.to_text());
+    let hook = (T::SPELLING != Spelling::Host).then_some(respell);
+    Part { hook, may_move: T::SPELLING == Spelling::Own, ..Part::unnamed(T::kind(), nullable) }
+}
+
 macro_rules! scalar {
     ($kind:expr => $($type:ty),+) => {$(
         impl Scalar for $type {
+            const SPELLING: Spelling = Spelling::Host;
+
             fn kind() -> PartKind {
                 $kind
             }
@@ -118,6 +144,8 @@ scalar!(PartKind::Integer { min: i128::from(Self::MIN) as i64, max: i128::from(S
 macro_rules! choice_as_part {
     ($choice:ty) => {
         impl $crate::Scalar for $choice {
+            const SPELLING: $crate::Spelling = $crate::Spelling::Host;
+
             fn kind() -> $crate::spec::PartKind {
                 $crate::spec::PartKind::OneOf(<Self as $crate::Choice>::names())
             }

@@ -19,12 +19,18 @@ pub struct Part {
     pub nullable: bool,
     /// Its key hook.
     pub hook: Option<PartHook>,
+    /// Whether another build of the policy may have another hook.
+    #[cfg_attr(
+        not(target_family = "wasm"),
+        expect(dead_code, reason = "only a module tells its host")
+    )]
+    pub(crate) may_move: bool,
 }
 
 impl Part {
     #[doc(hidden)]
     pub fn unnamed(kind: PartKind, nullable: bool) -> Self {
-        Self { name: String::new(), kind, role: Role::Plain, nullable, hook: None }
+        Self { name: String::new(), kind, role: Role::Plain, nullable, hook: None, may_move: false }
     }
 
     #[doc(hidden)]
@@ -38,7 +44,7 @@ impl Part {
 
     #[doc(hidden)]
     pub fn with_hook(self, hook: PartHook) -> Self {
-        Self { hook: Some(hook), ..self }
+        Self { hook: Some(hook), may_move: true, ..self }
     }
 }
 
@@ -139,6 +145,9 @@ pub enum Setting {
     MaxConcurrentLoads(u32),
     MaxEntries(u64),
     SingleFlight(SingleFlight),
+    RevalidateFor(Duration),
+    SoftTimeout(Duration),
+    MaxLoadsPerPartition(u32),
 }
 
 /// All that a cache declares besides its key, result and hooks.
@@ -161,4 +170,10 @@ pub struct Declaration {
     pub indexes: Vec<String>,
     /// The pinned version of the key hooks.
     pub key_version: Option<u32>,
+    /// The headers that its rules may ask for.
+    pub headers: Vec<String>,
+    /// Whether its refresh rules may ask how often an entry was hit.
+    pub counts_hits: bool,
+    /// The operator's group of caches that share a limit on loads.
+    pub load_group: Option<String>,
 }

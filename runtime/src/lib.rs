@@ -54,5 +54,6 @@ pub use snapshot::SnapshotStore;
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/policies.md")]
+#[doc = include_str!("../../docs/cookbook.md")]
 #[doc = include_str!("../../docs/library.md")]
 mod manual {}

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import costs
 import durability
 import eviction
 import footprint
@@ -37,6 +38,10 @@ def main() -> None:
     command = commands.add_parser("eviction", help="hit ratios, against LRU, ARC, S3-FIFO and LIRS")
     command.add_argument("traces", nargs="*", type=eviction.trace_and_size, metavar="TRACE:ENTRIES", help="a file with one key a line, and the size of the cache")
     command.set_defaults(run=lambda given: print_table(eviction.run(given.traces)))
+
+    command = commands.add_parser("costs", help="the origin's time that a policy's costs save")
+    command.add_argument("trace", type=eviction.trace_and_size, metavar="TRACE:ENTRIES", help="a file with one key a line, and the size of the cache")
+    command.set_defaults(run=lambda given: print_table(costs.run(*given.trace)))
 
     command = commands.add_parser("reload", help="time from dropping a module to its serving")
     command.set_defaults(run=lambda _: reload.run())

@@ -46,7 +46,7 @@ def run(rounds: int) -> list[Figure]:
     value, module = price_of_one_kib(), hooked_module()
     with ExitStack() as stack:
         origin = stack.enter_context(peers.fixed_origin(value))
-        config = "".join(f'caches.{cache}.origin.http = "http://127.0.0.1:{origin}/"\n' for cache in ("kv", "price", "hooked"))
+        config = "".join(f'caches.{cache}.origin.http = "http://127.0.0.1:{origin}/"\n' for cache in ("kv", "price", "hooked", "article"))
         alone = stack.enter_context(larder(config, SERVER_CORE, extra=module))
         with_redis = stack.enter_context(larder(config + stack.enter_context(redis()).config, SERVER_CORE, extra=module))
         nginx_server = stack.enter_context(peers.nginx_cache(origin, 2 * KEYS))
@@ -56,6 +56,7 @@ def run(rounds: int) -> list[Figure]:
             (haproxy := Contender("HAProxy", haproxy_server.port, KV)): haproxy_server.process,
             (price := Contender("Larder, price", alone.port, "/v1/caches/price/entry?sku=")): alone.process,
             (hooked := Contender("Larder, key hook", alone.port, "/v1/caches/hooked/entry?key=K")): alone.process,
+            (article := Contender("Larder, article", alone.port, "/v1/caches/article/entry?id=")): alone.process,
             (kv := Contender("Larder, kv", alone.port, KV)): alone.process,
             (shared := Contender("Larder, kv, Redis", with_redis.port, KV)): with_redis.process,
         }
@@ -78,5 +79,6 @@ def run(rounds: int) -> list[Figure]:
         Figure(f"The same on {KEYS:,} keys", ratio(many, price, haproxy, nginx), 0.8, is_ceiling=True),
         Figure("The same with a key hook and a refresh hook", ratio(many, hooked, haproxy, nginx), 0.8, is_ceiling=True),
         Figure("A hit with those hooks, against one with none", ratio(many, hooked, kv), 1.1, is_ceiling=True),
+        Figure("A hit on article, against one on kv", ratio(many, article, kv), 1.05, is_ceiling=True),
         Figure("A hit with the Redis tier on, against off", ratio(many, shared, kv), 1.05, is_ceiling=True),
     ]

@@ -170,3 +170,19 @@ async fn a_slow_upload_or_download_that_gets_on_is_not_cut() {
         download(node.resp_address(), "GET kv:large\r\n"),
     );
 }
+
+#[tokio::test]
+async fn a_body_that_is_not_the_whole_value_is_refused() {
+    let world = World::with_modules(&["kv"], "").await;
+    world
+        .with("content-range", "bytes 0-1/5")
+        .put("kv?key=a", "xy")
+        .await
+        .assert_problem(400, "whole");
+    world
+        .with("transfer-encoding", "gzip, chunked")
+        .put("kv?key=a", "xy")
+        .await
+        .assert_problem(501, "chunked");
+    assert!(!world.has("kv?key=a").await);
+}

@@ -1,5 +1,7 @@
 //! Writing, loading and containing policies.
 
 mod authoring;
+mod deciding;
+mod news;
 mod reloading;
 mod sandbox;

@@ -16,9 +16,13 @@ async fn a_likely_slip_is_named_in_a_warning() {
     for (text, warning) in [
         (
             "memory.max_size = 256".to_owned(),
-            "only 256 bytes, as a size with no unit is in bytes; did you mean \"256 MiB\"",
+            "only 256 bytes; if it was written with no unit, did you mean \"256 MiB\"",
         ),
         ("limits.max_value_size = '8'".to_owned(), "`limits.max_value_size` is only 8 bytes"),
+        (
+            "[[security.tokens]]\ntoken = '$TOKEN_FOR_THE_SHOP'\nrights = 'read'".to_owned(),
+            "write `${NAME}`",
+        ),
         (origin("/songs/:id"), "has `:id`, which is sent as it stands; write `{id}`"),
         (origin("/songs?id=<id>"), "has `<id>`"),
         (origin("/songs"), "every key loads the same URL"),

@@ -1,5 +1,6 @@
 //! Reads: keys, loads, expiry and eviction.
 
+mod batch_leases;
 mod batches;
 mod bounds;
 mod every_path;
@@ -12,4 +13,5 @@ mod memory;
 mod misses;
 pub mod no_stale_fill;
 mod origins;
+mod sparing;
 mod ways;

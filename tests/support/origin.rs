@@ -27,11 +27,13 @@ pub struct Origin {
 #[derive(Default)]
 struct State {
     answers: HashMap<String, (u16, Bytes)>,
+    headers: HashMap<String, Vec<(&'static str, String)>>,
     loads: Vec<String>,
     connections: usize,
     last_headers: HeaderMap,
     is_holding: bool,
     late_write: Option<&'static str>,
+    acknowledgement: Option<u16>,
     held: Vec<Held>,
 }
 
@@ -63,6 +65,7 @@ impl Origin {
             return Ok(self.change(key, request).await);
         }
         let (release, released) = oneshot::channel();
+        let mut response = Response::builder();
         let (status, body) = {
             let mut state = self.state.lock();
             state.loads.push(key.clone());
@@ -70,14 +73,23 @@ impl Origin {
             if state.is_holding {
                 state.held.push(held);
             }
-            state
+            let mut answer = state
                 .answers
                 .get(&key)
                 .cloned()
-                .unwrap_or_else(|| (200, Self::usual_value(&key).into()))
+                .unwrap_or_else(|| (200, Self::usual_value(&key).into()));
+            for (name, value) in state.headers.get(&key).into_iter().flatten() {
+                response = response.header(*name, value);
+                if *name == "etag"
+                    && request.headers().get("if-none-match").is_some_and(|tag| tag == value)
+                {
+                    answer = (304, Bytes::new());
+                }
+            }
+            answer
         };
         _ = released.await;
-        Ok(Response::builder().status(status).body(body.into()).unwrap())
+        Ok(response.status(status).body(body.into()).unwrap())
     }
 
     /// Stores a value in its own spelling, and refuses to change a key whose reads fail.
@@ -91,6 +103,7 @@ impl Origin {
         }
         let late_write = self.state.lock().late_write.take();
         late_write.inspect(|value| self.set(&key, value));
+        let status = self.state.lock().acknowledgement.take().unwrap_or(status);
         Response::builder().status(status).body("{\"ok\": true}".into()).unwrap()
     }
 
@@ -104,6 +117,17 @@ impl Origin {
             .lock()
             .answers
             .insert(key.to_owned(), (200, Bytes::copy_from_slice(value.as_ref())));
+    }
+
+    /// For the answers to reads. With an `etag`, it answers conditional ones.
+    pub fn set_headers(&self, key: &str, headers: &[(&'static str, &str)]) {
+        let headers = headers.iter().map(|&(name, value)| (name, value.to_owned())).collect();
+        self.state.lock().headers.insert(key.to_owned(), headers);
+    }
+
+    /// Answers the next change with this status, once it has made it.
+    pub fn acknowledge_next_change_with(&self, status: u16) {
+        self.state.lock().acknowledgement = Some(status);
     }
 
     /// Stores this right after the next change, before that can be read back.

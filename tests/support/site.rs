@@ -18,7 +18,7 @@ pub enum Backend {
 }
 
 /// Each module's caches that have an origin, with their parts.
-const CACHES: [(&str, &[&str]); 4] = [
+const CACHES: [(&str, &[&str]); 6] = [
     (
         "music",
         &[
@@ -43,6 +43,19 @@ const CACHES: [(&str, &[&str]); 4] = [
             "deferred group id",
             "refreshed group id",
             "refreshed-behind group id",
+        ],
+    ),
+    ("news", &["article id", "headlines section page", "token id", "report id", "route from to"]),
+    (
+        "choosy",
+        &[
+            "cohort user",
+            "public id",
+            "picky id",
+            "careless how",
+            "counter id",
+            "hot id",
+            "ticket code",
         ],
     ),
     ("hostile", &["bad-key how", "bad-store how", "bad-refresh how", "bad-fallback how"]),

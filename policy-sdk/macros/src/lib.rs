@@ -54,6 +54,7 @@ pub fn policy(_arguments: TokenStream, function: TokenStream) -> TokenStream {
             }
             type Exports = ::larder_sdk::guest::Exports<Module>;
             ::larder_sdk::guest::bindings::export!(Exports);
+            ::larder_sdk::guest::extended_bindings::export_extension!(Exports);
         };
     }
     .into()

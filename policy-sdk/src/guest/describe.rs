@@ -1,6 +1,7 @@
 //! Declarations, in the WIT's types.
 
-use super::{whole_millis, wit};
+use super::wit;
+use crate::moment::whole_millis;
 use crate::spec::{
     Declaration, MissPolicy, Part, PartKind, Plan, Role, Setting, SingleFlight, ValueKind,
 };
@@ -33,7 +34,7 @@ pub fn cache(
             MissPolicy::LoadInBackground => wit::MissPolicy::LoadInBackground,
         },
         hooks,
-        settings: declared.settings.into_iter().map(setting).collect(),
+        settings: declared.settings.into_iter().filter_map(setting).collect(),
         global: declared.global,
         depends_on: declared.depends_on,
         miss_clears_dependents: declared.miss_clears_dependents,
@@ -63,8 +64,8 @@ fn part(part: Part) -> wit::Part {
     }
 }
 
-fn setting(setting: Setting) -> wit::Setting {
-    match setting {
+fn setting(setting: Setting) -> Option<wit::Setting> {
+    Some(match setting {
         Setting::ExpireAfterWrite(time) => wit::Setting::ExpireAfterWrite(whole_millis(time)),
         Setting::ExpireAfterAccess(time) => wit::Setting::ExpireAfterAccess(whole_millis(time)),
         Setting::ExpiryJitter(percent) => wit::Setting::ExpiryJitter(percent),
@@ -80,5 +81,8 @@ fn setting(setting: Setting) -> wit::Setting {
             SingleFlight::Local => wit::SingleFlight::Local,
             SingleFlight::Redis => wit::SingleFlight::Redis,
         }),
-    }
+        Setting::RevalidateFor(_) | Setting::SoftTimeout(_) | Setting::MaxLoadsPerPartition(_) => {
+            return None;
+        }
+    })
 }

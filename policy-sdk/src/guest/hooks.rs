@@ -3,11 +3,16 @@
 use std::any::Any;
 use std::time::Duration;
 
-use super::{describe, whole_millis, wit};
+use super::extension::ExtendedHooks;
+use super::{describe, wit};
 use crate::codec::Codec;
-use crate::{Cache, Failure, Key, Refresh};
+use crate::moment::whole_millis;
+use crate::{Cache, Failure, Hit, Key, Refresh};
 
-pub(crate) trait Hooks: Any {
+/// Stands for the SDK's own spelling of parts, which no build changes.
+const FIXED_KEY_VERSION: u32 = u32::MAX;
+
+pub(crate) trait Hooks: Any + ExtendedHooks {
     fn describe(&self) -> wit::Cache;
     fn normalize(&self, part: usize, text: &str) -> Result<String, String>;
     fn admit(&self, key: wit::Key, value: &[u8]) -> Result<wit::Admission, String>;
@@ -20,10 +25,15 @@ pub(crate) trait Hooks: Any {
 impl<K: Key> Hooks for Cache<K> {
     fn describe(&self) -> wit::Cache {
         let mut hooks = wit::Hooks::empty();
-        hooks.set(wit::Hooks::ADMIT, !self.predicates.is_empty() || self.lifetime.is_some());
+        hooks.set(wit::Hooks::ADMIT, self.usual.has_store_rules());
         hooks.set(wit::Hooks::TAGS, !self.taggers.is_empty());
-        hooks.set(wit::Hooks::REFRESH, !self.refresh_rules.is_empty());
-        describe::cache(K::CACHE, K::describe(), K::Codec::kind(), hooks, self.declaration.clone())
+        hooks.set(wit::Hooks::REFRESH, !self.usual.refresh_rules.is_empty());
+        let (parts, mut declaration) = (K::describe(), self.declaration.clone());
+        if self.key_hooks.is_empty() && !self.rewrites() && !parts.iter().any(|part| part.may_move)
+        {
+            declaration.key_version.get_or_insert(FIXED_KEY_VERSION);
+        }
+        describe::cache(K::CACHE, parts, K::Codec::kind(), hooks, declaration)
     }
 
     fn normalize(&self, part: usize, text: &str) -> Result<String, String> {
@@ -47,7 +57,7 @@ impl<K: Key> Hooks for Cache<K> {
         age: Duration,
     ) -> Result<wit::Freshness, String> {
         let (key, value) = (K::read(&mut key.into_iter())?, K::Codec::decode(value)?);
-        Ok(match self.judge_hit(&key, &value, age) {
+        Ok(match self.under(None).judge_hit(&key, &value, Hit::aged(age)) {
             (Refresh::No, until) => wit::Freshness::FreshUntilAgeMs(whole_millis(until)),
             (Refresh::InForeground, _) => wit::Freshness::RefreshInForeground,
             (Refresh::InBackground, _) => wit::Freshness::RefreshInBackground,

@@ -32,6 +32,15 @@ impl Client {
         self.transport.set_token(token).map(|()| self)
     }
 
+    /// Reads with this profile of each cache's policy.
+    pub fn with_profile(mut self, name: &str) -> Result<Self, Error> {
+        let name = name
+            .try_into()
+            .map_err(|_| Error::Setup("a profile's name is one line of ASCII".to_owned()))?;
+        self.transport.profile = Some(name);
+        Ok(self)
+    }
+
     /// How long to wait for the service. The default is 20 s, as a read may wait for another's load.
     #[must_use]
     pub fn with_timeout(mut self, timeout: Duration) -> Self {

@@ -27,8 +27,10 @@
 
 #![warn(missing_docs)]
 
+mod batch;
 mod client;
 mod error;
+mod item;
 mod lease;
 mod load;
 #[doc(hidden)]

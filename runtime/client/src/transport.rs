@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::AUTHORIZATION;
-use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
@@ -16,6 +16,7 @@ use rustls::{ClientConfig, RootCertStore};
 
 use crate::Error;
 
+const PROFILE: HeaderName = HeaderName::from_static("larder-profile");
 const TIME_TO_CONNECT: Duration = Duration::from_secs(1);
 /// A read may wait for another's load three times the service's `load_timeout`, which is 5 s by default.
 const TIME_TO_ANSWER: Duration = Duration::from_secs(20);
@@ -25,6 +26,7 @@ pub struct Transport {
     http: legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
     pub url: Arc<str>,
     authorization: Option<HeaderValue>,
+    pub profile: Option<HeaderValue>,
     pub timeout: Duration,
 }
 
@@ -63,7 +65,13 @@ impl Transport {
         let http = legacy::Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .build(connector);
-        Ok(Self { http, url: url.into(), authorization: None, timeout: TIME_TO_ANSWER })
+        Ok(Self {
+            http,
+            url: url.into(),
+            authorization: None,
+            profile: None,
+            timeout: TIME_TO_ANSWER,
+        })
     }
 
     pub fn set_token(&mut self, token: &str) -> Result<(), Error> {
@@ -97,6 +105,7 @@ impl Transport {
         body: Bytes,
     ) -> Result<Response<Incoming>, Error> {
         headers.extend(self.authorization.clone().map(|value| (AUTHORIZATION, value)));
+        headers.extend(self.profile.clone().map(|value| (PROFILE, value)));
         let request = Request::builder()
             .method(method)
             .uri(format!("{}{path}", self.url))

@@ -1,5 +1,7 @@
 //! Keys, targets and errors as the HTTP API writes them.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use http::{Response, StatusCode};
 use larder_sdk::{NamedParts, Selector, Target};
@@ -46,7 +48,7 @@ pub fn targets(targets: &[Target]) -> Result<Bytes, Error> {
 }
 
 /// An object would keep only the last of two parts of one name, and the rest would stay cached.
-fn object(parts: &NamedParts) -> Result<Value, Error> {
+pub fn object(parts: &NamedParts) -> Result<Value, Error> {
     let mut object = Map::new();
     for (name, text) in parts {
         if object.insert(name.clone(), text.clone().into()).is_some() {
@@ -59,6 +61,12 @@ fn object(parts: &NamedParts) -> Result<Value, Error> {
 /// Tells a key that has no value from a cache or a route that is not there.
 pub fn is_absence(response: &Response<Bytes>) -> bool {
     response.status() == StatusCode::NOT_FOUND && response.headers().contains_key("cache-status")
+}
+
+pub fn age_of_hit(response: &Response<Bytes>) -> Option<Duration> {
+    let header = |name| response.headers().get(name)?.to_str().ok();
+    header("cache-status").filter(|status| status.contains("; hit"))?;
+    header("age")?.parse().ok().map(Duration::from_secs)
 }
 
 pub fn success(response: Response<Bytes>) -> Result<Response<Bytes>, Error> {

@@ -63,6 +63,7 @@ impl Builder {
         Ok(Larder {
             engine: Arc::new(Engine::start(self.sources, self.clock, self.stores).await?),
             options: WriteOptions::default(),
+            profile: None,
             has_changes: Arc::default(),
         })
     }

@@ -31,7 +31,7 @@ impl Larder {
         index: &str,
         text: &str,
     ) -> Result<Option<K::Value>, Error> {
-        let cache = self.cache_of::<K>()?;
+        let cache = self.cache_to_read::<K>()?;
         let alias = cache.alias(index, text, given(&parts_of::<K>(partition.into())?))?;
         self.engine.transactions.guard_read(&self.options, &cache, None).await?;
         decode::<K>(cache.scanner.read(&alias, Directives::default()).await?.into_single())
@@ -43,7 +43,7 @@ impl Larder {
         &self,
         partition: impl Into<Target>,
     ) -> Result<Option<Vec<K::Value>>, Error> {
-        let cache = self.cache_of::<K>()?;
+        let cache = self.cache_to_read::<K>()?;
         let list = self.list_to_read::<K>(&cache, partition.into()).await?;
         let listing = cache.scanner.read(&list, Directives::default()).await?;
         (listing.source != Source::Uncached).then(|| values_of::<K>(listing)).transpose()
@@ -60,7 +60,7 @@ impl Larder {
         F: Future<Output = Result<Vec<(K, K::Value)>, E>>,
         E: Into<BoxError>,
     {
-        let cache = self.cache_of::<K>()?;
+        let cache = self.cache_to_read::<K>()?;
         let list = self.list_to_read::<K>(&cache, partition.into()).await?;
         let filling = match cache.scanner.begin(&list, Directives::default()).await? {
             ReadOutcome::Answered(listing) => return values_of::<K>(listing),
@@ -88,6 +88,7 @@ impl Larder {
         };
         match fulfilled {
             Ok(listing) => values_of::<K>(listing),
+            Err(error @ Error::Hook(_)) => Err(error),
             // The loader has answered, so its caller gets the rows even if the cache cannot hold them.
             Err(error) => {
                 tracing::warn!(cache = K::CACHE, "a loaded list was not stored: {error}");
@@ -158,6 +159,7 @@ impl Larder {
             engine: self.engine.clone(),
             options: WriteOptions { transaction: Some(name.into()), ..self.options.clone() },
             has_changes: Arc::default(),
+            profile: self.profile.clone(),
         }
     }
 

@@ -5,18 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
-use larder_sdk::Target;
 use larder_sdk::codec::Codec;
+use larder_sdk::{CallRules, Target};
 use tokio::net::TcpListener;
 
+use super::loading::{self, run_loader};
 use super::port::Port;
 use super::{Builder, http, resp};
-use crate::engine::{
-    Cache, Engine, FillPermit, Prepared, Priority, ReadOutcome, WriteOptions, given,
-};
-use crate::model::{
-    Answer, BoxError, Directives, Error, Key, LoadError, NotStored, StartError, Value,
-};
+use crate::engine::{Cache, Engine, ReadOutcome, WriteOptions, given};
+use crate::model::{Answer, BoxError, Directives, Error, Key, NotStored, StartError, Value};
 
 /// A running cache engine. Clones share it, and it stops when the last is dropped.
 #[derive(Clone)]
@@ -25,6 +22,7 @@ pub struct Larder {
     pub(super) options: WriteOptions,
     /// Whether its transaction has changes, and so must be there at the commit.
     pub(super) has_changes: Arc<AtomicBool>,
+    pub(super) profile: Option<Arc<str>>,
 }
 
 impl Larder {
@@ -68,17 +66,58 @@ impl Larder {
         F: Future<Output = Result<Option<K::Value>, E>>,
         E: Into<BoxError>,
     {
-        match self.begin(key).await? {
-            ReadOutcome::Answered(value) => Ok(value),
-            ReadOutcome::Load(permit) => run_loader::<K, _>(permit, loader()).await,
-            ReadOutcome::Behind(value, pending) => {
-                match pending.prepare(Priority::NowOrNever).await {
-                    Ok(Prepared::Ready(permit)) => run_loader::<K, _>(permit, loader()).await,
-                    Ok(Prepared::Needless(newer)) => decode::<K>(newer),
-                    Err(_) => Ok(value),
-                }
-            }
-        }
+        loading::read_through::<K, _, _>(
+            self.locate_for_reading(key).await?,
+            &CallRules::new(),
+            loader,
+        )
+        .await
+    }
+
+    /// Like [`get_or_load`](Self::get_or_load), with rules of this call's own on top of the policy's.
+    pub async fn get_or_load_with<K, F, E>(
+        &self,
+        key: &K,
+        rules: &CallRules<'_, K::Value>,
+        loader: impl FnOnce() -> F,
+    ) -> Result<K::Value, Error>
+    where
+        K: larder_sdk::Key,
+        F: Future<Output = Result<K::Value, E>>,
+        E: Into<BoxError>,
+    {
+        let loader = async || loader().await.map(Some);
+        present::<K>(
+            loading::read_through::<K, _, _>(self.locate_for_reading(key).await?, rules, loader)
+                .await?,
+        )
+    }
+
+    /// Reads a batch. `loader` is called at most once, with the keys that need loading, and returns a value
+    /// or none for each, in their order.
+    pub async fn get_or_load_many<K, F, E>(
+        &self,
+        keys: &[K],
+        loader: impl FnOnce(Vec<K>) -> F,
+    ) -> Result<Vec<Option<K::Value>>, Error>
+    where
+        K: larder_sdk::Key + Clone,
+        F: Future<Output = Result<Vec<Option<K::Value>>, E>>,
+        E: Into<BoxError>,
+    {
+        let cache = self.cache_to_read::<K>()?;
+        let stored = keys
+            .iter()
+            .map(|key| cache.key(given(&key.named_parts())))
+            .collect::<Result<Vec<_>, _>>()?;
+        self.engine.transactions.guard_read(&self.options, &cache, Some(&stored)).await?;
+        loading::read_many_through(&cache, keys, &stored, loader).await
+    }
+
+    /// A handle whose reads use this profile of each cache's policy.
+    #[must_use]
+    pub fn with_profile(&self, name: &str) -> Self {
+        Self { profile: Some(name.into()), ..self.clone() }
     }
 
     /// Like [`get_or_load`](Self::get_or_load), for a loader that owns what it needs. Background
@@ -93,9 +132,12 @@ impl Larder {
         F: Future<Output = Result<K::Value, E>> + Send + 'static,
         E: Into<BoxError> + 'static,
     {
-        let load =
-            move |permit| run_loader::<K, E>(permit, async move { loader().await.map(Some) });
-        present::<K>(match self.begin(key).await? {
+        let load = move |permit| async move {
+            run_loader::<K, E>(permit, async move { loader().await.map(Some) }, &CallRules::new())
+                .await
+        };
+        let (cache, key) = self.locate_for_reading(key).await?;
+        present::<K>(match loading::begin::<K>(&cache, &key, &CallRules::new()).await?.0 {
             ReadOutcome::Answered(value) => Ok(value),
             ReadOutcome::Load(permit) => load(permit).await,
             ReadOutcome::Behind(value, pending) => {
@@ -179,6 +221,12 @@ impl Larder {
         Ok(cache)
     }
 
+    /// Under this handle's profile.
+    pub(super) fn cache_to_read<K: larder_sdk::Key>(&self) -> Result<Arc<Cache>, Error> {
+        let cache = self.cache_of::<K>()?;
+        self.profile.as_ref().map_or(Ok(cache.clone()), |name| cache.profile(name))
+    }
+
     pub(super) fn locate<K: larder_sdk::Key>(&self, key: &K) -> Result<(Arc<Cache>, Key), Error> {
         let cache = self.cache_of::<K>()?;
         let key = cache.key(given(&key.named_parts()))?;
@@ -189,30 +237,13 @@ impl Larder {
         &self,
         key: &K,
     ) -> Result<(Arc<Cache>, Key), Error> {
-        let (cache, key) = self.locate(key)?;
+        let cache = self.cache_to_read::<K>()?;
+        let key = cache.key(given(&key.named_parts()))?;
         self.engine
             .transactions
             .guard_read(&self.options, &cache, Some(std::slice::from_ref(&key)))
             .await?;
         Ok((cache, key))
-    }
-
-    /// A cached value that is not of the caller's type, as after a change to that type, is reloaded.
-    async fn begin<K: larder_sdk::Key>(
-        &self,
-        key: &K,
-    ) -> Result<ReadOutcome<Key, Option<K::Value>>, Error> {
-        let (cache, key) = self.locate_for_reading(key).await?;
-        if let Ok(turn) =
-            cache.reader.begin(&key, Directives::default()).await?.try_map(decode::<K>)
-        {
-            return Ok(turn);
-        }
-        cache
-            .reader
-            .begin(&key, Directives { no_cache: true, ..Directives::default() })
-            .await?
-            .try_map(decode::<K>)
     }
 }
 
@@ -223,25 +254,6 @@ impl fmt::Debug for Larder {
             .field("policies", &self.engine.config().policies)
             .finish_non_exhaustive()
     }
-}
-
-async fn run_loader<K: larder_sdk::Key, E: Into<BoxError>>(
-    permit: FillPermit,
-    loading: impl Future<Output = Result<Option<K::Value>, E>>,
-) -> Result<Option<K::Value>, Error> {
-    let value = match permit.in_time(async { loading.await.map_err(LoadError::failed) }).await {
-        Ok(value) => value,
-        Err(failure) => return decode::<K>(permit.fail(failure).await?),
-    };
-    // The loader has answered, so its caller gets the value even if the cache cannot hold it.
-    let stored = match value.as_ref().map(encode::<K>).transpose() {
-        Ok(bytes) => permit.fulfil(bytes).await,
-        Err(error) => Err(error),
-    };
-    if let Err(error) = stored {
-        tracing::warn!(cache = K::CACHE, "a loaded value was not stored: {error}");
-    }
-    Ok(value)
 }
 
 pub(super) fn encode<K: larder_sdk::Key>(value: &K::Value) -> Result<Bytes, Error> {

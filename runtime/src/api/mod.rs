@@ -4,6 +4,7 @@ mod builder;
 mod collections;
 pub mod http;
 mod library;
+mod loading;
 pub mod port;
 pub mod resp;
 

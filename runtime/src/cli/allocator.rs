@@ -12,7 +12,8 @@ use std::time::{Duration, Instant};
 
 use mimalloc::MiMalloc;
 
-const LARGEST_SMALL: usize = 128 << 10;
+/// Past this, mimalloc sets megabytes aside for each size of block, and holds on to them.
+const LARGEST_SMALL: usize = 64 << 10;
 /// What every large block is aligned to.
 const ALIGN: usize = 16;
 /// Fresh pages are slow, so freed large blocks are kept for reuse: this many, of this size together.

@@ -64,7 +64,7 @@ fn problems(ready: &Value, policies: &Value, caches: &[Value]) -> Vec<String> {
         format!("{} is not in force: {}", text(&error["file"]), text(&error["error"]))
     });
     let caches = caches.iter().flat_map(|cache| {
-        ["feed_error", "snapshot_error"]
+        ["hook_error", "feed_error", "snapshot_error"]
             .map(|kind| Some(format!("{}: {}", text(&cache["name"]), cache[kind].as_str()?)))
     });
     redis.into_iter().chain(tasks).chain(files).chain(caches.flatten()).collect()

@@ -9,7 +9,7 @@ use super::CacheConfig;
 use super::origin::OriginSetting;
 use super::snapshot::SnapshotTable;
 use super::typed::{OrOff, TableOrOff, Typed, get};
-use super::units::{Percent, Period, Share};
+use super::units::{Name, Percent, Period, Share};
 use crate::model::{Eviction, Lifetime, Overrides, SingleFlight, WriteMode};
 
 #[derive(Debug, Default, Deserialize)]
@@ -39,6 +39,10 @@ pub struct CacheTable {
     stale_on_failure: Option<Typed<OrOff<Duration>>>,
     stale_on_timeout: Option<Typed<OrOff<Duration>>>,
     remember_absence: Option<Typed<OrOff<Duration>>>,
+    revalidate_for: Option<Typed<OrOff<Duration>>>,
+    soft_timeout: Option<Typed<OrOff<Duration>>>,
+    max_loads_per_partition: Option<Typed<OrOff<NonZeroUsize>>>,
+    load_group: Option<Typed<OrOff<Name>>>,
     load_timeout: Option<Typed<Period>>,
     max_concurrent_loads: Option<Typed<NonZeroUsize>>,
     max_entries: Option<Typed<OrOff<NonZeroUsize>>>,
@@ -71,6 +75,10 @@ impl From<CacheTable> for CacheConfig {
                 stale_on_failure: duration(table.stale_on_failure),
                 stale_on_timeout: duration(table.stale_on_timeout),
                 remember_absence: duration(table.remember_absence),
+                revalidate_for: duration(table.revalidate_for),
+                soft_timeout: duration(table.soft_timeout),
+                max_loads_per_partition: get(table.max_loads_per_partition).map(|limit| limit.0),
+                load_group: get(table.load_group).map(|group| group.0.map(|name| name.0)),
                 load_timeout: get(table.load_timeout).map(|period| period.0),
                 max_concurrent_loads: get(table.max_concurrent_loads),
                 max_entries: get(table.max_entries).map(|limit| limit.0),

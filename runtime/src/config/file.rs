@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
@@ -30,6 +31,7 @@ pub struct File {
     limits: LimitsTable,
     security: SecurityTable,
     settings: BTreeMap<String, PolicySettings>,
+    load_groups: BTreeMap<String, LoadGroupTable>,
     defaults: DefaultsTable,
     caches: BTreeMap<String, CacheTable>,
 }
@@ -69,6 +71,11 @@ impl File {
             caches: CachesConfig {
                 enabled: get(self.enabled).unwrap_or(true),
                 demo: flags.demo,
+                load_groups: self
+                    .load_groups
+                    .into_iter()
+                    .map(|(name, group)| (name, group.max_concurrent_loads.0.get()))
+                    .collect(),
                 trial: flags.trial,
                 defaults: CacheConfig { origin: None, settings: self.defaults.0 }
                     .relative_to(folder)
@@ -87,4 +94,10 @@ impl File {
 #[serde(deny_unknown_fields)]
 struct MemoryTable {
     max_size: Option<Typed<Size>>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `max_concurrent_loads`")]
+struct LoadGroupTable {
+    max_concurrent_loads: Typed<NonZeroUsize>,
 }

@@ -91,6 +91,8 @@ pub struct CachesConfig {
     /// Whether caches with no origin get a sample one.
     pub demo: bool,
     pub trial: Option<Trial>,
+    /// Each group's `max_concurrent_loads`.
+    pub load_groups: BTreeMap<String, usize>,
     pub defaults: Overrides,
     pub by_name: BTreeMap<String, CacheConfig>,
 }

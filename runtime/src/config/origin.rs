@@ -3,11 +3,17 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use http::header::{
+    CONNECTION, CONTENT_LENGTH, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE, TRANSFER_ENCODING, UPGRADE,
+};
+use http::{HeaderName, HeaderValue};
 use serde::Deserialize;
 
 use super::typed::{FromSetting, Typed, get};
 use super::units::Name;
-use crate::model::{OriginSpec, QuerySpec, Returns, Secret, Select, TableSpec, UrlTemplate};
+use crate::model::{
+    HttpSpec, OriginSpec, QuerySpec, Returns, Secret, Select, TableSpec, UrlTemplate,
+};
 
 #[derive(Debug, Deserialize)]
 #[serde(try_from = "OriginTable")]
@@ -27,10 +33,11 @@ struct OriginTable {
     columns: Option<BTreeMap<String, String>>,
     query: Option<Typed<String>>,
     returns: Option<Typed<Returns>>,
+    headers: Option<BTreeMap<String, Typed<String>>>,
 }
 
 impl TryFrom<OriginTable> for OriginSetting {
-    type Error = &'static str;
+    type Error = String;
 
     fn try_from(origin: OriginTable) -> Result<Self, Self::Error> {
         let select = match (
@@ -46,14 +53,18 @@ impl TryFrom<OriginTable> for OriginSetting {
             (None, None, Some(sql), returns) => Some(Select::Query(QuerySpec { sql, returns })),
             _ => {
                 return Err(
-                    "an origin takes a `table`, perhaps with `columns`, or a `query`, perhaps with `returns`",
+                    "an origin takes a `table`, perhaps with `columns`, or a `query`, perhaps with `returns`".into(),
                 );
             }
         };
         let cache = get(origin.cache).map(|name| name.0);
         if cache.is_some() && origin.larder.is_none() {
-            return Err("only a `larder` origin takes a `cache`");
+            return Err("only a `larder` origin takes a `cache`".into());
         }
+        if origin.headers.is_some() && origin.http.is_none() && origin.larder.is_none() {
+            return Err("only an `http` or `larder` origin takes `headers`".into());
+        }
+        let headers = origin.headers.into_iter().flatten().map(header).collect::<Result<_, _>>()?;
         let secret = |url| get::<String>(url).map(Secret::new);
         let kinds = (
             get(origin.http),
@@ -63,8 +74,12 @@ impl TryFrom<OriginTable> for OriginSetting {
             secret(origin.mongodb),
         );
         Ok(Self(match (kinds, select) {
-            ((Some(url), None, None, None, None), None) => OriginSpec::Http(url),
-            ((None, Some(url), None, None, None), None) => OriginSpec::Larder { url, cache },
+            ((Some(url), None, None, None, None), None) => {
+                OriginSpec::Http(HttpSpec { url, headers })
+            }
+            ((None, Some(url), None, None, None), None) => {
+                OriginSpec::Larder { server: HttpSpec { url, headers }, cache }
+            }
             ((None, None, Some(url), None, None), Some(select)) => {
                 OriginSpec::Postgres { url, select }
             }
@@ -76,11 +91,37 @@ impl TryFrom<OriginTable> for OriginSetting {
             }
             _ => {
                 return Err(
-                    "an origin is one of: `http`; `larder`; `postgres` or `sqlite` with a `table` or `query`; `mongodb` with a `table`",
-                );
+                    "an origin is one of: `http`; `larder`; `postgres` or `sqlite` with a `table` or `query`; `mongodb` with a `table`".into(),
+);
             }
         }))
     }
+}
+
+/// No error quotes the value, which may be a secret.
+fn header(
+    (name, Typed(value)): (String, Typed<String>),
+) -> Result<(HeaderName, HeaderValue), String> {
+    let parsed = HeaderName::try_from(&name).map_err(|_| {
+        "a key in `headers` is no header's name; write each as `Name = \"value\"`".to_owned()
+    })?;
+    if [
+        CONNECTION,
+        CONTENT_LENGTH,
+        TRANSFER_ENCODING,
+        UPGRADE,
+        IF_NONE_MATCH,
+        IF_MODIFIED_SINCE,
+        RANGE,
+    ]
+    .contains(&parsed)
+    {
+        return Err(format!("Larder itself decides on `{name}`; remove it from `headers`"));
+    }
+    let mut value = HeaderValue::try_from(value)
+        .map_err(|_| format!("the header `{name}` has a line break or a control character"))?;
+    value.set_sensitive(true);
+    Ok((parsed, value))
 }
 
 impl FromSetting for UrlTemplate {

@@ -6,8 +6,22 @@ use crate::model::text;
 const KIB: usize = 1 << 10;
 
 impl Config {
-    /// For sizes whose unit seems to have been left out.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.tiny_sizes().chain(self.unread_variables())
+    }
+
+    /// A token that is the name of a variable is easy to guess.
+    fn unread_variables(&self) -> Option<String> {
+        let is_name =
+            |name: &str| name.bytes().all(|byte| matches!(byte, b'A'..=b'Z' | b'0'..=b'9' | b'_'));
+        let mut tokens = self.node.security.tokens.iter();
+        let has_slip =
+            tokens.any(|(token, _)| token.reveal().strip_prefix('$').is_some_and(is_name));
+        has_slip.then(|| "a token is written as `$NAME`, which is taken as it stands; write `${NAME}` to read the environment".to_owned())
+    }
+
+    /// Their unit seems to have been left out.
+    fn tiny_sizes(&self) -> impl Iterator<Item = String> {
         let limits = &self.node.limits;
         let sizes = [
             ("memory.max_size", self.node.max_memory, 16 * KIB),
@@ -20,7 +34,7 @@ impl Config {
         ];
         sizes.into_iter().filter(|&(_, bytes, too_small)| bytes <= too_small).map(|(key, bytes, _)| {
             let unit = if key == "limits.max_key_size" { "KiB" } else { "MiB" };
-            format!("`{key}` is only {bytes} bytes, as a size with no unit is in bytes; did you mean \"{bytes} {unit}\"?")
+            format!("`{key}` is only {bytes} bytes; if it was written with no unit, did you mean \"{bytes} {unit}\"?")
         })
     }
 }

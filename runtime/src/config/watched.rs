@@ -61,7 +61,11 @@ impl WatchedConfig {
 
     pub fn scan(&mut self, occasion: Occasion) -> Progress {
         self.watch();
-        let Some(state) = state_of(&self.sources).filter(|&state| Some(state) != self.state) else {
+        let state = state_of(&self.sources);
+        if state.is_none() && self.state.take().is_some() {
+            tracing::warn!("{} is gone; its last settings stay in force", self.name());
+        }
+        let Some(state) = state.filter(|&state| Some(state) != self.state) else {
             return Progress::Unchanged;
         };
         if !state.has_rested_for(REST) {
@@ -103,7 +107,7 @@ impl WatchedConfig {
             |node: &NodeConfig| NodeConfig { security: Security::default(), ..node.clone() };
         if is_tls_switched || without_security(&config.node) != without_security(&self.at_start) {
             tracing::warn!(
-                "{}: only `enabled`, `[defaults]`, `[caches]`, `[settings]`, tokens and certificates reload; restart for the rest, or to turn TLS on or off",
+                "{}: only `enabled`, `[defaults]`, `[caches]`, `[load_groups]`, `[settings]`, tokens and certificates reload; restart for the rest, or to turn TLS on or off",
                 self.name()
             );
         }

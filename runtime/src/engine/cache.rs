@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, SetOnce};
+use tokio::sync::SetOnce;
 
 use crate::engine::load::{Endpoints, LoadState, Loader};
 use crate::engine::node::Node;
@@ -18,6 +18,7 @@ use crate::engine::workers::{
 };
 use crate::engine::write::Writer;
 use crate::memory::MemoryCache;
+use crate::model::text::{excerpt, listed};
 use crate::model::{CacheSpec, Error, Settings};
 use crate::origin::Origin;
 use crate::policy::Policy;
@@ -47,6 +48,8 @@ pub struct Cache {
     pub snapshotter: Option<Arc<Snapshotter>>,
     pub feed: FeedFollower,
     pub origin: Option<Arc<dyn Origin>>,
+    /// This cache under each of its profiles. They share its entries and loads, and are only read through.
+    profiles: Vec<(String, Arc<Cache>)>,
     state: Arc<State>,
 }
 
@@ -80,9 +83,9 @@ struct State {
 impl State {
     fn new(memory: MemoryCache, previous: Option<&Cache>) -> Self {
         // Loads for the old layout still weigh on the origin.
-        let limiter = previous.map(|cache| cache.state.loads.limiter.clone()).unwrap_or_default();
+        let limits = previous.map(|cache| cache.state.loads.limits.clone()).unwrap_or_default();
         Self {
-            loads: Arc::new(LoadState::new(&memory, limiter)),
+            loads: Arc::new(LoadState::new(&memory, limits)),
             memory,
             journal: SnapshotJournal::default(),
             snapshots: SnapshotState::default(),
@@ -96,30 +99,24 @@ impl State {
 }
 
 impl Cache {
-    pub fn new(
-        validated: ValidatedCache,
-        revision: u32,
-        previous: Option<&Self>,
-        node: &Node,
-    ) -> Self {
+    pub fn new(validated: ValidatedCache, previous: Option<&Self>, node: &Node) -> Self {
         let ValidatedCache { spec, policy, settings, origin, archive } = validated;
         let state = match previous {
             Some(previous) if previous.spec.layout() == spec.layout() => previous.state.clone(),
             _ => Arc::new(State::new(node.memory.new_cache(spec.clone()), previous)),
         };
         state.memory.configure(&settings);
-        state.loads.limiter.set_limit(settings.max_concurrent_loads);
+        state.loads.limits.of_cache.set_limit(settings.max_concurrent_loads);
+        let group = settings
+            .load_group
+            .clone()
+            .map(|group| node.load_groups.get(group.name, group.max_concurrent_loads));
+        *state.loads.limits.of_group.lock() = group;
 
         let counters = previous.map(|cache| cache.stats.counters.clone()).unwrap_or_default();
         let stats = Arc::new(Stats::new(spec.clone(), counters, node.recorder.clone()));
-        let rules = Arc::new(Rules::new(
-            spec.clone(),
-            policy,
-            settings,
-            revision,
-            stats,
-            node.context.clone(),
-        ));
+        let rules =
+            Arc::new(Rules::new(spec.clone(), policy, settings, stats, node.context.clone()));
         let table = node.redis.clone().map(|redis| Arc::new(Table::new(redis, spec.clone())));
         let outbox = table.clone().filter(|_| rules.writes_behind()).map(|table| Outbox {
             spec,
@@ -130,7 +127,7 @@ impl Cache {
                 .as_ref()
                 .and_then(|origin| origin.writer()?.keeps_other_columns())
                 != Some(false),
-            backlog: Notify::new(),
+            backlog: Arc::default(),
         });
         let tiers = Arc::new(Tiers {
             rules: rules.clone(),
@@ -144,6 +141,39 @@ impl Cache {
             Arc::new(Snapshotter::new(tiers.clone(), committer(), archive, state.snapshots.clone()))
         });
 
+        let under = |(name, spec): &(String, Arc<CacheSpec>)| {
+            let Rules { policy, settings, stats, context, .. } = &*rules;
+            let rules = Arc::new(Rules::new(
+                spec.clone(),
+                policy.clone(),
+                settings.clone(),
+                stats.clone(),
+                context.clone(),
+            ));
+            let tiers = Arc::new(Tiers { rules, ..Tiers::clone(&tiers) });
+            (
+                name.clone(),
+                Arc::new(Self::assemble(
+                    tiers,
+                    origin.clone(),
+                    snapshotter.clone(),
+                    state.clone(),
+                    node,
+                )),
+            )
+        };
+        let profiles = rules.spec.profiles.iter().map(under).collect();
+        Self { profiles, ..Self::assemble(tiers, origin, snapshotter, state, node) }
+    }
+
+    fn assemble(
+        tiers: Arc<Tiers>,
+        origin: Option<Arc<dyn Origin>>,
+        snapshotter: Option<Arc<Snapshotter>>,
+        state: Arc<State>,
+        node: &Node,
+    ) -> Self {
+        let (rules, committer) = (tiers.rules.clone(), || node.committer.clone());
         let ends = Arc::new(Endpoints {
             origin: origin.clone(),
             tiers: tiers.clone(),
@@ -183,8 +213,22 @@ impl Cache {
             rules,
             tiers,
             origin,
+            profiles: Vec::new(),
             state,
         }
+    }
+
+    /// The cache as a read that chooses this profile sees it.
+    pub fn profile(&self, name: &str) -> Result<Arc<Self>, Error> {
+        let found = self.profiles.iter().find(|(known, _)| known == name);
+        found.map(|(_, cache)| cache.clone()).ok_or_else(|| {
+            let known = listed(self.profiles.iter().map(|(name, _)| name));
+            Error::BadRequest(format!(
+                "`{}` has no profile `{}`; its profiles are: {known}",
+                self.spec.name,
+                excerpt(name)
+            ))
+        })
     }
 
     /// All that a cache does in the background, until the next reload. A worker that panics starts again.

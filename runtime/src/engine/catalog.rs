@@ -48,7 +48,7 @@ impl Catalog {
         let build = |validated: ValidatedCache| {
             let name = validated.spec.name.clone();
             let previous = self.caches.get(&name).map(Arc::as_ref);
-            (name, Arc::new(Cache::new(validated, revision, previous, node)))
+            (name, Arc::new(Cache::new(validated, previous, node)))
         };
         let caches: HashMap<_, _> = validated_caches.into_iter().map(build).collect();
 

@@ -32,27 +32,30 @@ pub use self::cache::Cache;
 pub use self::catalog::Catalog;
 pub use self::commit::{Committed, Notice};
 pub use self::context::{blocking, work_on};
-pub use self::load::{FillPermit, Prepared};
+pub use self::load::{BatchLead, FillPermit, Prepared};
 use self::node::Node;
-pub use self::read::{Leased, ReadOutcome};
+pub use self::read::{Filled, Leased, ReadOutcome};
 use self::reload::{Reloader, ReloaderHandle};
-pub use self::rules::{Explanation, Lookup, Priority, Scan};
+pub use self::rules::{Explanation, Lookup, Priority, Rules, Scan, Scenario};
 pub use self::stats::{BOUNDS, Event, Histogram, Recorded, Recording, Traffic};
 pub use self::supervisor::Supervisor;
 pub use self::sync::Feed;
 use self::sync::{Follower, keep_sweeping};
 pub use self::tiers::{CURSOR_BITS, WORK_PER_ROW, list_keys};
+pub use self::transaction::owned;
 use self::transaction::{ChangeRouter, Transactions};
-pub use self::transaction::{given, owned};
 use self::workers::WriteBehind;
 pub use self::workers::{Resolution, SetAside};
 pub use self::write::{OwnWrite, WriteOptions};
-use crate::config::{NodeConfig, Sources};
+use crate::config::{NodeConfig, Occasion, Sources};
+pub use crate::model::given;
+pub use crate::policy::{INSTEAD_OF_A_CLOCK, NO_CLOCK};
 
 use crate::model::{Clock, Error, Limits, Position, StartError, Timestamp, Unavailable};
-pub use crate::origin::TraceContext;
+pub use crate::origin::{STORED_KEYS, TraceContext};
 pub use crate::snapshot::{Manifest, Stores};
 
+const TIME_TO_COMPILE: Duration = Duration::from_secs(10);
 const TIME_TO_DRAIN: Duration = Duration::from_secs(20);
 
 /// One node: its caches, and the parts that span them. Its tasks end when it is dropped.
@@ -244,6 +247,11 @@ impl Engine {
 
     /// Looks at the policies folder, the config file and the certificate, and returns once any change is in force.
     pub async fn reload(&self) {
-        self.reloader.reload().await;
+        self.reloader.reload(Occasion::Request).await;
+    }
+
+    /// For a cache that is not known. Its module may have been installed just now.
+    pub async fn look_for_new_modules(&self) {
+        _ = timeout(TIME_TO_COMPILE, self.reloader.reload(Occasion::Routine)).await;
     }
 }

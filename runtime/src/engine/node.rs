@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::config::NodeConfig;
 use crate::engine::commit::Committer;
 use crate::engine::context::Context;
+use crate::engine::load::Limiters;
 use crate::engine::read::Leases;
 use crate::engine::stats::Recorder;
 use crate::engine::tiers::ReplayBuffer;
@@ -21,6 +22,7 @@ pub struct Node {
     pub replay: Arc<ReplayBuffer>,
     pub leases: Arc<Leases>,
     pub recorder: Arc<Recorder>,
+    pub load_groups: Limiters<String>,
 }
 
 impl Node {
@@ -37,6 +39,7 @@ impl Node {
             committer: Arc::new(Committer::new(context.clone(), redis.clone(), recorder.clone())),
             replay: Arc::new(replay),
             leases: Arc::default(),
+            load_groups: Limiters::default(),
             context,
             memory,
             redis,

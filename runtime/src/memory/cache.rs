@@ -9,7 +9,8 @@ use super::store::Cursor;
 use super::table::Usage;
 use super::{CacheState, EntryView, FillGuard, ListMembers, MemoryEntry, Stamp, Store};
 use crate::model::{
-    Entry, EntryId, Key, Life, NotStored, Selection, Settings, Stored, Strength, Test, Timestamp,
+    Cost, Entry, EntryId, Key, Life, NotStored, Selection, Settings, Stored, Strength, Test,
+    Timestamp,
 };
 
 /// One cache's share of the store. Clones are the same cache.
@@ -135,14 +136,17 @@ impl MemoryCache {
         let mut books = self.state.books.lock();
         // A cut-off either shows in the test, or covers what is written.
         let as_of = self.state.settled_stamp();
-        let life = self.inspect(key, |entry| entry.value().map(|_| entry.life())).flatten();
-        if !test.is_met_by(life.as_ref()) {
-            return Err(NotStored::ConditionUnmet);
-        }
+        self.check(key, test)?;
         if !test.keeps_the_value() {
             self.state.note_change(&mut books, key);
         }
         self.put(key, entry, as_of)
+    }
+
+    /// The caller holds `CacheState::books`.
+    pub(super) fn check(&self, key: &Key, test: &Test) -> Stored {
+        let life = self.inspect(key, |entry| entry.value().map(|_| entry.life())).flatten();
+        if test.is_met_by(life.as_ref()) { Ok(()) } else { Err(NotStored::ConditionUnmet) }
     }
 
     /// Voids the guards out for a key, and removes its entry unless `keep`. Returns whether one was removed.
@@ -202,12 +206,12 @@ impl MemoryCache {
         });
         ranked.sort_unstable_by_key(|&(merit, _)| merit);
         let excess = ranked.len().saturating_sub(bound.limit.get());
-        for (place, ((uses, _), key)) in ranked.into_iter().enumerate() {
+        for (place, ((cost, uses, _), key)) in ranked.into_iter().enumerate() {
             let (_changes, hash) = (self.state.books.lock(), self.state.name(&key).hash());
             if place < excess {
                 self.store.evict(&self.state, hash);
             } else if self.inspect(&key, |_| ()).is_some() {
-                self.rank(&key, false);
+                self.rank(&key, cost, false);
                 (0..uses).for_each(|_| self.state.cap.note_read(hash));
             }
         }
@@ -269,13 +273,13 @@ impl MemoryCache {
         let aliases = cached.extras.iter().flat_map(|extras| &extras.aliases.keys);
         aliases.for_each(|alias| self.remove(alias));
         if self.state.cap.is_on() && !key.is_auxiliary() {
-            self.rank(key, bearing == Bearing::BeingListed || is_listed.is_some());
+            self.rank(key, cached.cost(), bearing == Bearing::BeingListed || is_listed.is_some());
         }
         Ok(())
     }
 
-    fn rank(&self, key: &Key, is_listed: bool) {
-        for hash in self.state.cap.admit(self.state.name(key).hash(), is_listed) {
+    fn rank(&self, key: &Key, cost: Cost, is_listed: bool) {
+        for hash in self.state.cap.admit(self.state.name(key).hash(), cost, is_listed) {
             self.store.evict(&self.state, hash);
         }
     }

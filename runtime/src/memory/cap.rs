@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::capped_keys::{CappedKeys, Victims};
 use super::overhead::{Charge, Overhead};
 use super::table::Usage;
-use crate::model::{Eviction, Settings};
+use crate::model::{Cost, Eviction, Settings};
 
 /// The settings that limit a number of entries.
 #[derive(Clone, Copy, PartialEq)]
@@ -28,9 +28,14 @@ impl Bound {
     }
 
     /// Of two entries, the one with the lower merit goes first.
-    pub fn merit(&self, Usage { uses, idle_time }: Usage) -> (u8, u32) {
+    pub fn merit(&self, Usage { uses, idle_time, cost }: Usage) -> (Cost, u8, u32) {
         let counts_uses = !matches!(self.eviction, Eviction::Lru | Eviction::Forget);
-        (if counts_uses { uses } else { 0 }, u32::MAX - idle_time)
+        let cost = if matches!(self.eviction, Eviction::Adaptive | Eviction::Preload) {
+            cost
+        } else {
+            Cost::default()
+        };
+        (cost, if counts_uses { uses } else { 0 }, u32::MAX - idle_time)
     }
 }
 
@@ -74,10 +79,10 @@ impl EntryCap {
     }
 
     /// Returns the keys that must go to make room.
-    pub fn admit(&self, hash: u64, is_listed: bool) -> Victims {
+    pub fn admit(&self, hash: u64, cost: Cost, is_listed: bool) -> Victims {
         match &mut *self.keys.lock() {
             Some(keys) if is_listed && !keys.bound.binds_lists => keys.remove(hash),
-            Some(keys) => return keys.admit(hash),
+            Some(keys) => return keys.admit(hash, cost),
             None => {}
         }
         Victims::new()

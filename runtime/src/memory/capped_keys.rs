@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::cap::Bound;
 use super::overhead::Charge;
 use super::table::{Incoming, Layout, Slot, Table, footprint};
-use crate::model::Eviction;
+use crate::model::{Cost, Eviction};
 
 /// One write takes a pass this far. Later writes and the sweep finish it.
 const KEYS_PER_STEP: usize = 1024;
@@ -93,8 +93,10 @@ impl CappedKeys {
         true
     }
 
-    pub fn admit(&mut self, hash: u64) -> Victims {
+    pub fn admit(&mut self, hash: u64, cost: Cost) -> Victims {
+        let cost = if self.is_adaptive() { cost } else { Cost::default() };
         if self.note_use(hash) {
+            self.find(hash).inspect(|&slot| self.table.set_cost(slot, cost));
             return Victims::new();
         }
         let limit = self.bound.limit.get();
@@ -106,7 +108,7 @@ impl CappedKeys {
             victims.push(CappedKey::of(payload).hash);
             self.tally[usize::from(CappedKey::of(payload).count)] -= 1;
         };
-        let new = Incoming { hash, size: CappedKey::SMALLEST, weight: 1 };
+        let new = Incoming { hash, size: CappedKey::SMALLEST, weight: 1, cost };
         let fill = |payload: &mut [u8]| CappedKey { hash, count: 0 }.write(payload);
         let slot = self.table.put(None, new, limit.min(u32::MAX as usize), fill, on_evict);
         self.tally[0] += 1;

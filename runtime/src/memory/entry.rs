@@ -2,6 +2,7 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use slab::Slab;
@@ -9,7 +10,7 @@ use slab::Slab;
 use super::extras::{Extras, Placement};
 use super::record::{self, MAX_INLINE, Record};
 use super::{CacheState, ListMembers, Stamp};
-use crate::model::{Aliases, Entry, Key, Life, Region, Value, ValueRef};
+use crate::model::{Aliases, Cost, Entry, Key, Life, Notes, Region, Value, ValueRef};
 
 /// An entry as it was when it was read. It does not follow later changes.
 #[derive(Clone)]
@@ -24,7 +25,7 @@ pub struct MemoryEntry {
 impl MemoryEntry {
     pub(super) fn new(
         key: &Key,
-        Entry { life, value, tags, aliases }: Entry,
+        Entry { life, value, tags, aliases, notes }: Entry,
         list_members: Option<ListMembers>,
         state: &Arc<CacheState>,
         as_of: Stamp,
@@ -39,12 +40,24 @@ impl MemoryEntry {
         let is_plain = matches!(placement, Placement::Inline)
             && tags.is_empty()
             && aliases.version == 0
+            && notes.is_none()
+            && !state.spec.hooks.counts_hits
             && list_members.is_none();
         let extras = (!is_plain).then(|| {
             state.index.add(key, &aliases, life.id);
             let (state, id) = (state.clone(), life.id);
             let list_members = list_members.map(|members| Box::new(Mutex::new(members)));
-            Arc::new(Extras { state, placement, tags, aliases, list_members, id, as_of })
+            Arc::new(Extras {
+                state,
+                placement,
+                tags,
+                aliases,
+                notes,
+                hits: 0.into(),
+                list_members,
+                id,
+                as_of,
+            })
         });
         Self { life, checked: as_of, value, extras }
     }
@@ -74,6 +87,19 @@ impl MemoryEntry {
         self.extras.as_ref().map_or(&[], |extras| &extras.tags)
     }
 
+    pub fn notes(&self) -> Option<&Notes> {
+        self.extras.as_ref()?.notes.as_deref()
+    }
+
+    /// On this node, up to now. Zero unless its cache counts them.
+    pub fn hits(&self) -> u64 {
+        self.extras.as_ref().map_or(0, |extras| extras.hits.load(Relaxed))
+    }
+
+    pub(super) fn cost(&self) -> Cost {
+        self.notes().map_or_else(Cost::default, |notes| notes.cost)
+    }
+
     pub fn has_alias(&self, alias: &Key) -> bool {
         self.extras.as_ref().is_some_and(|extras| extras.aliases.keys.contains(alias))
     }
@@ -86,7 +112,13 @@ impl MemoryEntry {
     pub fn to_entry(&self) -> Entry {
         let aliases =
             self.extras.as_ref().map_or_else(Aliases::default, |extras| extras.aliases.clone());
-        Entry { life: self.life, value: self.value(), tags: self.tags().into(), aliases }
+        Entry {
+            life: self.life,
+            value: self.value(),
+            tags: self.tags().into(),
+            aliases,
+            notes: self.extras.as_ref().and_then(|extras| extras.notes.clone()),
+        }
     }
 
     /// When its source was asked for it. Known for an absence, and otherwise perhaps zero.
@@ -154,6 +186,14 @@ impl EntryView<'_> {
 
     pub fn tags(&self) -> &[Region] {
         self.extras().map_or(&[], |extras| &extras.tags)
+    }
+
+    pub fn notes(&self) -> Option<&Notes> {
+        self.extras()?.notes.as_deref()
+    }
+
+    pub fn count_hit(&self) {
+        self.extras().inspect(|extras| _ = extras.hits.fetch_add(1, Relaxed));
     }
 
     /// Of the policy that extracted its aliases, or zero.

@@ -1,22 +1,26 @@
 //! The parts that most entries lack, which lie on the heap beside their records.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 
 use super::{CacheState, ListMembers, Stamp};
-use crate::model::{Aliases, EntryId, Region, Value};
+use crate::model::{Aliases, EntryId, Notes, Region, Value};
 
 /// Its slot in the shard's list of extras.
 const SLOT_OVERHEAD: usize = 24;
 const ALIAS_OVERHEAD: usize = 192;
 
-/// An entry's tags, aliases and list members, and a value that is not in its record.
+/// An entry's tags, aliases, notes and list members, and a value that is not in its record.
 pub(super) struct Extras {
     pub state: Arc<CacheState>,
     pub placement: Placement,
     pub tags: Box<[Region]>,
     pub aliases: Aliases,
+    pub notes: Option<Arc<Notes>>,
+    /// On this node, if its cache counts them.
+    pub hits: AtomicU64,
     pub list_members: Option<Box<Mutex<ListMembers>>>,
     /// Its entry's, which the index lists the aliases under.
     pub id: EntryId,
@@ -46,6 +50,7 @@ impl Extras {
         allocated(size_of::<(usize, usize, Self)>())
             + SLOT_OVERHEAD
             + apart
+            + self.notes.as_deref().map_or(0, weigh_notes)
             + tags.chain(aliases).chain(members).sum::<usize>()
     }
 }
@@ -54,6 +59,13 @@ impl Drop for Extras {
     fn drop(&mut self) {
         self.state.index.remove(&self.aliases, self.id);
     }
+}
+
+fn weigh_notes(notes: &Notes) -> usize {
+    let headers = notes.headers.0.iter().map(|(name, value)| {
+        allocated(name.len()) + allocated(value.len()) + size_of::<(String, String)>()
+    });
+    allocated(size_of::<(usize, usize, Notes)>()) + headers.sum::<usize>()
 }
 
 /// Allocators round a size up to one of about four steps in each doubling.

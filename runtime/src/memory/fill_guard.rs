@@ -3,7 +3,7 @@
 use super::cache::Bearing;
 use super::state::{Books, Loading};
 use super::{MemoryCache, MemoryEntry, Stamp};
-use crate::model::{Entry, Key, NotStored, Region, Stored, Tags};
+use crate::model::{Entry, Key, NotStored, Region, Stored, Tags, Test};
 
 /// The right to store what is learnt of a key from now on. A write or invalidation that covers
 /// the key voids it.
@@ -51,12 +51,13 @@ impl FillGuard {
         }
     }
 
-    /// Replaces or removes the entry, if the guard is still valid.
-    pub fn fill(&self, entry: Option<Entry>, tags: &Tags) -> Stored {
+    /// Replaces or removes the entry, if the guard is still valid and the entry passes the test.
+    pub fn fill(&self, entry: Option<Entry>, tags: &Tags, test: Option<&Test>) -> Stored {
         let mut books = self.cache.state.books.lock();
         if !self.is_valid_in(&books, tags) {
             return Err(NotStored::Superseded);
         }
+        test.map_or(Ok(()), |test| self.cache.check(&self.key, test))?;
         // A slower load that began earlier must not replace this one.
         books.void_before(&self.key, self.stamp);
         self.cache.put(&self.key, entry, self.stamp)

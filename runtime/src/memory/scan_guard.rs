@@ -68,7 +68,7 @@ impl ScanGuard {
 
     /// Remembers that no row has the alias.
     pub fn conclude(self, absence: Entry) -> Stored {
-        self.guard.fill(Some(absence), &Tags::NONE)
+        self.guard.fill(Some(absence), &Tags::NONE, None)
     }
 }
 

@@ -82,6 +82,7 @@ impl Shard {
             hash,
             size,
             weight: footprint(size) + extras_weight,
+            cost: entry.cost(),
         });
         let Some(new) = new.filter(|new| new.weight <= capacity) else {
             old.inspect(|&slot| self.remove(slot, state, discarded));

@@ -189,8 +189,10 @@ impl CacheState {
         let [grace, max_age] =
             [&self.grace_ms, &self.max_age_ms].map(|ms| Duration::from_millis(ms.load(Relaxed)));
         let life = entry.life();
-        let survives =
-            now < life.deadline().min(life.written() + max_age) + grace && self.still_holds(entry);
+        let end = life.deadline().min(life.written() + max_age);
+        let is_needed =
+            now < end + grace || entry.notes().is_some_and(|notes| now < end + notes.grace());
+        let survives = is_needed && self.still_holds(entry);
         if !survives && entry.value().is_some() {
             self.note_loss();
         }

@@ -11,6 +11,9 @@ use super::{CacheSpec, Error, Key, Limits, Part, PartKind, PartList, PartSpec, R
 /// A part's name and text, as a request gives them.
 pub type GivenPart<'a> = (Cow<'a, str>, Part<'a>);
 
+/// Among a key's parts, this marks it as one that has been through its hooks. No part can have this name.
+pub const STORED: &str = "~stored";
+
 /// For each declared part, what was given for it.
 type Slots<'a> = SmallVec<[Option<Part<'a>>; 4]>;
 
@@ -71,7 +74,7 @@ impl CacheSpec {
         limits: &Limits,
     ) -> Result<(), Error> {
         let mut size = 0;
-        for (name, text) in given {
+        for (name, text) in given.into_iter().filter(|(name, _)| name != STORED) {
             size += text.as_deref().map_or(0, str::len);
             limits.check_key(size)?;
             let wanted =
@@ -178,6 +181,10 @@ impl PartSpec {
         };
         Err(format!("`{}` must be {expected}, not `{}`", self.name, excerpt(&text)))
     }
+}
+
+pub fn given(parts: &larder_sdk::NamedParts) -> impl Iterator<Item = GivenPart<'_>> {
+    parts.iter().map(|(name, text)| (Cow::from(name), text.as_ref().map(Cow::from)))
 }
 
 /// The inverse of [`CacheSpec::key_as_json`].

@@ -53,7 +53,11 @@ impl Clock {
     /// A clock for tests, which moves only when it is told to. Its clones move with it.
     pub fn stopped() -> Self {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Self { running_since: None, base: Arc::new(millis(now).into()) }
+        Self::stopped_at(Timestamp(millis(now)))
+    }
+
+    pub(crate) fn stopped_at(time: Timestamp) -> Self {
+        Self { running_since: None, base: Arc::new(time.0.into()) }
     }
 
     /// Moves this clock forward.

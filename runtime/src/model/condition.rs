@@ -9,6 +9,8 @@ pub enum Condition {
     Present,
     /// This very entry is cached, and live.
     Is(EntryId),
+    /// The value that is cached, live or not, is this one, or else there is still none.
+    Unchanged(Option<EntryId>),
 }
 
 /// A condition, with the times that tell a live entry from an expired one.
@@ -34,6 +36,7 @@ impl Test {
                 && !life.is_soft_invalidated()
         });
         match self.condition {
+            Condition::Unchanged(id) => cached.map(|life| life.id) == id,
             Condition::Absent => live.is_none(),
             Condition::Present => live.is_some(),
             Condition::Is(id) => live.is_some_and(|life| life.id == id),

@@ -1,8 +1,9 @@
 //! A value on its way into or out of a tier.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 
-use super::{Key, Life, Region, Timestamp, Value};
+use super::{Key, Life, Notes, Region, Timestamp, Value};
 
 /// An entry's keys in its cache's indexes.
 #[derive(Clone, Debug, Default)]
@@ -12,13 +13,15 @@ pub struct Aliases {
     pub keys: Box<[Key]>,
 }
 
-#[derive(Debug)]
+/// A value or an absence, with all that is stored beside it.
+#[derive(Clone, Debug)]
 pub struct Entry {
     pub life: Life,
     /// None remembers that the origin has no value.
     pub value: Option<Value>,
     pub tags: Box<[Region]>,
     pub aliases: Aliases,
+    pub notes: Option<Arc<Notes>>,
 }
 
 impl Entry {
@@ -33,7 +36,19 @@ impl Entry {
             value,
             tags: tags.into(),
             aliases: Aliases::default(),
+            notes: None,
         }
+    }
+
+    /// With no value, and with the tags and notes among these stored words.
+    pub fn of_words<'a>(
+        words: impl Iterator<Item = &'a str> + Clone,
+        written: Timestamp,
+        expires: Timestamp,
+    ) -> Self {
+        let tags = words.clone().map(Region::from_encoded).filter(Region::is_tag).collect();
+        let notes = words.filter_map(Notes::from_word).next().and_then(Notes::if_any);
+        Self { notes, ..Self::new(None, tags, written, expires) }
     }
 
     /// Says that the origin has no value, and is not kept.

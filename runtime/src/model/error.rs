@@ -144,6 +144,11 @@ pub enum Hook {
     Refresh,
     Fallback,
     Index,
+    Targets,
+}
+
+impl Hook {
+    pub const COUNT: usize = 6;
 }
 
 impl fmt::Display for Hook {
@@ -154,6 +159,7 @@ impl fmt::Display for Hook {
             Self::Refresh => "refresh",
             Self::Fallback => "fallback",
             Self::Index => "index",
+            Self::Targets => "invalidation",
         })
     }
 }

@@ -8,10 +8,10 @@ use super::{Secret, UrlTemplate};
 #[derive(Clone, Debug, PartialEq)]
 pub enum OriginSpec {
     Demo,
-    Http(UrlTemplate),
+    Http(HttpSpec),
     /// `cache` is the cache's name there, if it differs.
     Larder {
-        url: UrlTemplate,
+        server: HttpSpec,
         cache: Option<String>,
     },
     Postgres {
@@ -26,6 +26,14 @@ pub enum OriginSpec {
         url: Secret,
         collection: TableSpec,
     },
+}
+
+/// A URL, and the headers that go with every request to it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct HttpSpec {
+    pub url: UrlTemplate,
+    /// Their values are marked as sensitive, and so are never shown.
+    pub headers: http::HeaderMap,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -130,6 +130,8 @@ pub enum NotStored {
     Uncommitted,
     /// The write had a condition, which the cached entry did not meet.
     ConditionUnmet,
+    /// The policy has kept the previous value in its place.
+    KeptPrevious,
 }
 
 impl NotStored {
@@ -148,6 +150,7 @@ impl NotStored {
             Self::RedisDown => "redis-down",
             Self::Uncommitted => "uncommitted",
             Self::ConditionUnmet => "condition-unmet",
+            Self::KeptPrevious => "kept-previous",
         }
     }
 }

@@ -65,6 +65,13 @@ impl WriteMode {
     }
 }
 
+/// Caches that share one limit on loads.
+#[derive(Clone, Debug, PartialEq)]
+pub struct LoadGroup {
+    pub name: String,
+    pub max_concurrent_loads: usize,
+}
+
 /// The settings that one layer gives: `[caches.NAME]`, the policy or `[defaults]`.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Overrides {
@@ -76,6 +83,11 @@ pub struct Overrides {
     pub stale_on_failure: Option<Duration>,
     pub stale_on_timeout: Option<Duration>,
     pub remember_absence: Option<Duration>,
+    pub revalidate_for: Option<Duration>,
+    pub soft_timeout: Option<Duration>,
+    /// For these two, the inner none undoes a later layer.
+    pub max_loads_per_partition: Option<Option<NonZeroUsize>>,
+    pub load_group: Option<Option<String>>,
     pub load_timeout: Option<Duration>,
     pub max_concurrent_loads: Option<NonZeroUsize>,
     /// The inner none lifts the bound of a later layer.
@@ -110,6 +122,11 @@ pub struct Settings {
     pub stale_on_failure: Duration,
     pub stale_on_timeout: Duration,
     pub remember_absence: Duration,
+    pub revalidate_for: Duration,
+    pub soft_timeout: Duration,
+    pub max_loads_per_partition: Option<NonZeroUsize>,
+    /// Its limit is not among the layers, so [`resolve`](Self::resolve) leaves it out.
+    pub load_group: Option<LoadGroup>,
     pub load_timeout: Duration,
     pub max_concurrent_loads: usize,
     pub max_entries: Option<NonZeroUsize>,
@@ -165,6 +182,10 @@ impl Settings {
             stale_on_failure: first!(stale_on_failure).unwrap_or_default(),
             stale_on_timeout: first!(stale_on_timeout).unwrap_or_default(),
             remember_absence: first!(remember_absence).unwrap_or_default(),
+            revalidate_for: first!(revalidate_for).unwrap_or_default(),
+            soft_timeout: first!(soft_timeout).unwrap_or_default(),
+            max_loads_per_partition: first!(max_loads_per_partition).flatten(),
+            load_group: None,
             load_timeout: first!(load_timeout).unwrap_or(Duration::from_secs(5)),
             max_concurrent_loads: first!(max_concurrent_loads).map_or(256, NonZeroUsize::get),
             max_entries: first!(max_entries).flatten(),
@@ -176,8 +197,8 @@ impl Settings {
         }
     }
 
-    /// How long an expired entry is kept, in case it is needed as a stand-in.
+    /// How long an expired entry is kept, in case it is needed as a stand-in or can be renewed.
     pub fn grace(&self) -> Duration {
-        self.stale_on_failure.max(self.stale_on_timeout)
+        self.stale_on_failure.max(self.stale_on_timeout).max(self.revalidate_for)
     }
 }

@@ -1,8 +1,9 @@
 //! A cache as its policy declares it.
 
 use std::fmt::{self, Write};
+use std::sync::Arc;
 
-use super::{MissPolicy, Overrides, PartKind, Plan, Role, ValueKind};
+use super::{CACHING_HEADERS, MissPolicy, Overrides, PartKind, Plan, Role, ValueKind};
 
 #[derive(Clone, Debug)]
 pub struct CacheSpec {
@@ -21,6 +22,12 @@ pub struct CacheSpec {
     pub indexes: Vec<String>,
     /// Tells this policy's key hooks from any that might place keys elsewhere.
     pub key_hook_version: String,
+    /// Those that its store hook asks for, in lower case.
+    pub headers: Vec<String>,
+    /// This cache as each of its profiles has it.
+    pub profiles: Vec<(String, Arc<CacheSpec>)>,
+    /// Its position among those, if it is one.
+    pub profile: Option<u32>,
 }
 
 #[derive(Clone, Debug)]
@@ -32,11 +39,29 @@ pub struct PartSpec {
     pub normalized: bool,
 }
 
-#[derive(Clone, Copy, Debug)]
+/// Which hooks a cache has, and what they need. `wit/` says what each means.
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Hooks {
     pub admit: bool,
     pub tags: bool,
     pub refresh: bool,
+    pub sees_previous: bool,
+    pub counts_hits: bool,
+    pub rewrites: bool,
+    pub decides_absence: bool,
+    pub normalizes_key: bool,
+    pub invalidates: bool,
+}
+
+impl Hooks {
+    pub fn judges_values(self) -> bool {
+        self.admit || self.tags || self.sees_previous || self.rewrites
+    }
+
+    /// Whether what a change does depends on the value that it replaces.
+    pub fn reads_previous(self) -> bool {
+        self.sees_previous || self.invalidates
+    }
 }
 
 /// A fingerprint of all that stored entries depend on. A reload that keeps it keeps them.
@@ -60,14 +85,27 @@ impl CacheSpec {
             value_kind: ValueKind::Bytes,
             plan: Plan::Exact,
             miss_policy: MissPolicy::Load,
-            hooks: Hooks { admit: false, tags: false, refresh: false },
+            hooks: Hooks::default(),
             settings: Overrides::default(),
             global: false,
             depends_on: Vec::new(),
             miss_clears_dependents: false,
             indexes: Vec::new(),
             key_hook_version: String::new(),
+            headers: Vec::new(),
+            profiles: Vec::new(),
+            profile: None,
         }
+    }
+
+    pub fn has_key_hooks(&self) -> bool {
+        self.hooks.normalizes_key || self.parts.iter().any(|part| part.normalized)
+    }
+
+    /// Whether its store hook sees this header.
+    pub fn shows_header(&self, name: &str) -> bool {
+        let mut known = CACHING_HEADERS.into_iter().chain(self.headers.iter().map(String::as_str));
+        known.any(|known| known.eq_ignore_ascii_case(name))
     }
 
     pub fn is_partitioned(&self) -> bool {
@@ -104,6 +142,16 @@ impl CacheSpec {
         // Entries stored without tags, or before a dependency, would escape its invalidations.
         line(&[if self.hooks.tags { "tagged" } else { "untagged" }], &self.depends_on);
         line(&[if self.global { "global" } else { "service" }], &[]);
+        // Entries that other rules have keyed or rewritten must not be served under these.
+        for (has, words) in [
+            (self.hooks.normalizes_key, ["whole key", &self.key_hook_version]),
+            (self.hooks.rewrites, ["rewritten", &self.key_hook_version]),
+            (self.hooks.counts_hits, ["counted", ""]),
+        ] {
+            if has {
+                line(&words, &[]);
+            }
+        }
         Layout(xxhash_rust::xxh3::xxh3_64(text.as_bytes()) >> 16)
     }
 

@@ -72,6 +72,11 @@ impl CacheSpec {
             let texts = parts[..given].iter().map(|part| part.as_deref().unwrap_or_default());
             return Vec::from_iter([&*self.name].into_iter().chain(texts)).join(":");
         }
+        self.spell_as_query(key)
+    }
+
+    pub fn spell_as_query(&self, key: &Key) -> String {
+        let parts = key.decode(self.parts.len());
         let pairs = self.parts.iter().zip(&parts).filter_map(|(part, text)| {
             Some(format!("{}={}", part.name, utf8_percent_encode(text.as_ref()?, NON_ALPHANUMERIC)))
         });

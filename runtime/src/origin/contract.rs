@@ -9,7 +9,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 
 use super::{Fault, OriginError, Versioned};
-use crate::model::{CacheSpec, Key, Role, Selection};
+use crate::model::{CacheSpec, Facts, Headers, Key, Loaded, Role, Selection};
 
 /// An origin's answer.
 pub type Outcome<T> = Result<T, OriginError>;
@@ -35,6 +35,11 @@ pub trait Origin: Send + Sync {
     /// The bytes for this key, not yet checked, or none if there is no such value.
     async fn read(&self, key: &Key) -> Outcome<Option<Bytes>>;
 
+    /// Like [`read`](Self::read), with the facts of the answer. `stored` are the headers of an earlier one, which may still hold.
+    async fn fetch(&self, key: &Key, _stored: Option<&Headers>) -> Outcome<Fetched> {
+        Ok(Fetched::Whole(self.read(key).await?.into()))
+    }
+
     fn collection(&self) -> Option<&dyn Collection> {
         None
     }
@@ -46,6 +51,12 @@ pub trait Origin: Send + Sync {
     fn feed(&self) -> Option<&dyn ChangeFeed> {
         None
     }
+}
+
+/// An origin's answer to a read that may be conditional.
+pub enum Fetched {
+    Whole(Loaded),
+    Unchanged(Facts),
 }
 
 /// A value that an origin has found, with its key.
@@ -117,6 +128,14 @@ pub trait Collection: Send + Sync {
 pub trait Writer: Send + Sync {
     /// Writes or, with no bytes, deletes each key. Answers with what the origin now holds for each.
     async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>>;
+
+    /// Like [`write`](Self::write), with the facts of each answer. None where it is not known what the origin holds.
+    async fn write_through(
+        &self,
+        changes: &[(Key, Option<Bytes>)],
+    ) -> Outcome<Vec<Option<Loaded>>> {
+        Ok(self.write(changes).await?.into_iter().map(|bytes| Some(bytes.into())).collect())
+    }
 
     /// Whether a write leaves the columns that it does not name as they are. None until a
     /// [`check`](Origin::check) has found that out.

@@ -7,6 +7,8 @@ use crate::model::{Error, LoadError};
 pub struct OriginError {
     pub fault: Fault,
     message: String,
+    /// How long the origin has asked to be left alone.
+    pub retry_after: Option<std::time::Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +27,7 @@ pub enum Fault {
 
 impl Fault {
     pub fn because(self, message: impl Into<String>) -> OriginError {
-        OriginError { fault: self, message: message.into() }
+        OriginError { fault: self, message: message.into(), retry_after: None }
     }
 }
 

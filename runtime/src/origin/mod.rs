@@ -16,7 +16,10 @@ mod trace;
 
 use std::sync::Arc;
 
-pub use contract::{ChangeFeed, Changes, Collection, Filter, Origin, Row, Writer, write_in_time};
+pub use self::larder::STORED_KEYS;
+pub use contract::{
+    ChangeFeed, Changes, Collection, Fetched, Filter, Origin, Row, Writer, write_in_time,
+};
 pub use demo::create_database as create_demo_database;
 pub use error::{Fault, OriginError};
 pub use flush::{Flush, Landed, Versioned, version_key};
@@ -49,9 +52,9 @@ impl Origins {
         let (http, limits) = (self.http.clone(), self.limits.clone());
         Ok(match origin {
             OriginSpec::Demo => Arc::new(DemoOrigin(cache.clone())),
-            OriginSpec::Http(url) => Arc::new(HttpOrigin::new(http, url, cache, limits)?),
-            OriginSpec::Larder { url, cache: name } => {
-                Arc::new(LarderOrigin::new(http, url, name.as_deref(), cache, limits)?)
+            OriginSpec::Http(server) => Arc::new(HttpOrigin::new(http, server, cache, limits)?),
+            OriginSpec::Larder { server, cache: name } => {
+                Arc::new(LarderOrigin::new(http, server, name.as_deref(), cache, limits)?)
             }
             OriginSpec::Postgres { url, select: Select::Table(table) } => Arc::new(
                 postgres::Table::new(self.postgres.get(url)?, sql::Mapping::new(table, cache)?),

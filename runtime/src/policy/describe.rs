@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::bindings::wit;
+use super::bindings::{extended, wit};
 use crate::model::text::{NAME_RULE, excerpt, is_name};
 use crate::model::{
     CacheSpec, Hooks, LONGEST, Lifetime, MissPolicy, Overrides, PartKind, PartSpec, Plan, Role,
@@ -17,15 +17,28 @@ const MAX_PARTS: usize = 32;
 /// An entry lies in one region for each combination of its matchable parts.
 const MAX_MATCHABLE_PARTS: usize = 4;
 const MAX_INDEXES: usize = 8;
+const MAX_HEADERS: usize = 16;
+const MAX_PROFILES: usize = 16;
 const MAX_CHOICES: usize = 256;
 
-pub fn specs(caches: Vec<wit::Cache>, version: &str) -> Result<Vec<Arc<CacheSpec>>, String> {
+/// `extras` are what `larder:decisions` adds to each, if the module has that.
+pub fn specs(
+    caches: Vec<wit::Cache>,
+    extras: Vec<extended::Cache>,
+    version: &str,
+) -> Result<Vec<Arc<CacheSpec>>, String> {
     require(!caches.is_empty(), "it declares no cache; add one with `Policy::cache`")?;
     require(caches.len() <= MAX_CACHES, &format!("it declares more than {MAX_CACHES} caches"))?;
     check_names("cache", caches.iter().map(|cache| &cache.name))?;
+    require(
+        extras.is_empty() || extras.len() == caches.len(),
+        "its two interfaces list different caches",
+    )?;
+    let mut extras = extras.into_iter();
     let convert = |(index, cache): (u32, wit::Cache)| {
         let name = cache.name.clone();
         let spec = spec(index, cache, version).and_then(|spec| check(&spec).map(|()| spec));
+        let spec = extras.next().into_iter().fold(spec, |spec, extras| extend(spec?, extras));
         spec.map(Arc::new).map_err(|why| format!("its cache `{name}` is not valid: {why}"))
     };
     (0..).zip(caches).map(convert).collect()
@@ -57,6 +70,7 @@ fn spec(index: u32, cache: wit::Cache, version: &str) -> Result<CacheSpec, Strin
             admit: cache.hooks.contains(wit::Hooks::ADMIT),
             tags: cache.hooks.contains(wit::Hooks::TAGS),
             refresh: cache.hooks.contains(wit::Hooks::REFRESH),
+            ..Hooks::default()
         },
         settings: overrides(cache.settings)?,
         global: cache.global,
@@ -66,7 +80,60 @@ fn spec(index: u32, cache: wit::Cache, version: &str) -> Result<CacheSpec, Strin
         key_hook_version: cache
             .key_version
             .map_or_else(|| version.to_owned(), |own| own.to_string()),
+        headers: Vec::new(),
+        profiles: Vec::new(),
+        profile: None,
     })
+}
+
+fn extend(mut spec: CacheSpec, extras: extended::Cache) -> Result<CacheSpec, String> {
+    use extended::{Abilities, Setting};
+    let extended::Cache { abilities, mut headers, settings, profiles } = extras;
+    spec.hooks = Hooks {
+        sees_previous: abilities.contains(Abilities::SEES_PREVIOUS),
+        counts_hits: abilities.contains(Abilities::COUNTS_HITS),
+        rewrites: abilities.contains(Abilities::REWRITES),
+        decides_absence: abilities.contains(Abilities::DECIDES_ABSENCE),
+        normalizes_key: abilities.contains(Abilities::NORMALIZES_KEY),
+        invalidates: abilities.contains(Abilities::INVALIDATES),
+        ..spec.hooks
+    };
+    headers.iter_mut().for_each(|name| name.make_ascii_lowercase());
+    headers.sort();
+    headers.dedup();
+    require(headers.len() <= MAX_HEADERS, &format!("a cache may name {MAX_HEADERS} headers"))?;
+    check_names("header", &headers)?;
+    spec.headers = headers;
+    let time = |ms| Some(Duration::from_millis(ms).min(LONGEST));
+    for setting in settings {
+        match setting {
+            Setting::RevalidateFor(ms) => spec.settings.revalidate_for = time(ms),
+            Setting::SoftTimeout(ms) => spec.settings.soft_timeout = time(ms),
+            Setting::MaxLoadsPerPartition(limit) => {
+                require(limit > 0, "a limit must be above zero")?;
+                spec.settings.max_loads_per_partition = Some(NonZeroUsize::new(limit as usize));
+            }
+            Setting::LoadGroup(name) => {
+                check_names("load group", [&name])?;
+                spec.settings.load_group = Some(Some(name));
+            }
+        }
+    }
+    require(profiles.len() <= MAX_PROFILES, &format!("a cache may have {MAX_PROFILES} profiles"))?;
+    check_names("profile", profiles.iter().map(|profile| &profile.name))?;
+    let under = |(position, profile): (u32, extended::Profile)| {
+        let miss_policy = match profile.miss_policy {
+            extended::MissPolicy::Load => MissPolicy::Load,
+            extended::MissPolicy::FallbackOnFailure => MissPolicy::FallbackOnFailure,
+            extended::MissPolicy::LoadInBackground => MissPolicy::LoadInBackground,
+        };
+        let hooks = Hooks { admit: profile.decides, refresh: profile.refreshes, ..spec.hooks };
+        (
+            profile.name,
+            Arc::new(CacheSpec { miss_policy, hooks, profile: Some(position), ..spec.clone() }),
+        )
+    };
+    Ok(CacheSpec { profiles: (0..).zip(profiles).map(under).collect(), ..spec })
 }
 
 fn part(part: wit::Part) -> PartSpec {

@@ -1,22 +1,22 @@
 //! A loaded policy, and the calls to its hooks.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use smol_str::SmolStr;
 use wasmtime::Store;
 
 use super::bindings::wit;
-use super::instance::{Blueprint, Fault, Guest, Instance, one_line};
+use super::instance::{Blueprint, Exports, Fault, Guest, Instance, one_line};
 use super::memo::Memo;
 use super::suspension::{self, Suspension};
-use crate::model::{CacheSpec, Hook, HookError, Key, LoadError, Region, Value};
+use crate::model::{CacheSpec, Hook, HookError, Key, Limits, Value};
 
 /// Linear memory never shrinks, so an instance that a large value has stretched is not kept.
 const MAX_IDLE_MEMORY: usize = 16 << 20;
 const MAX_IDLE_INSTANCES: usize = 64;
-const MAX_TAGS: usize = 256;
+/// In the memo, the place of a whole key among its parts.
+const WHOLE_KEY: usize = usize::MAX;
 
 pub struct Policy {
     blueprint: Blueprint,
@@ -28,24 +28,7 @@ pub struct Policy {
     idle: Mutex<Vec<Instance>>,
     normalized: Memo,
     /// By cache, then by hook.
-    suspensions: Vec<[Suspension; 5]>,
-}
-
-pub struct Admission {
-    pub store: bool,
-    pub lifetime: Option<Duration>,
-    pub tags: Vec<Region>,
-}
-
-impl Admission {
-    /// For a cache with no store hook.
-    pub const UNJUDGED: Self = Self { store: true, lifetime: None, tags: Vec::new() };
-}
-
-pub enum Freshness {
-    FreshUntilAge(Duration),
-    RefreshInForeground,
-    RefreshInBackground,
+    suspensions: Vec<[Suspension; Hook::COUNT]>,
 }
 
 impl Policy {
@@ -79,8 +62,8 @@ impl Policy {
         part: usize,
         text: &str,
     ) -> Result<Result<SmolStr, String>, HookError> {
-        let normalized = self.call(cache, Hook::Key, text.len(), |rules, store| {
-            rules.call_normalize(store, cache.index, part as u32, text).map(Ok)
+        let normalized = self.call(cache, Hook::Key, text.len(), |exports, store| {
+            exports.rules.call_normalize(store, cache.index, part as u32, text).map(Ok)
         })?;
         let remember =
             |new: &SmolStr| self.normalized.insert((cache.index, part), text, new.clone());
@@ -92,44 +75,28 @@ impl Policy {
         self.normalized.get((cache.index, part), text)
     }
 
-    pub fn admit(
+    /// The whole key after its hook or, in the inner error, the policy's reason to refuse it. `check` is shown the new parts.
+    pub fn normalize_key(
         &self,
         cache: &CacheSpec,
         key: &Key,
-        value: &Value,
-    ) -> Result<Admission, HookError> {
-        let (key, value) = (parts(cache, key), value.bytes.to_vec());
-        let wit::Admission { store, lifetime_ms, tags } =
-            self.call(cache, Hook::Store, value.len(), |rules, store| {
-                rules.call_admit(store, cache.index, &key, &value)
-            })?;
-        let max_size = self.blueprint.limits.max_key_size;
-        if tags.len() > MAX_TAGS || tags.iter().any(|tag| tag.len() > max_size) {
-            let cause = format!("a value may have {MAX_TAGS} tags of up to {max_size} bytes each");
-            return Err(self.failure(cache, Hook::Store, cause));
-        }
-        let tags = tags.iter().map(|tag| Region::tag(tag)).collect();
-        Ok(Admission { store, lifetime: lifetime_ms.map(Duration::from_millis), tags })
+        check: impl FnOnce(Vec<Option<String>>) -> Result<Key, String>,
+    ) -> Result<Result<Key, String>, HookError> {
+        let normalized = self.call(cache, Hook::Key, key.as_str().len(), |exports, store| {
+            exports.extension()?.call_normalize_key(store, cache.index, &parts(cache, key)).map(Ok)
+        })?;
+        let parts = match normalized {
+            Ok(parts) => parts,
+            Err(why) => return Ok(Err(one_line(&why))),
+        };
+        let new = check(parts).map_err(|why| self.failure(cache, Hook::Key, why))?;
+        self.normalized.insert((cache.index, WHOLE_KEY), key.as_str(), new.as_str().into());
+        Ok(Ok(new))
     }
 
-    pub fn refresh(
-        &self,
-        cache: &CacheSpec,
-        key: &Key,
-        value: &Value,
-        age: Duration,
-    ) -> Result<Freshness, HookError> {
-        let (key, value) = (parts(cache, key), value.bytes.to_vec());
-        let freshness = self.call(cache, Hook::Refresh, value.len(), |rules, store| {
-            rules.call_refresh(store, cache.index, &key, &value, age.as_millis() as u64)
-        })?;
-        Ok(match freshness {
-            wit::Freshness::FreshUntilAgeMs(age) => {
-                Freshness::FreshUntilAge(Duration::from_millis(age))
-            }
-            wit::Freshness::RefreshInForeground => Freshness::RefreshInForeground,
-            wit::Freshness::RefreshInBackground => Freshness::RefreshInBackground,
-        })
+    /// What [`normalize_key`](Self::normalize_key) has lately made of this key.
+    pub fn recall_key(&self, cache: &CacheSpec, key: &Key) -> Option<Key> {
+        self.recall_normalized(cache, WHOLE_KEY, key.as_str()).map(|text| Key::from_encoded(&text))
     }
 
     /// The value's key in each of the cache's indexes.
@@ -139,40 +106,25 @@ impl Policy {
         value: &Value,
     ) -> Result<Vec<Option<String>>, HookError> {
         let value = value.bytes.to_vec();
-        self.call(cache, Hook::Index, value.len(), |rules, store| {
-            rules.call_index_keys(store, cache.index, &value)
+        self.call(cache, Hook::Index, value.len(), |exports, store| {
+            exports.rules.call_index_keys(store, cache.index, &value)
         })
     }
 
-    /// The fallback after this failure or, with none, while the load is still to come.
-    pub fn fallback(
-        &self,
-        cache: &CacheSpec,
-        key: &Key,
-        failure: Option<&LoadError>,
-    ) -> Result<Value, HookError> {
-        let cause = match failure {
-            None => wit::FallbackCause::Pending,
-            Some(LoadError::TimedOut(_)) => wit::FallbackCause::TimedOut,
-            Some(failure) => wit::FallbackCause::Failed(failure.to_string()),
-        };
-        let bytes = self.call(cache, Hook::Fallback, 0, |rules, store| {
-            rules.call_fallback(store, cache.index, &parts(cache, key), &cause)
-        })?;
-        let value = cache.check_value(&bytes, &self.blueprint.limits);
-        value.map_err(|error| self.failure(cache, Hook::Fallback, error.to_string()))
+    pub(super) fn limits(&self) -> &Limits {
+        &self.blueprint.limits
     }
 
     pub fn failure(&self, cache: &CacheSpec, hook: Hook, cause: String) -> HookError {
         HookError { policy: self.name().to_owned(), cache: cache.name.clone(), hook, cause }
     }
 
-    fn call<T>(
+    pub(super) fn call<T>(
         &self,
         cache: &CacheSpec,
         hook: Hook,
         input_size: usize,
-        call: impl FnOnce(&wit::Guest, &mut Store<Guest>) -> wasmtime::Result<Result<T, String>>,
+        call: impl FnOnce(&Exports, &mut Store<Guest>) -> wasmtime::Result<Result<T, String>>,
     ) -> Result<T, HookError> {
         let suspension = &self.suspensions[cache.index as usize][hook as usize];
         let cause = if suspension.is_in_force() {
@@ -207,6 +159,6 @@ impl Policy {
     }
 }
 
-fn parts(cache: &CacheSpec, key: &Key) -> wit::Key {
+pub(super) fn parts(cache: &CacheSpec, key: &Key) -> wit::Key {
     key.decode(cache.parts.len()).into_iter().map(|part| part.map(String::from)).collect()
 }

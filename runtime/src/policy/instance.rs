@@ -4,12 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use wasmtime::component::InstancePre;
 use wasmtime::{ResourceLimiter, Store, Trap, UpdateDeadline};
 
-use super::bindings::{self, PolicyPre, host, wit};
+use super::bindings::{extended, host, wit};
 use crate::model::Limits;
 
 pub const TICK: Duration = Duration::from_millis(10);
+
+/// What Rust's standard library panics with, when it is asked for the time.
+pub const NO_CLOCK: &str = "time not implemented on this platform";
+pub const INSTEAD_OF_A_CLOCK: &str = "a policy has no clock, so in place of `SystemTime::now()` or `Instant::now()` use the time that a hook is given: `new.now` in `decide`, or `entry.now()` in a refresh rule";
 
 const MAX_LOG_LINES_PER_CALL: u32 = 32;
 const MAX_LOG_LINE: usize = 2048;
@@ -19,7 +24,9 @@ const REPLY_ALLOWANCE: usize = 1 << 20;
 /// All that is needed to make instances of one policy.
 pub struct Blueprint {
     pub name: Arc<str>,
-    pub module: PolicyPre<Guest>,
+    pub module: InstancePre<Guest>,
+    pub rules: wit::GuestIndices,
+    pub extended: Option<extended::GuestIndices>,
     /// A JSON object.
     pub settings: String,
     pub limits: Arc<Limits>,
@@ -54,18 +61,46 @@ impl Blueprint {
             guest.ticks_left = guest.ticks_left.checked_sub(1).ok_or(Trap::Interrupt)?;
             Ok(UpdateDeadline::Continue(1))
         });
-        let exports = timed(&mut store, 0, |store| self.module.instantiate(store))?;
+        let exports = timed(&mut store, 0, |store| {
+            let instance = self.module.instantiate(&mut *store)?;
+            let extended = self
+                .extended
+                .as_ref()
+                .map(|hooks| hooks.load(&mut *store, &instance))
+                .transpose()?;
+            extended.iter().try_for_each(|hooks| hooks.call_enable(&mut *store))?;
+            Ok(Exports { rules: self.rules.load(store, &instance)?, extended })
+        })?;
         let mut instance = Instance { store, exports };
         instance
-            .call(self.settings.len(), |rules, store| rules.call_configure(store, &self.settings))?
+            .call(self.settings.len(), |exports, store| {
+                exports.rules.call_configure(store, &self.settings)
+            })?
             .map_err(|why| Fault::RefusedSettings(one_line(&why)))?;
         Ok(instance)
     }
 }
 
+/// A module's functions.
+pub struct Exports {
+    pub rules: wit::Guest,
+    /// None for a module that was built before there was this interface.
+    pub extended: Option<extended::Guest>,
+}
+
+impl Exports {
+    /// For a hook that only the newer interface can have declared.
+    pub fn extension(&self) -> wasmtime::Result<&extended::Guest> {
+        self.extended
+            .as_ref()
+            .ok_or_else(|| wasmtime::format_err!("it does not export `larder:decisions`"))
+    }
+}
+
+/// A policy that is ready to be called.
 pub struct Instance {
     store: Store<Guest>,
-    exports: bindings::Policy,
+    exports: Exports,
 }
 
 impl Instance {
@@ -73,9 +108,9 @@ impl Instance {
     pub fn call<T>(
         &mut self,
         input_size: usize,
-        call: impl FnOnce(&wit::Guest, &mut Store<Guest>) -> wasmtime::Result<T>,
+        call: impl FnOnce(&Exports, &mut Store<Guest>) -> wasmtime::Result<T>,
     ) -> Result<T, Fault> {
-        timed(&mut self.store, input_size, |store| call(self.exports.larder_policy_rules(), store))
+        timed(&mut self.store, input_size, |store| call(&self.exports, store))
     }
 
     pub fn memory(&self) -> usize {
@@ -94,6 +129,9 @@ fn timed<T>(
     store.set_epoch_deadline(1);
     run(store).map_err(|error| match (error.downcast_ref(), store.data_mut().panic.take()) {
         (Some(Trap::Interrupt), _) => Fault::TimedOut,
+        (_, Some(panic)) if panic.contains(NO_CLOCK) => {
+            Fault::Trapped(format!("it {panic}; {INSTEAD_OF_A_CLOCK}"))
+        }
         (_, Some(panic)) => Fault::Trapped(format!("it {panic}")),
         (_, None) => Fault::Trapped(match format!("{error:#}") {
             why if why.contains("fuel") => {

@@ -1,6 +1,7 @@
 //! Policies: finding them, compiling them, and calling them in a sandbox.
 
 mod bindings;
+mod decide;
 mod describe;
 mod folder;
 mod hooks;
@@ -10,7 +11,9 @@ mod sandbox;
 mod suspension;
 mod watch;
 
+pub use decide::{Action, Admission, Circumstances, Freshness, Hit};
 pub use folder::{Folder, ModuleFile, module_name};
-pub use hooks::{Admission, Freshness, Policy};
+pub use hooks::Policy;
+pub use instance::{INSTEAD_OF_A_CLOCK, NO_CLOCK};
 pub use sandbox::Sandbox;
 pub use watch::FolderWatch;

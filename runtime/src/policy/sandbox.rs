@@ -10,12 +10,14 @@ use wasmtime::component::{Component, HasSelf, Linker};
 use wasmtime::{Cache, CacheConfig, Config, Engine, Module};
 use wit_component::ComponentEncoder;
 
-use super::bindings::{self, PolicyPre};
+use super::bindings::{self, extended, wit};
 use super::instance::{Blueprint, Fault, Guest, TICK};
 use super::{Policy, describe, module_name};
 use crate::model::Limits;
 
 pub const NO_SETTINGS: &str = "{}";
+const EXTENSION: &str = "larder:decisions/hooks@1.0.0";
+const NO_JAVASCRIPT: &str = "a crate that it uses calls JavaScript for the time or for randomness, and a policy has neither. For chrono, write `chrono = { version = \"0.4\", default-features = false }` in Cargo.toml, and take the time from the hook's arguments. For another crate, turn off its `js` or `wasm-bindgen` feature; `cargo tree --target wasm32-unknown-unknown -i wasm-bindgen` names it";
 const HOW_TO_BUILD: &str = "build it against larder-sdk, as a cdylib for wasm32-unknown-unknown";
 
 pub struct Sandbox {
@@ -62,18 +64,33 @@ impl Sandbox {
         let linked = self.linker.instantiate_pre(&component).map_err(|error| {
             format!("it imports something that policies do not get: {error:#}; {HOW_TO_BUILD}")
         })?;
-        let module = PolicyPre::new(linked).map_err(|error| {
+        let rules = wit::GuestIndices::new(&linked).map_err(|error| {
             format!("it is not a Larder policy ({error:#}); mark a function `#[policy]`, and {HOW_TO_BUILD}")
         })?;
+        let is_extended = component.get_export_index(None, EXTENSION).is_some();
+        let extended = is_extended.then(|| extended::GuestIndices::new(&linked)).transpose();
         let blueprint = Blueprint {
             name: name.into(),
-            module,
+            extended: extended.map_err(|error| {
+                format!("its `{EXTENSION}` does not fit ({error:#}); {HOW_TO_BUILD}")
+            })?,
+            module: linked,
+            rules,
             settings: settings.to_owned(),
             limits: self.limits.clone(),
         };
-        let caches = blueprint
+        let (caches, extras) = blueprint
             .instantiate()
-            .and_then(|mut instance| instance.call(0, |rules, store| rules.call_describe(store)))
+            .and_then(|mut instance| {
+                instance.call(0, |exports, store| {
+                    let extras = exports
+                        .extended
+                        .as_ref()
+                        .map(|hooks| hooks.call_describe(&mut *store))
+                        .transpose()?;
+                    Ok((exports.rules.call_describe(store)?, extras.unwrap_or_default()))
+                })
+            })
             .map_err(|fault| match fault {
                 Fault::RefusedSettings(why) => {
                     format!("it refuses `[settings.{}]`: {why}", module_name(name))
@@ -81,7 +98,7 @@ impl Sandbox {
                 fault => format!("it failed while describing itself: {fault}"),
             })?;
         let (digest, version) = (digest_of(bytes), version_of(bytes, settings));
-        let caches = describe::specs(caches, &version)?;
+        let caches = describe::specs(caches, extras, &version)?;
         Ok(Policy::new(blueprint, digest, version, caches))
     }
 }
@@ -126,7 +143,8 @@ fn as_component<'a>(engine: &Engine, bytes: &'a [u8]) -> Result<Cow<'a, [u8]>, S
         .map_err(|error| format!("it is not a whole, valid module: {error:#}"))?;
     let encoded =
         ComponentEncoder::default().module(bytes).and_then(|mut encoder| encoder.encode());
-    encoded
-        .map(Cow::Owned)
-        .map_err(|error| format!("it does not fit the policy contract: {error:#}; {HOW_TO_BUILD}"))
+    encoded.map(Cow::Owned).map_err(|error| match format!("{error:#}") {
+        why if why.contains("__wbindgen") || why.contains("__wbg") => NO_JAVASCRIPT.to_owned(),
+        why => format!("it does not fit the policy contract: {why}; {HOW_TO_BUILD}"),
+    })
 }

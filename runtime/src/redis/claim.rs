@@ -8,8 +8,9 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::record::{Record, list};
+use super::write::encode_test;
 use super::{Offer, Table, scripts};
-use crate::model::{ClaimId, EntryId, Key, LONGEST, NotStored, Region, Stored, Unavailable};
+use crate::model::{ClaimId, EntryId, Key, LONGEST, NotStored, Region, Stored, Test, Unavailable};
 
 /// What a load will do without, when it asks for a claim.
 #[derive(Clone, Copy)]
@@ -59,6 +60,18 @@ impl Table {
         })
     }
 
+    /// None if it does not stand.
+    pub async fn claim_age(
+        &self,
+        key: &Key,
+        claim: ClaimId,
+    ) -> Result<Option<Duration>, Unavailable> {
+        let asking = self.run_on::<Option<u64>>(key, &scripts::CLAIM_AGE, |call, _| {
+            _ = call.arg(claim.to_string())
+        });
+        Ok(asking.await?.1.map(Duration::from_micros))
+    }
+
     /// Returns whether the claim still stands.
     pub async fn renew(&self, key: &Key, claim: ClaimId) -> Result<bool, Unavailable> {
         self.set_status(key, claim, "renew", false, LONGEST).await
@@ -100,20 +113,22 @@ impl Table {
     }
 
     /// Ends a claim by replacing or removing the entry. None if there is no such claim.
-    /// An invalidation of any of `tags` since the claim also keeps the result out.
+    /// An invalidation of any of `tags` since the claim also keeps the result out. If the entry fails `test`, the claim stands.
     pub async fn fill(
         &self,
         key: &Key,
         claim: ClaimId,
         offer: Option<Offer<'_>>,
         tags: &[Region],
+        test: Option<&Test>,
         announce: bool,
     ) -> Result<Option<Stored>, Unavailable> {
         let own_write = self.expect_own_write(key, offer);
         let filling = self.run_on(key, &scripts::FILL, |call, _| {
             call.arg(claim.to_string())
                 .arg(announce)
-                .arg(list(Region::around(&self.spec, key).iter().chain(tags)));
+                .arg(list(Region::around(&self.spec, key).iter().chain(tags)))
+                .arg(test.map(encode_test).unwrap_or_default());
             self.encode_offer(key, offer).push(call);
         });
         let (_, outcome): (_, String) = filling.await?;
@@ -123,6 +138,7 @@ impl Table {
                 Some(Ok(()))
             }
             "full" => Some(Err(NotStored::RedisFull)),
+            "unmet" => Some(Err(NotStored::ConditionUnmet)),
             "superseded" => Some(Err(NotStored::Superseded)),
             _ => None,
         })

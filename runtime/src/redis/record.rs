@@ -16,14 +16,16 @@ pub struct Record {
     pub bytes: Option<Bytes>,
 }
 
-/// `live|soft value|absent ID WRITTEN EXPIRES DEADLINE REGION...`. The script puts the stamp before it.
+/// `live|soft value|absent ID WRITTEN EXPIRES DEADLINE REGION... [NOTES]`. The script puts the stamp before it.
 pub fn format_meta(entry: &Entry, regions: &[Region]) -> String {
     let kind = if entry.value.is_some() { "value" } else { "absent" };
     let (id, written, expires, deadline) =
         (entry.id.0, entry.written().0, entry.expires().0, entry.deadline().0);
     let mut line = String::with_capacity(USUAL_LINE_SIZE);
     _ = write!(line, "live {kind} {id:x} {written} {expires} {deadline}");
-    regions.iter().chain(&entry.tags).fold(line, |line, region| line + " " + region.as_str())
+    let line =
+        regions.iter().chain(&entry.tags).fold(line, |line, region| line + " " + region.as_str());
+    entry.notes.iter().fold(line, |line, notes| line + " " + &notes.to_word())
 }
 
 pub fn list<'a>(regions: impl IntoIterator<Item = &'a Region>) -> String {
@@ -36,8 +38,7 @@ impl Record {
         let (freshness, kind, id) = (words.next()?, words.next()?, words.next()?);
         let mut time = || words.next()?.parse().ok().map(Timestamp);
         let (written, expires, deadline) = (time()?, time()?, time()?);
-        let tags = words.map(Region::from_encoded).filter(Region::is_tag).collect();
-        let mut entry = Entry::new(None, tags, written, expires);
+        let mut entry = Entry::of_words(words, written, expires);
         entry.id = EntryId(u64::from_str_radix(id, 16).ok()?);
         entry.set_deadline(deadline);
         if freshness != "live" {

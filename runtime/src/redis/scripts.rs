@@ -20,6 +20,7 @@ scripts! {
     TOUCH = "one_shard", "entries", "touch";
     KEYS = "one_shard", "entries", "keys";
     CLAIM = "one_shard", "entries", "claim";
+    CLAIM_AGE = "one_shard", "entries", "claim_age";
     CLAIM_STATUS = "one_shard", "entries", "claim_status";
     FILL = "one_shard", "entries", "fill";
     WRITE = "many_shards", "entries", "listeners", "outbox", "write";

@@ -250,8 +250,11 @@ fn read_outcome(outcome: &Value, shard: usize, outdated: &[String]) -> Outcome {
     }
 }
 
-fn encode_test(Test { condition, now, too_old }: &Test) -> String {
+pub(super) fn encode_test(Test { condition, now, too_old }: &Test) -> String {
     let wanted = match condition {
+        Condition::Unchanged(id) => {
+            format!("was{}", id.map(|id| format!("{:x}", id.0)).unwrap_or_default())
+        }
         Condition::Absent => "none".to_owned(),
         Condition::Present => "any".to_owned(),
         Condition::Is(id) => format!("{:x}", id.0),

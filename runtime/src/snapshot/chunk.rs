@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 
 use bytes::Bytes;
 
-use crate::model::{BoxError, Entry, EntryId, Key, Life, Region, Timestamp};
+use crate::model::{BoxError, Entry, EntryId, Key, Life, Notes, Region, Timestamp};
 
 /// Before compression. One entry may take a chunk past it.
 const CHUNK_SIZE: usize = 1 << 20;
@@ -17,7 +17,7 @@ pub struct Saved {
     pub bytes: Option<Bytes>,
 }
 
-/// For each entry: `KEY ID WRITTEN EXPIRES DEADLINE SIZE TAG…`, then its bytes, each ending in a
+/// For each entry: `KEY ID WRITTEN EXPIRES DEADLINE SIZE TAG… [NOTES]`, then its bytes, each ending in a
 /// newline. A remembered absence has the size `-`.
 #[derive(Default)]
 pub struct Chunk {
@@ -30,7 +30,14 @@ pub fn fingerprint(key: &Key) -> u32 {
 }
 
 impl Chunk {
-    pub fn add(&mut self, key: &Key, entry: &Life, tags: &[Region], bytes: Option<&[u8]>) {
+    pub fn add(
+        &mut self,
+        key: &Key,
+        entry: &Life,
+        tags: &[Region],
+        notes: Option<&Notes>,
+        bytes: Option<&[u8]>,
+    ) {
         let size = bytes.map_or_else(|| "-".to_owned(), |bytes| bytes.len().to_string());
         _ = write!(
             self.text,
@@ -41,6 +48,7 @@ impl Chunk {
             entry.deadline().0
         );
         tags.iter().for_each(|tag| _ = write!(self.text, " {}", tag.as_str()));
+        notes.inspect(|notes| _ = write!(self.text, " {}", notes.to_word()));
         self.text.push(b'\n');
         self.text.extend_from_slice(bytes.map_or(&[], |bytes| bytes));
         self.text.push(b'\n');
@@ -76,7 +84,7 @@ fn next_entry(rest: &mut Bytes) -> Option<Saved> {
         "-" => None,
         size => Some(size.parse::<usize>().ok()?),
     };
-    let mut entry = Entry::new(None, words.map(Region::from_encoded).collect(), written, expires);
+    let mut entry = Entry::of_words(words, written, expires);
     entry.id = id;
     entry.set_deadline(deadline);
     let bytes = (rest.get(size.unwrap_or(0)) == Some(&b'\n'))

@@ -14,6 +14,7 @@ pub fn describe(cache: &Cache) -> Value {
     for (name, value) in [
         ("redis_table", json!(cache.tiers.table.as_ref().map(|table| &table.name))),
         ("origin", json!(cache.origin.as_ref().map(|origin| origin.describe()))),
+        ("hook_error", json!(cache.stats.hook_error())),
         ("feed_error", json!(cache.feed.error())),
         (
             "refuses_older_writes",
@@ -64,6 +65,7 @@ pub fn describe_shape(cache: &Cache) -> Value {
         },
         "depends_on": spec.depends_on,
         "indexes": spec.indexes,
+        "profiles": Value::from_iter(spec.profiles.iter().map(|(name, _)| name.as_str())),
         "settings": describe_settings(&cache.settings),
     })
 }
@@ -100,6 +102,10 @@ fn describe_settings(settings: &Settings) -> Value {
         "stale_on_failure": time(settings.stale_on_failure),
         "stale_on_timeout": time(settings.stale_on_timeout),
         "remember_absence": time(settings.remember_absence),
+        "revalidate_for": time(settings.revalidate_for),
+        "soft_timeout": time(settings.soft_timeout),
+        "load_group": settings.load_group.as_ref().map(|group| &group.name),
+        "max_loads_per_partition": settings.max_loads_per_partition,
         "load_timeout": time(settings.load_timeout),
         "max_concurrent_loads": settings.max_concurrent_loads,
         "max_entries": settings.max_entries,

@@ -7,7 +7,7 @@ use http::{Method, StatusCode};
 use super::problem::{Problem, Reply};
 use super::reply::{self, Response};
 use super::request::access::Credentials;
-use super::request::{Request, access, options, token};
+use super::request::{Request, access, framing, marks, options, token};
 use super::route::{Call, Needs, Route};
 use super::routes::ROUTES;
 use super::service::Service;
@@ -24,7 +24,7 @@ pub async fn answer(service: &Service, request: Request) -> Response {
         .unwrap_or_else(Problem::into_response)
 }
 
-async fn dispatch(service: &Service, request: Request) -> Reply {
+async fn dispatch(service: &Service, mut request: Request) -> Reply {
     let (engine, uri) = (&*service.engine, request.uri().clone());
     let (route, name) = find(request.method(), uri.path())?;
     let security = engine.present().catalog.security.clone();
@@ -33,6 +33,13 @@ async fn dispatch(service: &Service, request: Request) -> Reply {
     let grant =
         if route.needs == Needs::Nothing { admitted.unwrap_or(&NO_GRANT) } else { admitted? };
     route.needs.check(grant, name)?;
+    framing::check(&request)?;
+    if matches!(route.needs, Needs::OnCache(_)) && engine.cache(name).is_err() {
+        engine.look_for_new_modules().await;
+    }
+    if route.parameters.contains(&"key") {
+        marks::move_to_query(&mut request);
+    }
     // Even a read opens the transaction that it names.
     if request.headers().contains_key(options::TRANSACTION) {
         grant.check_for_any(Rights::Write)?;

@@ -45,6 +45,7 @@ type Keys = [i64; 3];
 const NO_KEY: Keys = [0, 0, 0];
 const ONE_KEY: Keys = [1, 1, 1];
 const ALL_KEYS: Keys = [1, -1, 1];
+const KEYS_AFTER_ONE: Keys = [2, -1, 1];
 const PAIRS: Keys = [1, -1, 2];
 
 enum Handler {
@@ -79,7 +80,7 @@ const fn session(
     Command { name, arity, turn: Turn::Alone, keys: NO_KEY, handler: Handler::Session(run) }
 }
 
-static COMMANDS: [Command; 31] = [
+static COMMANDS: [Command; 33] = [
     reading("GET", 1..=1, ONE_KEY, read::get),
     writing("SET", 2..=MANY, ONE_KEY, write::set),
     reading("MGET", 1..=MANY, ALL_KEYS, read::get_many),
@@ -95,11 +96,13 @@ static COMMANDS: [Command; 31] = [
     writing("EXPIRE", 2..=2, ONE_KEY, |call| expiry::expire(call, SECOND)),
     writing("PEXPIRE", 2..=2, ONE_KEY, |call| expiry::expire(call, MILLISECOND)),
     reading("SCAN", 1..=MANY, NO_KEY, scan::scan),
-    Command { turn: Turn::Beside, ..writing("LARDER.LEASE", 1..=1, ONE_KEY, leases::take) },
-    Command { turn: Turn::AtOnce, ..writing("LARDER.FILL", 2..=3, ONE_KEY, leases::fill) },
+    Command { turn: Turn::Beside, ..writing("LARDER.LEASE", 1..=2, ONE_KEY, leases::take) },
+    Command { turn: Turn::AtOnce, ..writing("LARDER.FILL", 2..=MANY, ONE_KEY, leases::fill) },
     Command { turn: Turn::AtOnce, ..writing("LARDER.RENEW", 2..=2, ONE_KEY, leases::renew) },
     Command { turn: Turn::AtOnce, ..writing("LARDER.FAIL", 2..=2, ONE_KEY, leases::fail) },
     writing("LARDER.REMOVE", 1..=MANY, ALL_KEYS, write::remove),
+    reading("LARDER.GET", 2..=2, ONE_KEY, read::get_under_profile),
+    reading("LARDER.MGET", 2..=MANY, KEYS_AFTER_ONE, read::get_many_under_profile),
     reading("LARDER.LIST", 1..=1, ONE_KEY, read::list),
     writing("LARDER.INVALIDATE", 2..=MANY, NO_KEY, invalidate::invalidate),
     session("HELLO", 0..=6, handshake::hello),

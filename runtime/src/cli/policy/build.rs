@@ -15,6 +15,7 @@ use super::check;
 use super::trial::Settings;
 use crate::cli::json::{items, text};
 use crate::cli::{Outcome, Verdict, output};
+use crate::engine::{INSTEAD_OF_A_CLOCK, NO_CLOCK};
 
 const FIND_COMPILER: &str = include_str!("../../../assets/wasm-rustc");
 const TARGET: &str = "wasm32-unknown-unknown";
@@ -109,6 +110,12 @@ impl Build {
         .await;
         _ = fs::remove_dir_all(&staging);
         checked?;
+        let module = fs::read(&built).unwrap_or_default();
+        if module.windows(NO_CLOCK.len()).any(|bytes| bytes == NO_CLOCK.as_bytes()) {
+            eprintln!(
+                "warning: {name} may ask for the time, and would fail there: {INSTEAD_OF_A_CLOCK}"
+            );
+        }
         output::line(format!("Installed {}", installed.display()))
     }
 

@@ -11,6 +11,7 @@ use super::journal::{Journal, Notice};
 use super::open_commits::OpenCommits;
 use super::reach::Reach;
 use super::step::{Dependents, Step, StepOutcome, Terms};
+use super::targets;
 use crate::engine::context::Context;
 use crate::engine::stats::{Event, Recorder, Traffic};
 use crate::engine::tiers::Tiers;
@@ -31,6 +32,18 @@ pub struct Committed {
 }
 
 impl Committed {
+    /// For changes that did nothing.
+    pub fn of(outcomes: Vec<Stored>) -> Self {
+        Self { outcomes, position: Position::default(), is_pending: false }
+    }
+
+    /// With a later change's outcomes after its own.
+    pub fn and(mut self, later: Self) -> Self {
+        self.outcomes.extend(later.outcomes);
+        self.position.advance_to(&later.position);
+        Self { is_pending: self.is_pending || later.is_pending, ..self }
+    }
+
     /// For a change of one key.
     pub fn outcome(&self) -> Stored {
         self.outcomes.iter().copied().collect()
@@ -122,8 +135,9 @@ impl Committer {
         steps: Vec<Step>,
         dependents: Dependents,
     ) -> Result<Committed, Error> {
-        let committing =
-            Commit { committer: self.clone(), reach: self.reach() }.run(steps, dependents).boxed();
+        let committing = Commit { committer: self.clone(), reach: self.reach() }
+            .run_with_targets(steps, dependents)
+            .boxed();
         if self.redis.is_none() {
             return committing.await;
         }
@@ -149,7 +163,40 @@ impl Committer {
 }
 
 impl Commit {
-    async fn run(self, steps: Vec<Step>, dependents: Dependents) -> Result<Committed, Error> {
+    /// Takes the steps, and then invalidates what their policies say that they outdate.
+    async fn run_with_targets(
+        self,
+        steps: Vec<Step>,
+        dependents: Dependents,
+    ) -> Result<Committed, Error> {
+        let changes = steps
+            .iter()
+            .enumerate()
+            .filter_map(|(index, step)| Some((index, targets::Change::of(step)?)));
+        let changes = Vec::from_iter(changes.filter(|_| dependents == Dependents::Clear));
+        if changes.is_empty() {
+            return self.run(steps, dependents).await;
+        }
+        let follow = |(index, change): (usize, targets::Change)| {
+            change.follow(&self.reach).map(move |steps| (index, steps)).boxed()
+        };
+        let followed: Vec<_> =
+            stream::iter(changes).map(follow).buffered(MAX_CONCURRENT_STEPS).collect().await;
+        let committed = self.run(steps, dependents).await;
+        let was_made = |index: usize| {
+            !committed
+                .as_ref()
+                .is_ok_and(|made| made.outcomes[index] == Err(NotStored::ConditionUnmet))
+        };
+        let targets = Vec::from_iter(
+            followed.into_iter().filter(|&(index, _)| was_made(index)).flat_map(|(_, steps)| steps),
+        );
+        let (outdated, mut committed) = (self.run(targets, dependents).await, committed?);
+        committed.position.advance_to(&outdated?.position);
+        Ok(committed)
+    }
+
+    async fn run(&self, steps: Vec<Step>, dependents: Dependents) -> Result<Committed, Error> {
         let (count, successors) = (steps.len(), self.reach.successors_of(&steps));
         let generations = self.reach.dependents_of(&steps);
         let all = steps.iter().chain(&successors).chain(generations.iter().flatten());
@@ -198,10 +245,18 @@ impl Commit {
 
     async fn take(&self, step: Step) -> StepOutcome {
         match step {
-            Step::Write { cache, key, entry, verdict, terms } => {
+            Step::Write { cache, key, entry, verdict, terms, .. } => {
                 let (stored, receipt) =
                     write_entry(&cache, &self.committer.journal, key, entry, terms).await?;
-                Ok((verdict.and(stored), receipt))
+                // An unmet condition means that nothing was done, whatever the policy has said.
+                Ok((
+                    if stored == Err(NotStored::ConditionUnmet) {
+                        stored
+                    } else {
+                        verdict.and(stored)
+                    },
+                    receipt,
+                ))
             }
             Step::Invalidate { cache, selection, strength } => {
                 cache.journal.note_own(&selection, None);

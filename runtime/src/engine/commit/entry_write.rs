@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::journal::{Journal, Notice};
 use super::step::{Fence, StepOutcome, Terms};
-use crate::engine::stats::{Event, Traffic};
+use crate::engine::stats::Event;
 use crate::engine::tiers::Tiers;
 use crate::model::{
-    Change, ClaimId, Entry, Key, LoadError, NotStored, Selection, Stored, Unavailable, Value,
+    Change, ClaimId, Entry, Key, LoadError, NotStored, Selection, Stored, Unavailable,
 };
 use crate::redis::{Proviso, Table, Written};
 
@@ -22,25 +22,17 @@ pub async fn write_entry(
         let (stored, serial) = write_to_memory(tiers, journal, &key, entry, terms);
         return Ok((stored, Journal::receipt(serial)));
     };
-    let recorded = note_begun(tiers, &key, entry.as_ref());
+    note_begun(tiers, &key, entry.as_ref());
     let outcome = write_to_redis(tiers, table, &key, entry, terms).await;
     if !matches!(outcome, Ok((Err(NotStored::ConditionUnmet), _))) {
-        note_made(tiers, &key, recorded);
+        tiers.rules.stats.note(Event::Write);
     }
     outcome
 }
 
-/// Returns the value, if it is to be recorded.
 #[inline]
-fn note_begun(tiers: &Tiers, key: &Key, entry: Option<&Entry>) -> Option<Value> {
+fn note_begun(tiers: &Tiers, key: &Key, entry: Option<&Entry>) {
     tiers.journal.note_own(&Selection::Entry(key.clone()), entry.map(|entry| entry.id));
-    tiers.rules.stats.is_recording().then(|| entry?.value.clone()).flatten()
-}
-
-#[inline]
-fn note_made(tiers: &Tiers, key: &Key, recorded: Option<Value>) {
-    tiers.rules.stats.note(Event::Write);
-    tiers.rules.stats.record(|| Traffic::Written(key.clone(), recorded));
 }
 
 /// For a node with no Redis. Also returns the write's serial in the journal, or zero.
@@ -52,7 +44,8 @@ pub fn write_to_memory(
     entry: Option<Entry>,
     terms: Option<Terms>,
 ) -> (Stored, u64) {
-    let (memory, recorded) = (&tiers.memory, note_begun(tiers, key, entry.as_ref()));
+    note_begun(tiers, key, entry.as_ref());
+    let memory = &tiers.memory;
     let stored = match terms {
         Some(Terms::Confirmed(Fence::Local(guard))) if guard.is_from(memory) => guard.commit(entry),
         Some(Terms::If(test)) => memory.write_if(key, entry, &test),
@@ -62,7 +55,7 @@ pub fn write_to_memory(
     if stored == Err(NotStored::ConditionUnmet) {
         return (stored, 0);
     }
-    note_made(tiers, key, recorded);
+    tiers.rules.stats.note(Event::Write);
     let (cache, selection) = (tiers.rules.spec.clone(), Selection::Entry(key.clone()));
     (stored, journal.append(Notice::Changed { cache, selection, change: Change::Write }))
 }

@@ -6,6 +6,7 @@ mod journal;
 mod open_commits;
 mod reach;
 mod step;
+mod targets;
 #[cfg(test)]
 mod tests;
 

@@ -16,7 +16,7 @@ pub struct Reach {
     caches: HashMap<String, Arc<Tiers>>,
     /// For each cache, those that depend on it, directly or not.
     dependents: HashMap<String, Vec<Arc<Tiers>>>,
-    /// The addresses of the tiers that have no dependents.
+    /// The addresses of the tiers that have no dependents and name no targets.
     leaves: HashSet<usize>,
 }
 
@@ -29,6 +29,7 @@ impl Reach {
             sources.map(|source| (source.clone(), find_dependents(source, &caches))).collect();
         let leaves =
             caches.iter().filter(|(name, _)| dependents.get(*name).is_none_or(Vec::is_empty));
+        let leaves = leaves.filter(|(_, cache)| !cache.rules.spec.hooks.invalidates);
         let leaves = leaves.map(|(_, cache)| Arc::as_ptr(cache).addr()).collect();
         Self { caches, dependents, leaves }
     }
@@ -36,6 +37,17 @@ impl Reach {
     /// Whether these tiers are serving, and a change to them reaches no others.
     pub fn ends_at(&self, cache: &Arc<Tiers>) -> bool {
         self.leaves.contains(&Arc::as_ptr(cache).addr())
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Arc<Tiers>> {
+        self.caches.get(name)
+    }
+
+    /// The other caches of this one's module.
+    pub fn siblings_of(&self, cache: &Tiers) -> impl Iterator<Item = &Arc<Tiers>> {
+        let others =
+            cache.rules.policy.caches.iter().filter(|other| other.name != cache.rules.spec.name);
+        others.filter_map(|other| self.get(&other.name))
     }
 
     /// The caches whose entries may have tags.

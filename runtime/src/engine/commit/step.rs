@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::engine::tiers::Tiers;
 use crate::memory::FillGuard;
 use crate::model::{
-    ClaimId, Entry, Error, Key, RawTarget, Region, Selection, Stored, Strength, Test,
+    ClaimId, Entry, Error, Key, RawTarget, Region, Selection, Stored, Strength, Test, Value,
 };
 use crate::redis::{Debt, Receipt};
 
@@ -18,6 +18,8 @@ pub enum Step {
         cache: Arc<Tiers>,
         key: Key,
         entry: Option<Entry>,
+        /// The new value, stored or not, if the cache names targets.
+        written: Option<Value>,
         verdict: Stored,
         terms: Option<Terms>,
     },

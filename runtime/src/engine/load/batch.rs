@@ -32,8 +32,9 @@ pub async fn load_together(
     loads: Vec<Load<Key>>,
     room: usize,
 ) -> Result<BatchLoad, Error> {
-    let (Some(collection), Ok(_slot)) =
-        (loader.collection(), loader.enter(Priority::Foreground).await)
+    let wanted = Vec::from_iter(loads.iter().map(|load| load.key().clone()));
+    let (Some(collection), Ok(_turn)) =
+        (loader.collection(), loader.enter(&wanted, Priority::Foreground).await)
     else {
         return Ok(BatchLoad { answers: Vec::new(), left: loads });
     };
@@ -57,7 +58,7 @@ pub async fn load_together(
         first.in_time(fetch(collection, &keys, room)).await.transpose().ok_or(too_large)?;
     let conclusions = Vec::from_iter(permits.into_iter().zip(&keys).map(|(permit, key)| {
         let rows = fetched.as_mut().map_err(|failure| failure.clone());
-        permit.conclude(rows.and_then(|rows| rows.remove(key).transpose()))
+        permit.conclude(rows.and_then(|rows| rows.remove(key).transpose()).map(Into::into))
     }));
     let answers =
         stream::iter(conclusions).buffered(MAX_CONCURRENT_CLAIMS).collect::<Vec<_>>().await;

@@ -21,8 +21,7 @@ pub struct Claim {
 
 impl Claim {
     /// Made before Redis is asked, so that a caller which leaves meanwhile leaves no claim behind.
-    pub fn new(context: &Arc<Context>, table: &Arc<Table>, key: &Key) -> Self {
-        let id = ClaimId::random();
+    pub fn new(context: &Arc<Context>, table: &Arc<Table>, key: &Key, id: ClaimId) -> Self {
         let renewal =
             AbortOnDropHandle::new(context.spawn(keep_renewing(table.clone(), key.clone(), id)));
         Self {

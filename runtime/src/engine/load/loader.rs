@@ -1,20 +1,23 @@
 //! From a miss to the permit to load, or to the result of another reader's load.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::backoff::Advice;
 use super::claim::Claim;
 use super::flight::{FlightOutcome, FlightRole, Leader};
-use super::limiter::LoadSlot;
+
 use super::permit::{Endpoints, FillPermit, Loadable, Prepared};
 use super::request::Load;
 use super::state::LoadState;
-use crate::engine::rules::{Priority, Rules, Wanted};
+use super::turns::Turn;
+use crate::engine::rules::{Priority, Rules, Trouble, Wanted};
 use crate::engine::stats::Event;
 use crate::engine::tiers::Finding;
-use crate::model::{Answer, EntryId, Error, Key, LoadError, SingleFlight, Source, Tags};
+use crate::model::{Answer, ClaimId, EntryId, Error, Key, LoadError, SingleFlight, Source, Tags};
 use crate::origin::Collection;
 use crate::redis::{ClaimTerms, Claimed};
 
@@ -41,8 +44,84 @@ impl Loader {
         }
     }
 
-    /// The load outlives a reader that disconnects.
+    /// The load outlives a reader that disconnects. While the origin is failing or slow, an earlier value may answer.
     pub async fn load_from_origin<S: Loadable>(
+        &self,
+        load: &Load<S>,
+    ) -> Result<Answer<S::Content>, Error> {
+        let (tiers, rules) = (&self.ends.tiers, self.rules());
+        let stand_in = async |failure| {
+            load.stand_in(
+                tiers,
+                rules.stand_ins(load.why, &failure).filter(|_| load.is_shareable()),
+            )
+            .await
+        };
+        let spared = match self.state.backoff.advice(load.key(), rules.now()) {
+            Advice::Load => None,
+            Advice::LoadBehind(failure) => {
+                stand_in(failure).await.inspect(|_| self.load_behind(load))
+            }
+            Advice::Spare(failure) => stand_in(failure).await,
+            Advice::Refuse(failure) => return load.recover(tiers, failure).await,
+        };
+        match spared {
+            Some(answer) => Ok(answer),
+            None => Ok(match self.unless_slow(load, self.wait_for_origin(load)).await {
+                Ok(loaded) => loaded?,
+                Err(stand_in) => {
+                    // It may not have had its turn yet.
+                    self.load_behind(load);
+                    stand_in
+                }
+            }),
+        }
+    }
+
+    /// Gives an earlier value instead, if there is one once `soft_timeout` has passed.
+    pub async fn unless_slow<S: Loadable, T>(
+        &self,
+        load: &Load<S>,
+        waiting: impl Future<Output = T>,
+    ) -> Result<T, Answer<S::Content>> {
+        let (patience, mut waiting) = (self.rules().settings.soft_timeout, pin!(waiting));
+        if patience.is_zero() || !load.is_shareable() {
+            return Ok(waiting.await);
+        }
+        // The wait goes on during the look-up: a load that nobody polls would hold up its waiters.
+        let standing_in = async {
+            tokio::time::sleep(patience).await;
+            load.stand_in(&self.ends.tiers, Some(Wanted::StandIn(Trouble::Slowness))).await
+        };
+        tokio::select! {
+            biased;
+            outcome = &mut waiting => Ok(outcome),
+            Some(stand_in) = standing_in => Err(stand_in),
+        }
+    }
+
+    /// Whether an earlier value may answer for this load before it has ended. Such a load joins no batch.
+    pub fn may_be_spared(&self, load: &Load<Key>) -> bool {
+        match self.state.backoff.advice(load.key(), self.rules().now()) {
+            Advice::Load => load.seen.is_some() && !self.rules().settings.soft_timeout.is_zero(),
+            Advice::LoadBehind(_) | Advice::Spare(_) => load.seen.is_some(),
+            Advice::Refuse(_) => true,
+        }
+    }
+
+    /// Whether the origin is to be left alone for now, as far as this key goes.
+    pub fn is_backing_off(&self, key: &Key) -> bool {
+        matches!(
+            self.state.backoff.advice(key, self.rules().now()),
+            Advice::Spare(_) | Advice::Refuse(_)
+        )
+    }
+
+    fn load_behind<S: Loadable>(&self, load: &Load<S>) {
+        self.lead_behind(load).into_iter().for_each(|pending| pending.run_behind(S::ask_origin));
+    }
+
+    async fn wait_for_origin<S: Loadable>(
         &self,
         load: &Load<S>,
     ) -> Result<Answer<S::Content>, Error> {
@@ -111,17 +190,16 @@ impl Loader {
         PendingLoad { loader: self.clone(), load: load.clone(), leader }
     }
 
-    /// Waits for a slot under `max_concurrent_loads`. A load in a batch shares the batch's.
-    pub async fn enter(&self, priority: Priority) -> Result<Option<LoadSlot>, LoadError> {
+    /// Waits for a turn to load these keys. A load in a batch shares the batch's.
+    pub async fn enter(&self, keys: &[Key], priority: Priority) -> Result<Turn, LoadError> {
         let rules = self.rules();
-        let entering = self.state.limiter.enter(priority, rules.limits().max_queued_loads);
+        let entering = self.state.limits.enter(rules, keys, priority);
         match priority {
-            Priority::InBatch => Ok(None),
+            Priority::InBatch => Ok(Turn::default()),
             Priority::Foreground => timeout(rules.settings.load_timeout, entering)
                 .await
-                .map_err(|_| rules.timed_out())?
-                .map(Some),
-            Priority::Background | Priority::NowOrNever => entering.await.map(Some),
+                .map_err(|_| rules.timed_out())?,
+            Priority::Background | Priority::NowOrNever => entering.await,
         }
     }
 
@@ -162,6 +240,12 @@ impl<S: Loadable> PendingLoad<S> {
         self.load.key()
     }
 
+    /// Makes it one of many that a caller loads together.
+    pub(super) fn in_batch(mut self, id: ClaimId) -> Self {
+        self.load.batch = Some(id);
+        self
+    }
+
     /// Waits for this load's turn.
     pub async fn prepare(mut self, priority: Priority) -> Result<Prepared<S>, Error> {
         let loader = self.loader.clone();
@@ -175,13 +259,21 @@ impl<S: Loadable> PendingLoad<S> {
             return Ok(self.needless(finding));
         }
         loop {
-            let slot = loader.enter(priority).await?;
+            let own = if self.load.batch.is_some() { Priority::InBatch } else { priority };
+            let turn = loader.enter(std::slice::from_ref(self.load.key()), own).await?;
             self.leader.renew_guard();
             match self.claim().await {
                 Claiming::Load(claim) => {
-                    let ends = loader.ends.clone();
-                    return S::open(FillPermit::new(ends, self.load, self.leader, slot, claim))
-                        .await;
+                    let Loader { ends, state } = loader.clone();
+                    return S::open(FillPermit::new(
+                        ends,
+                        state,
+                        self.load,
+                        self.leader,
+                        turn,
+                        claim,
+                    ))
+                    .await;
                 }
                 Claiming::Consider(Some(finding), _)
                     if Some(finding.found.id) != self.load.seen =>
@@ -196,7 +288,7 @@ impl<S: Loadable> PendingLoad<S> {
                     return Err(rules.timed_out().into());
                 }
                 Claiming::Wait => {
-                    drop(slot);
+                    drop(turn);
                     let _waiting = loader.state.begin_waiting(rules.limits().max_waiters)?;
                     let pause = LONGEST_WAIT_FOR_NEWS.min(rules.settings.load_timeout);
                     // Many a list cannot be kept in Redis, and nodes must not then queue for it one by one.
@@ -228,7 +320,15 @@ impl<S: Loadable> PendingLoad<S> {
         };
         let is_exclusive = load.single_flight == SingleFlight::Redis && load.is_shareable();
         let terms = ClaimTerms { is_exclusive, takes_entry: load.is_shareable(), seen: load.seen };
-        let (claim, asked) = (Claim::new(&rules.context, table, load.key()), rules.now());
+        let (claim, asked) = (
+            Claim::new(
+                &rules.context,
+                table,
+                load.key(),
+                load.batch.unwrap_or_else(ClaimId::random),
+            ),
+            rules.now(),
+        );
         let claimed = table.claim(load.key(), claim.id, terms).await;
         if matches!(claimed, Ok(Claimed::Granted)) {
             return Claiming::Load(claim.catch_up_with_sources(&rules.spec).await);

@@ -1,6 +1,8 @@
 //! One load for each miss.
 
+mod backoff;
 mod batch;
+mod batch_lead;
 mod claim;
 mod flight;
 mod key_fill;
@@ -13,11 +15,14 @@ mod scan_fill;
 mod state;
 #[cfg(test)]
 mod tests;
+mod turns;
 
 pub use self::batch::load_together;
+pub use self::batch_lead::{BatchLead, lead_together};
 pub use self::loader::{Loader, PendingLoad};
 pub use self::permit::{Endpoints, FillPermit, Loadable, Prepared};
 pub use self::remote_fill::{fill_list_remotely, fill_remotely};
 pub use self::request::Load;
 pub use self::scan_fill::ListFillPermit;
 pub use self::state::LoadState;
+pub use self::turns::Limiters;

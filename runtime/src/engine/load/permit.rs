@@ -6,9 +6,10 @@ use tokio::time::timeout;
 
 use super::claim::Claim;
 use super::flight::{Flights, Leader};
-use super::limiter::LoadSlot;
+
 use super::request::Load;
 use super::state::LoadState;
+use super::turns::Turn;
 use crate::engine::commit::Committer;
 use crate::engine::stats::{Event, Stopwatch};
 use crate::engine::tiers::{Subject, Tiers};
@@ -27,26 +28,34 @@ pub struct Endpoints {
 pub struct FillPermit<S: Subject = Key> {
     // Dropped first, so that the reader who takes over finds the claim already on its way out.
     pub(super) claim: Option<Box<Claim>>,
-    slot: Option<LoadSlot>,
+    pub(super) turn: Turn,
     pub(super) leader: Leader<S::Content>,
     pub(super) load: Load<S>,
     pub(super) ends: Arc<Endpoints>,
     pub(super) began: Timestamp,
-    _timing: Stopwatch,
+    pub(super) state: Arc<LoadState>,
+    pub(super) timing: Stopwatch,
 }
 
 impl<S: Subject> FillPermit<S> {
     pub(super) fn new(
         ends: Arc<Endpoints>,
+        state: Arc<LoadState>,
         load: Load<S>,
         leader: Leader<S::Content>,
-        slot: Option<LoadSlot>,
+        turn: Turn,
         claim: Option<Claim>,
     ) -> Self {
         let rules = &ends.tiers.rules;
         rules.stats.note(Event::Load);
-        let (began, _timing) = (rules.now(), rules.stats.counters.load_time.start());
-        Self { claim: claim.map(Box::new), slot, leader, load, ends, began, _timing }
+        let (began, timing) = (rules.now(), rules.stats.counters.load_time.start());
+        Self { claim: claim.map(Box::new), turn, leader, load, ends, began, state, timing }
+    }
+
+    /// For one of a batch, whose turn has come only now.
+    pub(super) fn begin_in(&mut self, turn: Turn) {
+        self.turn = turn;
+        self.timing.restart();
     }
 
     pub fn tiers(&self) -> &Arc<Tiers> {
@@ -83,9 +92,10 @@ impl<S: Subject> FillPermit<S> {
         self,
         failure: LoadError,
     ) -> Result<Answer<S::Content>, Error> {
-        let Self { claim, slot, leader, load, ends, .. } = self;
+        let Self { claim, turn, leader, load, ends, state, .. } = self;
+        state.backoff.note_failure(load.key(), &failure, ends.tiers.rules.now());
         ends.tiers.rules.stats.note_fault(Event::LoadFailure, &failure);
-        drop((claim, slot));
+        drop((claim, turn));
         leader.fail(failure.clone());
         load.recover(&ends.tiers, failure).await
     }

@@ -4,25 +4,46 @@ use bytes::Bytes;
 
 use super::permit::Endpoints;
 use super::scan_fill::check_members;
-use crate::engine::tiers::{Tiers, share_list};
-use crate::model::{ClaimId, Error, Key, Life, NotStored, Stored};
+use crate::engine::tiers::{Basis, Tiers, Tries, share_list};
+use crate::model::{Cause, ClaimId, Error, Key, Life, Loaded, NotStored, Stored, Tier};
+use crate::policy::Circumstances;
 
-/// Takes a key's bytes, or none if its holder found no such value.
+/// Takes what a key's holder has loaded.
 pub async fn fill_remotely(
     Endpoints { tiers, committer, .. }: &Endpoints,
     id: ClaimId,
     key: &Key,
-    bytes: Option<Bytes>,
+    mut loaded: Loaded,
 ) -> Result<Stored, Error> {
     let Some(table) = &tiers.table else { return Ok(Err(NotStored::LeaseExpired)) };
-    let admitted = tiers.rules.admit(key, bytes).await?;
-    let (guard, now) = (tiers.memory.guard(key), tiers.rules.now());
-    let entry = admitted.entry.map(|entry| tiers.known_as_of(entry, key, now));
-    let fence = [admitted.tags.known(), &guard.earlier_tags].concat();
-    let offer = entry.as_ref().and_then(|entry| tiers.offer(entry));
-    let filled = table.fill(key, id, offer, &fence, true).await;
-    let stored =
-        filled.unwrap_or(Some(Err(NotStored::RedisDown))).unwrap_or(Err(NotStored::LeaseExpired));
+    let (value, mut tries) = (tiers.rules.check(loaded.bytes.take()).await?, Tries::new());
+    // Another node has granted it, so only Redis knows when it began.
+    loaded.facts.took = match loaded.facts.took {
+        None if tiers.rules.spec.hooks.admit => table.claim_age(key, id).await.ok().flatten(),
+        took => took,
+    };
+    let (admitted, entry, guard, stored) = loop {
+        let Ok(Basis { previous, test }) = tries.next(tiers, key, Tier::Redis).await else {
+            return Ok(Err(NotStored::RedisDown));
+        };
+        let cause = if previous.is_some() { Cause::Refresh } else { Cause::Load };
+        let circumstances =
+            Circumstances { cause, facts: loaded.facts.clone(), previous, is_rewritten: false };
+        let mut admitted = tiers.rules.judge(key, value.clone(), circumstances).await?;
+        tiers.rules.apply_wishes(&mut admitted, &loaded);
+        let (guard, now) = (tiers.memory.guard(key), tiers.rules.now());
+        let entry = admitted.entry.take().map(|entry| tiers.known_as_of(entry, key, now));
+        let fence = [admitted.tags.known(), &guard.earlier_tags].concat();
+        let offer = entry.as_ref().and_then(|entry| tiers.offer(entry));
+        let filled = table.fill(key, id, offer, &fence, test.as_ref(), true).await;
+        match filled
+            .unwrap_or(Some(Err(NotStored::RedisDown)))
+            .unwrap_or(Err(NotStored::LeaseExpired))
+        {
+            Err(NotStored::ConditionUnmet) => {}
+            stored => break (admitted, entry, guard, stored),
+        }
+    };
     if stored.is_ok() {
         _ = guard.commit(entry);
     }
@@ -50,7 +71,8 @@ pub async fn fill_list_remotely(
     let now = rules.now();
     let (mut values, mut expires) = (Vec::new(), rules.settings.expire_after_write.end(now));
     for (key, bytes) in rows {
-        let admitted = rules.admit(&key, Some(bytes)).await?;
+        let admitted =
+            rules.judge(&key, rules.check(Some(bytes)).await?, Circumstances::default()).await?;
         let Some((entry, value)) = admitted.entry.zip(admitted.value) else {
             return Ok(admitted.verdict);
         };

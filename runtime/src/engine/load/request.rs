@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use crate::engine::rules::Rules;
+use crate::engine::rules::{Rules, Wanted};
 use crate::engine::stats::Event;
 use crate::engine::tiers::{Subject, Tiers};
 use crate::model::{
-    Answer, EntryId, Error, Forwarded, Key, LoadError, MissPolicy, NotStored, SingleFlight, Source,
-    Stored,
+    Answer, ClaimId, EntryId, Error, Forwarded, Key, LoadError, MissPolicy, NotStored,
+    SingleFlight, Source, Stored,
 };
 
 /// A load that a read has found to be needed.
@@ -20,6 +20,8 @@ pub struct Load<S> {
     pub no_store: bool,
     /// Who shares it.
     pub single_flight: SingleFlight,
+    /// For one of many that a caller loads together: the name of all their claims. They share one turn.
+    pub batch: Option<ClaimId>,
 }
 
 impl<S: Subject> Load<S> {
@@ -30,6 +32,7 @@ impl<S: Subject> Load<S> {
             seen: None,
             no_store: false,
             single_flight: rules.settings.single_flight,
+            batch: None,
         }
     }
 
@@ -54,6 +57,17 @@ impl<S: Subject> Load<S> {
         Answer::new(content, Source::Loaded { why: self.why, stored, collapsed: false })
     }
 
+    /// An earlier value, if one will do. It is looked up anew: what the read found at first may have been invalidated since.
+    pub async fn stand_in(
+        &self,
+        tiers: &Arc<Tiers>,
+        wanted: Option<Wanted>,
+    ) -> Option<Answer<S::Content>> {
+        let finding = self.subject.in_tiers(tiers, wanted?).await?;
+        tiers.rules.stats.note(Event::StandIn);
+        Some(finding.answer(Source::StandIn, tiers.rules.now()))
+    }
+
     /// The answer once it has failed: an earlier value, else the fallback, else the failure.
     pub async fn recover(
         &self,
@@ -61,12 +75,8 @@ impl<S: Subject> Load<S> {
         failure: LoadError,
     ) -> Result<Answer<S::Content>, Error> {
         let rules = &tiers.rules;
-        // Looked up anew: what the read found at first may have been invalidated since.
-        if let Some(wanted) = rules.stand_ins(self.why, &failure)
-            && let Some(finding) = self.subject.in_tiers(tiers, wanted).await
-        {
-            rules.stats.note(Event::StandIn);
-            return Ok(finding.answer(Source::StandIn, rules.now()));
+        if let Some(answer) = self.stand_in(tiers, rules.stand_ins(self.why, &failure)).await {
+            return Ok(answer);
         }
         let has_fallback = rules.spec.miss_policy != MissPolicy::Load;
         has_fallback

@@ -39,7 +39,10 @@ impl Loadable for Scan {
     async fn ask_origin(filling: Box<ListFillPermit>) -> Result<Answer<Rows>, Error> {
         let ListFillPermit { permit, collector } = *filling;
         match collect_from_origin(&permit, collector).await {
-            Ok(collector) => ListFillPermit { permit, collector }.finish().await,
+            Ok(collector) => {
+                permit.state.backoff.note_success(permit.load.key());
+                ListFillPermit { permit, collector }.finish().await
+            }
             Err(Error::Load(failure)) => permit.fail_for_all(failure).await,
             Err(refusal) => {
                 permit.leader.land(Err(refusal.clone()), &Tags::NONE, Some(permit.began));

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::backoff::Backoff;
 use super::flight::Flights;
-use super::limiter::LoadLimiter;
+use super::turns::LoadLimits;
 use crate::memory::MemoryCache;
 use crate::model::{CacheSpec, Key, LoadError, Rows, Value};
 
@@ -13,7 +14,8 @@ use crate::model::{CacheSpec, Key, LoadError, Rows, Value};
 pub struct LoadState {
     pub keys: Arc<Flights<Option<Value>>>,
     pub scans: Arc<Flights<Rows>>,
-    pub limiter: Arc<LoadLimiter>,
+    pub limits: Arc<LoadLimits>,
+    pub backoff: Backoff,
     waiters: AtomicUsize,
 }
 
@@ -30,19 +32,20 @@ pub struct Backlog {
 pub struct Waiting<'a>(&'a AtomicUsize);
 
 impl LoadState {
-    pub fn new(memory: &MemoryCache, limiter: Arc<LoadLimiter>) -> Self {
+    pub fn new(memory: &MemoryCache, limits: Arc<LoadLimits>) -> Self {
         Self {
             keys: Flights::new(memory.clone()),
             scans: Flights::new(memory.clone()),
-            limiter,
+            limits,
+            backoff: Backoff::default(),
             waiters: 0.into(),
         }
     }
 
     pub fn backlog(&self) -> Backlog {
         Backlog {
-            running_loads: self.limiter.running(),
-            queued_loads: self.limiter.queued(),
+            running_loads: self.limits.of_cache.running(),
+            queued_loads: self.limits.of_cache.queued(),
             waiters: self.waiters.load(Relaxed),
         }
     }

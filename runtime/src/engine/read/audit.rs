@@ -20,7 +20,8 @@ pub fn audit_by_chance(
 ) {
     let rules = &loader.ends.tiers.rules;
     // Half of the turns at the origin stay free for readers.
-    let has_room = || loader.state.limiter.running() * 2 < rules.settings.max_concurrent_loads;
+    let has_room =
+        || loader.state.limits.of_cache.running() * 2 < rules.settings.max_concurrent_loads;
     if fastrand::f64() < rules.settings.audit
         && has_room()
         && let Some(cached) = entry()
@@ -31,10 +32,10 @@ pub fn audit_by_chance(
 
 async fn audit(loader: Loader, key: Key, cached: MemoryEntry, age: Duration) -> Option<()> {
     let (tiers, rules) = (&loader.ends.tiers, &loader.ends.tiers.rules);
-    let _slot = loader.enter(Priority::NowOrNever).await.ok()?;
+    let _turn = loader.enter(std::slice::from_ref(&key), Priority::NowOrNever).await.ok()?;
     let reading = loader.ends.origin.as_ref()?.read(&key);
     let bytes = timeout(rules.settings.load_timeout, reading).await.ok()?.ok()?;
-    let (current, served) = (rules.check(bytes).await.ok()?, cached.value());
+    let (current, served) = (rules.rewritten(&key, bytes.into()).await.ok()?, cached.value());
     let is_same = match (current, served) {
         (Some(current), Some(served)) if rules.spec.value_kind == ValueKind::Json => {
             work_on(current.bytes.len(), move || is_same_json(&current.bytes, &served.bytes)).await

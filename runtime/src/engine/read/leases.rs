@@ -27,9 +27,9 @@ pub enum Parked {
     List(Box<ListFillPermit>),
 }
 
-/// A permit, and how long its holder has.
+/// One permit or those of a batch, and how long their holder has.
 struct Lease {
-    permit: Parked,
+    permits: HashMap<Key, Parked>,
     term: Duration,
     expires: Instant,
     latest: Instant,
@@ -69,17 +69,23 @@ impl Parked {
 impl Leases {
     /// With Redis a lease is named after its claim, so that its holder may come back to any node.
     pub fn grant(self: &Arc<Self>, permit: Parked) -> ClaimId {
-        let (tiers, _, claim) = permit.subject();
-        let (id, rules, now) =
-            (claim.unwrap_or_else(ClaimId::random), &tiers.rules, Instant::now());
+        let id = permit.subject().2.unwrap_or_else(ClaimId::random);
+        self.grant_together(id, vec![permit]);
+        id
+    }
+
+    pub fn grant_together(self: &Arc<Self>, id: ClaimId, permits: Vec<Parked>) {
+        let Some(first) = permits.first() else { return };
+        let (rules, now) = (first.subject().0.rules.clone(), Instant::now());
+        let permits =
+            permits.into_iter().map(|permit| (permit.subject().1.clone(), permit)).collect();
         let (mut leases, term) = (self.0.lock(), rules.settings.load_timeout);
         let timer = rules.context.spawn(self.clone().expire(id, rules.stats.clone()));
         let (expires, latest) = (now + term, now + term * TERMS_PER_LEASE);
         leases.insert(
             id,
-            Lease { permit, term, expires, latest, _timer: AbortOnDropHandle::new(timer) },
+            Lease { permits, term, expires, latest, _timer: AbortOnDropHandle::new(timer) },
         );
-        id
     }
 
     /// False if this node has no such lease.
@@ -89,8 +95,27 @@ impl Leases {
         self.0.lock().get_mut(&id).map(extend).is_some()
     }
 
-    pub fn take(&self, id: ClaimId) -> Option<Parked> {
-        self.0.lock().remove(&id).map(|lease| lease.permit)
+    /// The lease ends with its last permit. Where a new layout has moved the one key, it is still that permit.
+    pub fn take(&self, id: ClaimId, cache: &Tiers, key: &Key) -> Option<Parked> {
+        let mut leases = self.0.lock();
+        let permits = &mut leases.get_mut(&id)?.permits;
+        let is_moved = permits.len() == 1
+            && permits.values().all(|permit| !cache.has_layout_of(permit.subject().0));
+        let permit = if is_moved {
+            permits.drain().next().map(|(_, permit)| permit)
+        } else {
+            permits.remove(key)
+        };
+        if permits.is_empty() {
+            leases.remove(&id);
+        }
+        permit
+    }
+
+    /// Ends a lease, and so hands the loads that it still has to their waiters. False if there is none here.
+    pub fn end(&self, id: ClaimId) -> bool {
+        let lease = self.0.lock().remove(&id);
+        lease.is_some()
     }
 
     pub fn clear(&self) {
@@ -100,7 +125,10 @@ impl Leases {
     /// Refuses a lease that was granted for another key.
     pub fn check(&self, id: ClaimId, cache: &Tiers, key: &Key) -> Result<(), Error> {
         let fits = |lease: &Lease| {
-            let (leased_in, leased, _) = lease.permit.subject();
+            let Some(permit) = lease.permits.get(key).or(lease.permits.values().next()) else {
+                return true;
+            };
+            let (leased_in, leased, _) = permit.subject();
             // Under a new layout the same parts may make another key. That fill is void anyway.
             leased_in.rules.spec.name == cache.rules.spec.name
                 && (leased == key || !cache.has_layout_of(leased_in))
@@ -119,7 +147,7 @@ impl Leases {
         while let Some(expires) = expiry().filter(|&expires| expires > Instant::now()) {
             sleep_until(expires).await;
         }
-        if self.take(id).is_some() {
+        if self.end(id) {
             stats.note_fault(
                 Event::LoadFailure,
                 &"a lease ran out: its holder did not fill it within `load_timeout`",

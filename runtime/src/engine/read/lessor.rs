@@ -3,19 +3,32 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, stream};
 
 use super::leases::{Leases, Parked, TERMS_PER_LEASE};
 use super::pipeline::{Begun, ReadOutcome};
-use crate::engine::load::{Endpoints, Load, Loadable, Prepared, fill_list_remotely, fill_remotely};
+use crate::engine::load::{
+    Endpoints, FillPermit, Load, Loadable, Prepared, fill_list_remotely, fill_remotely,
+};
 use crate::engine::rules::Priority;
 use crate::engine::stats::Event;
 use crate::engine::tiers::Subject;
-use crate::model::{Answer, ClaimId, Error, Key, LoadError, Source, Stored, Value};
+use crate::model::{Answer, ClaimId, Error, Key, LoadError, Loaded, Source, Stored, Value};
+
+const MAX_CONCURRENT_FILLS: usize = 512;
 
 /// What a caller that loads by itself is told. With both, it uses the answer now and loads afterwards.
 pub struct Leased<T = Option<Value>> {
     pub answer: Option<Answer<T>>,
     pub lease: Option<ClaimId>,
+}
+
+/// What has come of a fill.
+pub struct Filled {
+    pub stored: Stored,
+    /// What the other readers get. None if the lease is not held on this node.
+    pub answer: Option<Answer>,
 }
 
 /// Lends one cache's permits out, and takes them back.
@@ -63,17 +76,72 @@ impl Lessor {
         })
     }
 
-    /// Takes the holder's bytes, or none if it found no such value.
-    pub async fn fill(
+    /// Turns the permits of a batch into one lease, if it has any.
+    pub fn lend_together(&self, id: ClaimId, permits: Vec<FillPermit>) -> Option<ClaimId> {
+        let has_any = !permits.is_empty();
+        self.leases.grant_together(id, permits.into_iter().map(Parked::from).collect());
+        has_any.then_some(id)
+    }
+
+    /// Takes what the holder has loaded.
+    pub async fn fill(&self, id: ClaimId, key: &Key, loaded: Loaded) -> Result<Filled, Error> {
+        let permit = self.take(id, key)?;
+        self.fill_with(permit, id, key, loaded).await
+    }
+
+    async fn fill_with(
         &self,
+        permit: Option<Parked>,
         id: ClaimId,
         key: &Key,
-        bytes: Option<Bytes>,
-    ) -> Result<Stored, Error> {
-        match self.take(id, key)? {
-            Some(Parked::Entry(permit)) => permit.fulfil(bytes).await,
-            _ => fill_remotely(&self.ends, id, key, bytes).await,
+        loaded: Loaded,
+    ) -> Result<Filled, Error> {
+        match permit {
+            Some(Parked::Entry(permit)) => permit
+                .fulfil(loaded)
+                .await
+                .map(|(answer, stored)| Filled { stored, answer: Some(answer) }),
+            _ => fill_remotely(&self.ends, id, key, loaded)
+                .await
+                .map(|stored| Filled { stored, answer: None }),
         }
+    }
+
+    /// Fills the keys of a batch's lease, and hands any that are left out to their waiters. If one is no
+    /// value of this cache or is not in the lease, none is filled.
+    pub async fn fill_together(
+        &self,
+        id: ClaimId,
+        loaded: Vec<(Key, Loaded)>,
+    ) -> Result<Vec<Result<Filled, Error>>, Error> {
+        let tiers = &self.ends.tiers;
+        for (index, (key, loaded)) in loaded.iter().enumerate() {
+            self.leases.check(id, tiers, key)?;
+            tiers.rules.check(loaded.bytes.clone()).await.map_err(|error| error.in_item(index))?;
+        }
+        let fill = async |(key, loaded): (Key, Loaded)| {
+            self.fill_with(self.leases.take(id, tiers, &key), id, &key, loaded).await
+        };
+        let filled = stream::iter(loaded).map(fill).buffered(MAX_CONCURRENT_FILLS).collect().await;
+        self.leases.end(id);
+        Ok(filled)
+    }
+
+    /// As [`renew`](Self::renew), for the keys of a batch's lease.
+    pub async fn renew_together(&self, id: ClaimId, keys: &[Key]) -> Result<bool, Error> {
+        let renewed = try_join_all(keys.iter().map(|key| self.renew(id, key))).await?;
+        Ok(renewed.contains(&true))
+    }
+
+    /// As [`give_up`](Self::give_up), for the keys of a batch's lease.
+    pub async fn give_up_together(
+        &self,
+        id: ClaimId,
+        keys: &[Key],
+    ) -> Result<Vec<Option<Answer>>, Error> {
+        let stand_ins = try_join_all(keys.iter().map(|key| self.give_up(id, key.clone()))).await?;
+        self.leases.end(id);
+        Ok(stand_ins)
     }
 
     /// Takes the rows that the holder of a list's lease has loaded.
@@ -116,6 +184,8 @@ impl Lessor {
     }
 
     fn take(&self, id: ClaimId, key: &Key) -> Result<Option<Parked>, Error> {
-        self.leases.check(id, &self.ends.tiers, key).map(|()| self.leases.take(id))
+        self.leases
+            .check(id, &self.ends.tiers, key)
+            .map(|()| self.leases.take(id, &self.ends.tiers, key))
     }
 }

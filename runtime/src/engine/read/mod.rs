@@ -13,7 +13,7 @@ mod scanner;
 mod tests;
 
 pub use self::leases::Leases;
-pub use self::lessor::{Leased, Lessor};
+pub use self::lessor::{Filled, Leased, Lessor};
 pub use self::pipeline::{Pipeline, ReadOutcome};
 pub use self::preload::Preloader;
 pub use self::reader::Reader;

@@ -62,10 +62,10 @@ pub enum ReadOutcome<S: Loadable, A> {
 pub type Begun<S> = ReadOutcome<S, Answer<<S as Subject>::Content>>;
 
 impl<S: Loadable, A> ReadOutcome<S, A> {
-    pub fn try_map<B>(
+    pub fn try_map<B, E>(
         self,
-        convert: impl FnOnce(A) -> Result<B, Error>,
-    ) -> Result<ReadOutcome<S, B>, Error> {
+        convert: impl FnOnce(A) -> Result<B, E>,
+    ) -> Result<ReadOutcome<S, B>, E> {
         Ok(match self {
             Self::Answered(answer) => ReadOutcome::Answered(convert(answer)?),
             Self::Behind(answer, pending) => ReadOutcome::Behind(convert(answer)?, pending),
@@ -124,7 +124,11 @@ impl Pipeline {
         rules.stats.note(Event::Miss);
         if !key.is_auxiliary() {
             rules.stats.record(|| {
-                if may_load { Traffic::Missed(key.clone()) } else { Traffic::Peeked(key.clone()) }
+                if may_load {
+                    Traffic::Missed(key.clone(), rules.spec.profile)
+                } else {
+                    Traffic::Peeked(key.clone())
+                }
             });
         }
         if !may_load {
@@ -144,7 +148,12 @@ impl Pipeline {
         Ok(match verdict {
             Verdict::Answer(answer, None) => ReadOutcome::Answered(answer),
             Verdict::Answer(answer, Some(pending)) => ReadOutcome::Behind(answer, pending),
-            Verdict::Load(load) => match self.loader.lead_or_wait(&load).await? {
+            Verdict::Load(load) => match self
+                .loader
+                .unless_slow(&load, self.loader.lead_or_wait(&load))
+                .await
+                .unwrap_or_else(|stand_in| Ok(Prepared::Needless(stand_in)))?
+            {
                 Prepared::Ready(permit) => ReadOutcome::Load(permit),
                 Prepared::Needless(answer) => ReadOutcome::Answered(answer),
             },
@@ -174,7 +183,9 @@ impl Pipeline {
                 if let Some(id) = memory.inspect(pending.key(), |entry| entry.life().id) {
                     memory.amend(pending.key(), id, |life| life.refresh_due = due);
                 }
-                pending.run_behind(S::ask_origin);
+                if !self.loader.is_backing_off(pending.key()) {
+                    pending.run_behind(S::ask_origin);
+                }
                 Ok(answer)
             }
             Verdict::Load(load) => {
@@ -204,7 +215,10 @@ impl Pipeline {
         now: Timestamp,
         entry: impl Fn() -> Option<MemoryEntry>,
     ) {
-        let Rules { stats, settings, .. } = &*self.rules;
+        let Rules { stats, settings, spec, .. } = &*self.rules;
+        if spec.hooks.counts_hits {
+            self.tiers.memory.inspect(key, |entry| entry.count_hit());
+        }
         self.tiers.note_access(key, life, now, || Some(entry()?.to_entry()));
         stats.note(match tier {
             Tier::Memory => Event::MemoryHit,
@@ -212,7 +226,7 @@ impl Pipeline {
         });
         if (stats.is_recording() || settings.audit > 0.0) && !key.is_auxiliary() {
             if let Some(entry) = stats.is_recording().then(&entry).flatten() {
-                stats.record(|| Traffic::Hit(key.clone(), entry.into_value()));
+                stats.record(|| Traffic::Hit(key.clone(), entry.into_value(), spec.profile));
             }
             audit_by_chance(&self.loader, key, entry, now.since(life.written()));
         }

@@ -9,7 +9,7 @@ use futures_util::FutureExt;
 use super::budget::Budget;
 use super::pipeline::{Begun, Holding, Pipeline, Verdict};
 use crate::engine::context::work_on;
-use crate::engine::load::{Load, load_together};
+use crate::engine::load::{BatchLead, Load, lead_together, load_together};
 use crate::engine::tiers::Finding;
 use crate::engine::workers::Restorer;
 use crate::memory::EntryView;
@@ -128,11 +128,14 @@ impl Reader {
             }
         }
         if loads.len() > 1 && loader.collection().is_some() {
-            let batch =
-                rules.context.finish(load_together(loader.clone(), loads, budget.room())).await??;
+            let together = Vec::from_iter(loads.extract_if(.., |load| !loader.may_be_spared(load)));
+            let batch = rules
+                .context
+                .finish(load_together(loader.clone(), together, budget.room()))
+                .await??;
             batch.answers.iter().try_for_each(|answer| budget.spend(size_of_answer(answer)))?;
             answers.extend(batch.answers);
-            loads = batch.left;
+            loads.extend(batch.left);
         }
         let load =
             async |load: Load<Key>| (load.subject.clone(), loader.load_from_origin(&load).await);
@@ -144,6 +147,36 @@ impl Reader {
             .limits()
             .check_batch_size(in_order.iter().flatten().map(|answer| answer.size()).sum())?;
         Ok(in_order)
+    }
+
+    /// Begins a batch for a caller that has a loader of its own. A key may be both answered and among the permits.
+    pub async fn begin_many(
+        &self,
+        keys: &[Key],
+        directives: Directives,
+    ) -> Result<BatchLead, Error> {
+        let Pipeline { rules, loader, .. } = &self.pipeline;
+        rules.limits().check_batch_keys(keys.len())?;
+        let distinct = Vec::from_iter(HashSet::from_iter(keys.iter().cloned()));
+        let judge = async |key: Key| (self.judge(&key, directives).await, key);
+        let size = |(verdict, _): &(Verdict<Key>, Key)| {
+            if let Verdict::Answer(answer, _) = verdict { answer.size() } else { 0 }
+        };
+        let mut budget = Budget::new(rules.limits().max_batch_size, 0);
+        let (mut answers, mut loads, mut behind) = (Vec::new(), Vec::new(), Vec::new());
+        for (verdict, key) in budget.fetch(distinct, MAX_CONCURRENT_LOOKUPS, &judge, size).await? {
+            match verdict {
+                Verdict::Answer(answer, pending) => {
+                    answers.push((key, Ok(answer)));
+                    behind.extend(pending);
+                }
+                Verdict::Load(load) => loads.push(load),
+            }
+        }
+        let mut lead = lead_together(loader, loads, behind).await?;
+        lead.answers.iter().try_for_each(|answer| budget.spend(size_of_answer(answer)))?;
+        lead.answers.extend(answers);
+        Ok(lead)
     }
 
     /// How long the live value that is cached has left. It loads nothing, and is no use of the entry.

@@ -12,7 +12,7 @@ use crate::engine::commit::{Dependents, Step};
 use crate::engine::context::work_on;
 use crate::engine::rules::{Priority, Scan, Wanted};
 use crate::engine::tiers::{Finding, Found, ListEntries, Search, list_in_redis, work_of};
-use crate::model::{Answer, Directives, Error, Key, LONGEST, Rows, Source, Value};
+use crate::model::{Answer, Directives, Error, Key, Rows, Source, Value};
 
 /// A duplicate that is really there must not keep the cache empty.
 const PAUSE_BETWEEN_EMERGENCIES: Duration = Duration::from_secs(60);
@@ -171,7 +171,7 @@ impl Scanner {
                 return Ok(Holding::Live(finding, None));
             }
             Search::Known(due) => Some(due),
-            Search::Unknown => Search::of(tiers, &alias.key, Wanted::StandIn(LONGEST))
+            Search::Unknown => Search::of(tiers, &alias.key, Wanted::Any)
                 .known()
                 .filter(|outdated| !outdated.content.is_empty()),
             Search::Duplicate => {

@@ -46,8 +46,10 @@ impl Connections {
 
     /// Fails for a setting that is wrong, but not for an origin that is down.
     pub fn open(&self, spec: &OriginSpec, cache: &Arc<CacheSpec>) -> Opened {
-        let identity =
-            (spec.clone(), format!("{} {} {:?}", cache.name, cache.layout(), cache.indexes));
+        let identity = (
+            spec.clone(),
+            format!("{} {} {:?} {:?}", cache.name, cache.layout(), cache.indexes, cache.headers),
+        );
         let mut opened = self.opened.lock();
         if let Some((_, origin)) = opened.iter().find(|(known, _)| *known == identity) {
             return origin.clone();

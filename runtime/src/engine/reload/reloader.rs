@@ -43,13 +43,13 @@ pub struct Reloader {
 /// Asks the reloading thread to look now. The thread ends once this is dropped.
 pub struct ReloaderHandle {
     wake: SyncSender<()>,
-    requests: mpsc::UnboundedSender<oneshot::Sender<()>>,
+    requests: mpsc::UnboundedSender<(Occasion, oneshot::Sender<()>)>,
 }
 
 impl ReloaderHandle {
-    pub async fn reload(&self) {
+    pub async fn reload(&self, occasion: Occasion) {
         let (done, is_done) = oneshot::channel();
-        _ = self.requests.send(done);
+        _ = self.requests.send((occasion, done));
         _ = self.wake.try_send(());
         _ = is_done.await;
     }
@@ -151,13 +151,17 @@ impl Reloader {
         &mut self,
         watch: &mut FolderWatch,
         woken: &Receiver<()>,
-        requested: &mut mpsc::UnboundedReceiver<oneshot::Sender<()>>,
+        requested: &mut mpsc::UnboundedReceiver<(Occasion, oneshot::Sender<()>)>,
     ) {
         let mut waiting = Vec::new();
         while !requested.is_closed() {
             waiting.extend(std::iter::from_fn(|| requested.try_recv().ok()));
             watch.renew();
-            let occasion = if waiting.is_empty() { Occasion::Routine } else { Occasion::Request };
+            let occasion = if waiting.iter().any(|(occasion, _)| *occasion == Occasion::Request) {
+                Occasion::Request
+            } else {
+                Occasion::Routine
+            };
             let files = [
                 self.config.scan(occasion),
                 self.certificate.scan(self.config.current.node.security.tls.as_ref()),
@@ -170,7 +174,7 @@ impl Reloader {
             if self.folder.is_settling || files.contains(&Progress::Settling) {
                 std::thread::sleep(POLL_WHILE_SETTLING);
             } else {
-                waiting.drain(..).for_each(|done| _ = done.send(()));
+                waiting.drain(..).for_each(|(_, done)| _ = done.send(()));
                 _ = woken.recv_timeout(POLL);
             }
         }

@@ -37,9 +37,9 @@ pub fn slips_in_caches(config: &CachesConfig, catalog: &Catalog) {
     for (name, own) in &config.by_name {
         match (catalog.get(name), &own.origin) {
             (Err(unknown), _) => tracing::warn!("`[caches.{name}]` has no effect yet: {unknown}"),
-            (Ok(cache), Some(OriginSpec::Http(url))) => {
+            (Ok(cache), Some(OriginSpec::Http(server))) => {
                 let parts = Vec::from_iter(cache.spec.parts.iter().map(|part| part.name.as_str()));
-                if let Some(slip) = url.slip(&parts) {
+                if let Some(slip) = server.url.slip(&parts) {
                     tracing::warn!("`caches.{name}.origin` {slip}");
                 }
             }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::connections::Connections;
 use crate::config::CachesConfig;
 use crate::engine::cache::ValidatedCache;
-use crate::model::{CacheSpec, Eviction, OriginSpec, Settings, SingleFlight, ValueKind, WriteMode};
+use crate::model::{
+    CacheSpec, Eviction, LoadGroup, OriginSpec, Settings, SingleFlight, ValueKind, WriteMode,
+};
 use crate::origin::Origin;
 use crate::policy::Policy;
 
@@ -56,6 +58,23 @@ pub fn validate(
     if settings.audit > 0.0 && (origin.is_none() || settings.write == WriteMode::Behind) {
         refuse_own(own.settings.audit, "`audit` needs an origin that is not written behind")?;
         settings.audit = 0.0;
+    }
+    if settings.max_loads_per_partition.is_some() && !spec.is_partitioned() {
+        let own = own.settings.max_loads_per_partition.or(spec.settings.max_loads_per_partition);
+        refuse_own(own, "`max_loads_per_partition` needs a key with a `partition` part")?;
+        settings.max_loads_per_partition = None;
+    }
+    let group = [&own.settings, &spec.settings, &defaults]
+        .into_iter()
+        .find_map(|layer| layer.load_group.clone());
+    if let Some(name) = group.flatten().filter(|_| config.trial.is_none()) {
+        let unknown = || {
+            format!(
+                "there is no load group `{name}`; add `[load_groups.{name}]` with its `max_concurrent_loads`"
+            )
+        };
+        let max_concurrent_loads = *config.load_groups.get(&name).ok_or_else(unknown)?;
+        settings.load_group = Some(LoadGroup { name, max_concurrent_loads });
     }
     let unfit = match settings.eviction {
         Eviction::Preload

@@ -4,94 +4,223 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use larder_sdk::Target;
 
 use super::Rules;
 use crate::engine::context::work_on;
 use crate::engine::stats::Event;
 use crate::model::{
-    Aliases, Answer, Entry, Error, Key, LONGEST, Lifetime, LoadError, NotStored, Plan, Region,
-    Source, Stored, Tags, Timestamp, Value,
+    Aliases, Answer, Entry, Error, Facts, HookError, Key, LONGEST, Lifetime, LoadError, Loaded,
+    NotStored, Notes, Plan, Region, Source, Stored, Tags, Timestamp, VALIDATORS, Value,
 };
-use crate::policy::Admission;
+use crate::policy::{Action, Admission, Circumstances};
 
 /// A value, and what the rules have made of it.
 pub struct Admitted {
+    /// What a reader gets: the value as it is stored, or else the previous one that is kept in its place.
     pub value: Option<Value>,
+    /// The value that was offered, after any rewriting.
+    pub judged: Option<Value>,
     pub tags: Tags,
     /// A tombstone for an absence that is not remembered. None for a value that is kept out.
     pub entry: Option<Entry>,
     pub verdict: Stored,
 }
 
-impl Rules {
-    /// Fails only for bytes that are no value of this cache. None is the absence of a value.
-    pub async fn admit(
-        self: &Arc<Self>,
-        key: &Key,
-        bytes: Option<Bytes>,
-    ) -> Result<Admitted, Error> {
-        Ok(self.judge(key, self.check(bytes).await?).await)
+impl Admitted {
+    /// After a hook has failed.
+    pub fn unjudged(value: Option<Value>) -> Self {
+        Self {
+            judged: value.clone(),
+            value,
+            tags: Tags::Unknown,
+            entry: None,
+            verdict: Err(NotStored::HookFailed),
+        }
     }
+}
 
+impl Rules {
     /// The value that these bytes stand for, if they are one of this cache.
     pub async fn check(self: &Arc<Self>, bytes: Option<Bytes>) -> Result<Option<Value>, Error> {
         let (rules, Some(bytes)) = (self.clone(), bytes) else { return Ok(None) };
         work_on(bytes.len(), move || rules.spec.check_value(&bytes, rules.limits())).await.map(Some)
     }
 
-    pub async fn judge(self: &Arc<Self>, key: &Key, value: Option<Value>) -> Admitted {
+    /// None is the absence of a value. It fails as [`judge_value`](Self::judge_value) does.
+    pub async fn judge(
+        self: &Arc<Self>,
+        key: &Key,
+        value: Option<Value>,
+        circumstances: Circumstances,
+    ) -> Result<Admitted, HookError> {
         let now = self.now();
-        let Some(value) = value else { return self.judge_absence(now) };
+        let Some(value) = value else {
+            return Ok(self.judge_absence(Some(key), now, &circumstances));
+        };
         let (rules, key) = (self.clone(), key.clone());
-        work_on(value.bytes.len(), move || rules.judge_value(&key, value, now)).await
+        let previous = circumstances.previous.as_ref().and_then(|entry| entry.value.as_ref());
+        let size = value.bytes.len() + previous.map_or(0, |value| value.bytes.len());
+        work_on(size, move || rules.judge_value(&key, value, now, &circumstances)).await
     }
 
-    pub fn judge_absence(&self, now: Timestamp) -> Admitted {
-        let lifetime = self.settings.remember_absence;
-        let verdict = if lifetime.is_zero() { Err(NotStored::Absent) } else { Ok(()) };
-        Admitted {
-            value: None,
-            tags: Tags::NONE,
-            entry: Some(self.entry(None, Vec::new(), Lifetime::For(lifetime), now)),
-            verdict,
+    /// What a load would be stored as, whatever is there now.
+    pub async fn rewritten(
+        self: &Arc<Self>,
+        key: &Key,
+        Loaded { bytes, facts, .. }: Loaded,
+    ) -> Result<Option<Value>, Error> {
+        let value = self.check(bytes).await?;
+        if !self.spec.hooks.rewrites {
+            return Ok(value);
         }
+        Ok(self
+            .judge(key, value, Circumstances { facts, ..Circumstances::default() })
+            .await?
+            .judged)
     }
 
-    pub fn judge_value(&self, key: &Key, value: Value, written: Timestamp) -> Admitted {
-        let admission = if self.spec.hooks.admit || self.spec.hooks.tags {
-            self.ask(|policy| policy.admit(&self.spec, key, &value)).ok()
-        } else {
-            Some(Admission::UNJUDGED)
-        };
-        let Some((admission, aliases)) = admission.zip(self.aliases_of(key, &value)) else {
-            return Admitted {
-                value: Some(value),
-                tags: Tags::Unknown,
-                entry: None,
-                verdict: Err(NotStored::HookFailed),
+    /// With no key it is an alias's, which the policy is not asked about.
+    pub fn judge_absence(
+        &self,
+        key: Option<&Key>,
+        now: Timestamp,
+        circumstances: &Circumstances,
+    ) -> Admitted {
+        let (hooks, usual) = (self.spec.hooks, self.settings.remember_absence);
+        let admission =
+            match key.filter(|_| hooks.decides_absence || hooks.admit && !usual.is_zero()) {
+                Some(key) => {
+                    self.ask(|policy| policy.decide(&self.spec, key, None, now, circumstances))
+                }
+                None => Ok(Admission::default()),
             };
+        let lifetime = admission
+            .as_ref()
+            .ok()
+            .and_then(|admission| self.lifetime_from(admission, now, Lifetime::For(usual)));
+        let verdict = admission
+            .map_err(|_| NotStored::HookFailed)
+            .and(lifetime.map(drop).ok_or(NotStored::Absent));
+        let entry =
+            self.entry(None, Vec::new(), lifetime.unwrap_or(Lifetime::For(Duration::ZERO)), now);
+        Admitted { value: None, judged: None, tags: Tags::NONE, entry: Some(entry), verdict }
+    }
+
+    /// Fails only if the value was to be rewritten, and could not be. Then nobody may have it.
+    pub fn judge_value(
+        &self,
+        key: &Key,
+        value: Value,
+        written: Timestamp,
+        circumstances: &Circumstances,
+    ) -> Result<Admitted, HookError> {
+        let mut admission = match self.spec.hooks.judges_values() {
+            false => Admission::default(),
+            true => match self
+                .ask(|policy| policy.decide(&self.spec, key, Some(&value), written, circumstances))
+            {
+                Ok(admission) => admission,
+                Err(fault) if self.spec.hooks.rewrites && !circumstances.is_rewritten => {
+                    return Err(fault);
+                }
+                Err(_) => return Ok(Admitted::unjudged(Some(value))),
+            },
         };
-        let (lifetime, tags) = (self.lifetime_of(&admission, &value), admission.tags);
+        let judged = admission.replacement.take().unwrap_or(value);
+        let kept =
+            circumstances.previous.as_ref().filter(|_| admission.action == Action::KeepPrevious);
+        let kept = kept.and_then(|previous| Some((previous, previous.value.clone()?)));
+        if kept.is_none() && admission.action == Action::KeepPrevious {
+            admission.action = Action::Skip;
+        }
+        let value = kept.as_ref().map_or(&judged, |(_, value)| value).clone();
+        let Some(aliases) = self.aliases_of(key, &value) else {
+            return Ok(Admitted::unjudged(Some(value)));
+        };
+        let lifetime = self.lifetime_of(&admission, &value, written);
+        let (tags, notes) = match &kept {
+            Some((previous, _)) => (previous.tags.to_vec(), previous.notes.clone()),
+            None => (admission.tags.clone(), self.notes(admission.notes, &circumstances.facts)),
+        };
         let entry = lifetime.map(|lifetime| {
-            let mut entry = self.entry(Some(value.clone()), tags.clone(), lifetime, written);
-            entry.aliases = aliases;
+            let mut entry = Entry {
+                aliases,
+                notes,
+                ..self.entry(Some(value.clone()), tags.clone(), lifetime, written)
+            };
+            // A stated time is exact, whatever the jitter.
+            if let Some(deadline) = admission
+                .deadline
+                .filter(|&deadline| lifetime == Lifetime::For(deadline.since(written)))
+            {
+                self.end_after(&mut entry, deadline.since(self.now()));
+            }
             entry
         });
-        Admitted {
+        let verdict = if kept.is_some() {
+            Err(NotStored::KeptPrevious)
+        } else {
+            entry.as_ref().map(drop).ok_or(NotStored::Rejected)
+        };
+        let fence = if kept.is_some() { [tags, admission.tags].concat() } else { tags };
+        Ok(Admitted {
             value: Some(value),
-            tags: Tags::Known(tags),
-            verdict: entry.as_ref().map(drop).ok_or(NotStored::Rejected),
+            judged: Some(judged),
+            tags: Tags::Known(fence),
+            verdict,
             entry,
+        })
+    }
+
+    /// What a loader asks for beyond the policy: to keep its value out, or another lifetime.
+    pub fn apply_wishes(&self, admitted: &mut Admitted, loaded: &Loaded) {
+        if loaded.is_unwanted && admitted.verdict.is_ok() {
+            (admitted.entry, admitted.verdict) = (None, Err(NotStored::Rejected));
         }
+        self.replace_lifetime(&mut admitted.entry, loaded.lifetime);
+    }
+
+    /// The origin's headers are kept only if they can renew the entry.
+    fn notes(&self, notes: Notes, Facts { status, headers, .. }: &Facts) -> Option<Arc<Notes>> {
+        let can_renew = !self.settings.revalidate_for.is_zero()
+            && status.is_some()
+            && VALIDATORS.iter().any(|name| headers.get(name).is_some());
+        if can_renew { Notes { headers: headers.clone(), ..notes } } else { notes }.if_any()
     }
 
     /// None if the policy or its plan keeps the value out.
-    pub fn lifetime_of(&self, admission: &Admission, value: &Value) -> Option<Lifetime> {
+    pub fn lifetime_of(
+        &self,
+        admission: &Admission,
+        value: &Value,
+        now: Timestamp,
+    ) -> Option<Lifetime> {
         let is_uncached_false =
             self.spec.plan == Plan::Membership { cache_false: false } && value.bytes == "false";
-        let is_kept =
-            admission.store && !is_uncached_false && admission.lifetime != Some(Duration::ZERO);
-        is_kept.then(|| admission.lifetime.map_or(self.settings.expire_after_write, Lifetime::For))
+        self.lifetime_from(admission, now, self.settings.expire_after_write)
+            .filter(|_| !is_uncached_false)
+    }
+
+    fn lifetime_from(
+        &self,
+        admission: &Admission,
+        now: Timestamp,
+        usual: Lifetime,
+    ) -> Option<Lifetime> {
+        let stated = admission
+            .lifetime
+            .into_iter()
+            .chain(admission.deadline.map(|end| end.since(now)))
+            .min();
+        let lifetime = stated.map_or(usual, Lifetime::For);
+        (admission.action != Action::Skip && lifetime != Lifetime::For(Duration::ZERO))
+            .then_some(lifetime)
+    }
+
+    /// What the policy says that a change to this key outdates.
+    pub fn targets(&self, key: &Key, values: &[Value]) -> Result<Vec<Target>, HookError> {
+        self.ask(|policy| policy.targets(&self.spec, key, values))
     }
 
     pub fn has_alias(&self, key: &Key, value: &Value, alias: &Key) -> bool {

@@ -2,16 +2,32 @@
 
 use std::time::{Duration, Instant};
 
-use super::Rules;
+use larder_sdk::{Selector, Target};
+
+use super::{Admitted, Rules};
 use crate::model::text::listed;
 use crate::model::{
-    Error, GivenPart, HookError, Key, LONGEST, Lifetime, LoadError, MissPolicy, Region, Value,
+    Cause, Cost, Entry, Error, Facts, GivenPart, HookError, Key, LONGEST, Lifetime, LoadError,
+    MissPolicy, Region, Value,
 };
-use crate::policy::{Admission, Freshness};
+use crate::policy::{Action, Admission, Circumstances, Freshness, Hit};
 
 /// A hook's cost is the median of up to this many calls.
 const CALLS: usize = 51;
 const TIME_FOR_CALLS: Duration = Duration::from_millis(200);
+
+/// What a policy is asked about, besides the key.
+pub struct Scenario<'a> {
+    /// With none, only the hooks that need none are asked. An inner none is an absence.
+    pub value: Option<Option<&'a [u8]>>,
+    pub cause: Cause,
+    pub facts: Facts,
+    /// With its age and its lifetime.
+    pub previous: Option<(&'a [u8], Duration, Lifetime)>,
+    /// These two are for the refresh hook.
+    pub age: Duration,
+    pub hits: u64,
+}
 
 /// What a policy makes of one key and value.
 pub struct Explanation {
@@ -30,12 +46,10 @@ pub struct Decision {
 }
 
 impl Rules {
-    /// With no value, only the hooks that need none are asked.
     pub fn explain(
         &self,
         given: Vec<GivenPart>,
-        value: Option<&[u8]>,
-        age: Duration,
+        scenario: &Scenario,
     ) -> Result<Explanation, Error> {
         let (spec, policy, mut decisions) = (&self.spec, &self.policy, Vec::new());
         let key = self.key(given.iter().cloned())?;
@@ -51,10 +65,15 @@ impl Rules {
                 ));
             }
         }
-        if let Some(value) =
-            value.map(|bytes| spec.check_value(bytes, self.limits())).transpose()?
-        {
-            decisions.extend(self.explain_value(&key, &value, age));
+        if spec.hooks.normalizes_key {
+            decisions.push(Decision {
+                hook: "whole key".to_owned(),
+                verdict: format!("becomes {}", spec.spell(&key)),
+                cost: None,
+            });
+        }
+        if let Some(bytes) = scenario.value {
+            decisions.extend(self.explain_value(&key, bytes, scenario)?);
         }
         if spec.miss_policy != MissPolicy::Load {
             let is_pending = spec.miss_policy == MissPolicy::LoadInBackground;
@@ -71,23 +90,65 @@ impl Rules {
         Ok(Explanation { regions: Region::around(spec, &key), key, decisions })
     }
 
-    fn explain_value(&self, key: &Key, value: &Value, age: Duration) -> Vec<Decision> {
-        let (spec, policy) = (&self.spec, &self.policy);
-        let describe = |admission| self.describe_admission(admission, value);
-        let mut decisions = vec![if spec.hooks.admit || spec.hooks.tags {
-            decide("store", || policy.admit(spec, key, value), describe)
+    fn explain_value(
+        &self,
+        key: &Key,
+        bytes: Option<&[u8]>,
+        scenario: &Scenario,
+    ) -> Result<Vec<Decision>, Error> {
+        let (spec, policy, now) = (&self.spec, &self.policy, self.now());
+        let check = |bytes| spec.check_value(bytes, self.limits());
+        let previous = scenario.previous.map(|(bytes, age, lifetime)| {
+            check(bytes).map(|value| {
+                Entry::new(Some(value), Vec::new(), now.minus(age), lifetime.end(now.minus(age)))
+            })
+        });
+        let circumstances = Circumstances {
+            cause: scenario.cause,
+            facts: scenario.facts.clone(),
+            previous: previous.transpose()?,
+            is_rewritten: false,
+        };
+        let Some(offered) = bytes.map(check).transpose()? else {
+            let verdict = match self.judge_absence(Some(key), now, &circumstances) {
+                Admitted { verdict: Ok(()), entry: Some(entry), .. } => {
+                    format!("the absence is remembered for {}", time(entry.expires().since(now)))
+                }
+                _ => "the absence is not remembered".to_owned(),
+            };
+            return Ok(vec![Decision { hook: "store".to_owned(), verdict, cost: None }]);
+        };
+        let (ask, mut value) =
+            (|| policy.decide(spec, key, Some(&offered), now, &circumstances), offered.clone());
+        let mut describe = |admission: Admission| {
+            value = admission.replacement.clone().unwrap_or_else(|| offered.clone());
+            self.describe_admission(admission, &value, circumstances.previous.is_some())
+        };
+        let mut decisions = vec![if spec.hooks.judges_values() {
+            decide("store", ask, describe)
         } else {
             Decision {
                 hook: "store".to_owned(),
-                verdict: describe(Admission::UNJUDGED),
+                verdict: describe(Admission::default()),
                 cost: None,
             }
         }];
+        let value = &value;
+        if spec.hooks.invalidates {
+            let old = circumstances.previous.and_then(|entry| entry.value);
+            let values = Vec::from_iter(old.into_iter().chain([value.clone()]));
+            decisions.push(decide(
+                "invalidates",
+                || policy.targets(spec, key, &values),
+                describe_targets,
+            ));
+        }
         if spec.hooks.refresh {
+            let hit = Hit { now: now + scenario.age, age: scenario.age, hits: scenario.hits };
             let describe = |freshness| {
-                format!("at an age of {}, {}", time(age), describe_freshness(freshness))
+                format!("at an age of {}, {}", time(hit.age), describe_freshness(freshness))
             };
-            decisions.push(decide("refresh", || policy.refresh(spec, key, value, age), describe));
+            decisions.push(decide("refresh", || policy.refresh(spec, key, value, hit), describe));
         }
         if !spec.indexes.is_empty() {
             let describe = |texts: Vec<Option<String>>| {
@@ -99,29 +160,80 @@ impl Rules {
             };
             decisions.push(decide("index", || policy.index_keys(spec, value), describe));
         }
-        decisions
+        Ok(decisions)
     }
 
-    fn describe_admission(&self, admission: Admission, value: &Value) -> String {
-        let Some(lifetime) = self.lifetime_of(&admission, value) else {
-            let is_wanted = admission.store && admission.lifetime != Some(Duration::ZERO);
-            return if is_wanted {
-                "not stored, as the plan keeps only true"
-            } else {
-                "not stored"
-            }
-            .to_owned();
-        };
-        let tags = admission.tags;
-        let stored = match lifetime.min(self.settings.max_age) {
-            Lifetime::For(lifetime) => format!("stored for {}", time(lifetime)),
-            Lifetime::Forever => "stored with no expiry".to_owned(),
-        };
-        if tags.is_empty() {
-            stored
-        } else {
-            format!("{stored}, tagged {}", listed(tags.iter().filter_map(Region::tag_text)))
+    fn describe_admission(
+        &self,
+        admission: Admission,
+        value: &Value,
+        has_previous: bool,
+    ) -> String {
+        let is_kept = admission.action == Action::KeepPrevious;
+        let lifetime =
+            self.lifetime_of(&admission, value, self.now()).filter(|_| has_previous || !is_kept);
+        let is_wanted = admission.action == Action::Store
+            && admission.lifetime.is_none()
+            && admission.deadline.is_none();
+        let what = if is_kept { "the previous value is kept" } else { "stored" };
+        let mut clauses =
+            vec![match lifetime.map(|lifetime| lifetime.min(self.settings.max_age)) {
+                Some(Lifetime::For(lifetime)) => format!("{what} for {}", time(lifetime)),
+                Some(Lifetime::Forever) => format!("{what} with no expiry"),
+                None if is_wanted => "not stored, as the plan keeps only true".to_owned(),
+                None => "not stored".to_owned(),
+            }];
+        let Admission { replacement, notes, tags, .. } = admission;
+        clauses.extend(
+            replacement
+                .filter(|_| !is_kept)
+                .map(|value| format!("as {}", String::from_utf8_lossy(&value.bytes))),
+        );
+        if lifetime.is_some() {
+            clauses.extend(
+                (!tags.is_empty()).then(|| {
+                    format!("tagged {}", listed(tags.iter().filter_map(Region::tag_text)))
+                }),
+            );
+            let windows =
+                [("failure", notes.stale_on_failure), ("timeout", notes.stale_on_timeout)];
+            clauses.extend(
+                windows.into_iter().filter_map(|(on, window)| {
+                    Some(format!("stale on {on} for {}", time(window?)))
+                }),
+            );
+            clauses.extend(
+                (notes.cost != Cost::default()).then(|| {
+                    format!("at a cost of about {:.0}", notes.cost.times(Cost::default()))
+                }),
+            );
         }
+        clauses.join(", ")
+    }
+}
+
+fn describe_targets(targets: Vec<Target>) -> String {
+    let pairs = |parts: &[(String, Option<String>)]| {
+        Vec::from_iter(
+            parts
+                .iter()
+                .map(|(name, text)| format!("{name}={}", text.as_deref().unwrap_or("null"))),
+        )
+        .join(" ")
+    };
+    let describe = |target: &Target| match &target.selector {
+        Selector::Entry { cache, key } => format!("`{cache}` {}", pairs(key)),
+        Selector::Partition { cache, partition, matching } => {
+            format!("`{cache}` where {}", pairs(&[&partition[..], matching].concat()))
+        }
+        Selector::All { cache } => format!("all of `{cache}`"),
+        Selector::Tag(tag) => format!("the tag `{tag}`"),
+        other => format!("{other:?}"),
+    };
+    if targets.is_empty() {
+        "nothing".to_owned()
+    } else {
+        Vec::from_iter(targets.iter().map(describe)).join(", ")
     }
 }
 

@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::Rules;
 use crate::memory::MemoryEntry;
 use crate::model::{
-    Condition, Forwarded, Key, Life, Lifetime, LoadError, RefreshDue, Test, Timestamp,
+    Condition, Forwarded, Key, Life, Lifetime, LoadError, Notes, RefreshDue, Test, Timestamp,
 };
-use crate::policy::Freshness;
+use crate::policy::{Freshness, Hit};
 
 /// How long an entry is served without asking again, after its refresh hook has failed.
 const REST_AFTER_HOOK_FAULT: Duration = Duration::from_secs(1);
@@ -39,8 +39,19 @@ pub enum Refresh {
 #[derive(Clone, Copy)]
 pub enum Wanted {
     Live,
-    /// Also one that is soft-invalidated, or has been expired for less than this.
-    StandIn(Duration),
+    /// Also one that is soft-invalidated, or has expired within its window for this.
+    StandIn(Trouble),
+    /// Any that has not been hard-invalidated.
+    Any,
+}
+
+/// Why a stand-in is wanted.
+#[derive(Clone, Copy)]
+pub enum Trouble {
+    Failure,
+    Timeout,
+    /// The load is still under way, and may end either way.
+    Slowness,
 }
 
 impl Rules {
@@ -56,21 +67,50 @@ impl Rules {
         !self.is_expired(entry, now) && !entry.is_soft_invalidated()
     }
 
-    pub fn accepts(&self, wanted: Wanted, entry: &Life, now: Timestamp) -> bool {
+    pub fn accepts(
+        &self,
+        wanted: Wanted,
+        entry: &Life,
+        notes: Option<&Notes>,
+        now: Timestamp,
+    ) -> bool {
         match wanted {
             Wanted::Live => self.is_live(entry, now),
-            Wanted::StandIn(window) => now < self.deadline(entry) + window,
+            Wanted::StandIn(trouble) => now < self.deadline(entry) + self.window(trouble, notes),
+            Wanted::Any => true,
         }
+    }
+
+    /// How long past its expiry an entry with these notes may stand in.
+    fn window(&self, trouble: Trouble, notes: Option<&Notes>) -> Duration {
+        let on_failure = notes
+            .and_then(|notes| notes.stale_on_failure)
+            .unwrap_or(self.settings.stale_on_failure);
+        let on_timeout = notes
+            .and_then(|notes| notes.stale_on_timeout)
+            .unwrap_or(self.settings.stale_on_timeout);
+        match trouble {
+            Trouble::Failure => on_failure,
+            Trouble::Timeout => on_timeout,
+            Trouble::Slowness => on_failure.max(on_timeout),
+        }
+    }
+
+    /// How long past its expiry an entry with these notes is kept.
+    pub fn grace(&self, notes: Option<&Notes>) -> Duration {
+        self.settings.grace().max(notes.map(Notes::grace).unwrap_or_default())
     }
 
     /// What may stand in after this failure, if anything may.
     pub fn stand_ins(&self, why: Forwarded, failure: &LoadError) -> Option<Wanted> {
-        let window = match failure {
-            LoadError::TimedOut(_) => self.settings.stale_on_timeout,
-            _ => self.settings.stale_on_failure,
+        let trouble = if matches!(failure, LoadError::TimedOut(_)) {
+            Trouble::Timeout
+        } else {
+            Trouble::Failure
         };
         // A reader that asked for a reload gets an old value only where the settings say so.
-        (why != Forwarded::Request || !window.is_zero()).then_some(Wanted::StandIn(window))
+        (why != Forwarded::Request || !self.window(trouble, None).is_zero())
+            .then_some(Wanted::StandIn(trouble))
     }
 
     pub fn timed_out(&self) -> LoadError {
@@ -90,8 +130,8 @@ impl Rules {
     pub fn refresh(&self, key: &Key, entry: &MemoryEntry, now: Timestamp) -> Refresh {
         let mut fresh_until = Timestamp::NEVER;
         if let Some(value) = self.spec.hooks.refresh.then(|| entry.value()).flatten() {
-            let age = now.since(entry.written());
-            match self.ask(|policy| policy.refresh(&self.spec, key, &value, age)) {
+            let hit = Hit { now, age: now.since(entry.written()), hits: entry.hits() };
+            match self.ask(|policy| policy.refresh(&self.spec, key, &value, hit)) {
                 Ok(Freshness::RefreshInForeground) => return Refresh::Now(Priority::Foreground),
                 Ok(Freshness::RefreshInBackground) => return Refresh::Now(Priority::Background),
                 Ok(Freshness::FreshUntilAge(age)) => fresh_until = entry.written() + age,

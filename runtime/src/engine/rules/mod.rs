@@ -4,18 +4,20 @@ mod admission;
 mod explain;
 mod freshness;
 mod naming;
+mod spelling;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 pub use self::admission::Admitted;
-pub use self::explain::Explanation;
-pub use self::freshness::{Priority, Refresh, Wanted};
+pub use self::explain::{Explanation, Scenario};
+pub use self::freshness::{Priority, Refresh, Trouble, Wanted};
 pub use self::naming::{Lookup, Scan};
 use crate::engine::context::Context;
-use crate::engine::stats::{Event, Stats};
-use crate::model::{CacheSpec, HookError, Limits, Settings, Timestamp, WriteMode};
+use crate::engine::stats::Stats;
+use crate::model::{CacheSpec, Hook, HookError, Limits, Settings, Timestamp, WriteMode};
 use crate::policy::Policy;
 
 /// One version of a cache's policy and settings. It stores nothing, and never changes.
@@ -27,7 +29,7 @@ pub struct Rules {
     pub index_version: u32,
     pub stats: Arc<Stats>,
     pub context: Arc<Context>,
-    /// Changes with every reload, and so ends what entries remember of the refresh rules.
+    /// Differs for every reload and every profile, and so ends what entries remember of the refresh rules.
     revision: u32,
 }
 
@@ -36,7 +38,6 @@ impl Rules {
         spec: Arc<CacheSpec>,
         policy: Arc<Policy>,
         settings: Settings,
-        revision: u32,
         stats: Arc<Stats>,
         context: Arc<Context>,
     ) -> Self {
@@ -45,6 +46,8 @@ impl Rules {
         } else {
             xxhash_rust::xxh3::xxh3_64(policy.version.as_bytes()) as u32 | 1
         };
+        static NEXT_REVISION: AtomicU32 = AtomicU32::new(1);
+        let revision = NEXT_REVISION.fetch_add(1, Relaxed);
         Self { spec, policy, settings, index_version, stats, context, revision }
     }
 
@@ -67,7 +70,12 @@ impl Rules {
     }
 
     fn note_hook_fault(&self, fault: HookError) -> HookError {
-        self.stats.note_fault(Event::HookFault, &fault);
+        self.stats.note_hook_fault(&fault);
         fault
+    }
+
+    /// For an answer that the host has had to refuse.
+    pub fn note_failure(&self, hook: Hook, cause: String) {
+        self.note_hook_fault(self.policy.failure(&self.spec, hook, cause));
     }
 }

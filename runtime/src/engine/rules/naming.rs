@@ -1,11 +1,12 @@
 //! From the parts that a request gives to the key or region that they name.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 
 use super::Rules;
 use crate::model::{
-    CacheSpec, Error, GivenPart, Hook, Key, Part, PartKind, Query, Region, Role, Spelling,
-    name_in_order,
+    CacheSpec, Error, GivenPart, Hook, Key, Part, PartKind, PartSpec, Query, Region, Role, STORED,
+    Spelling, name_in_order,
 };
 use crate::origin::Filter;
 
@@ -81,6 +82,7 @@ impl Rules {
         if let (Spelling::InOrder(Some(text)), [part]) = (spelling, &self.spec.parts[..])
             && matches!(part.kind, PartKind::Text)
             && !part.normalized
+            && !self.spec.hooks.normalizes_key
             && text.len() <= self.limits().max_key_size
             && let Some(key) = Key::of_word(text)
         {
@@ -91,7 +93,9 @@ impl Rules {
 
     fn any_spelled_key(&self, spelling: Spelling) -> Result<Key, Error> {
         match (spelling, &self.spec.parts[..]) {
-            (Spelling::InOrder(Some(text)), [part]) if !part.normalized && !part.nullable => {
+            (Spelling::InOrder(Some(text)), [part])
+                if !part.nullable && !self.spec.has_key_hooks() =>
+            {
                 self.limits().check_key(text.len())?;
                 Ok(Key::encode(&[part
                     .canonical(Some(text.into()))
@@ -112,9 +116,14 @@ impl Rules {
 
     /// The key that these parts name, after the policy's key hooks.
     pub fn key<'a>(&self, given: impl IntoIterator<Item = GivenPart<'a>>) -> Result<Key, Error> {
-        let mut parts = self.spec.bind_key(given, self.limits())?;
+        let is_stored = Cell::new(false);
+        let mut parts = self.spec.bind_key(self.noting_mark(given, &is_stored), self.limits())?;
+        if is_stored.get() {
+            return Ok(Key::encode(&parts));
+        }
         self.normalize(parts.iter_mut().enumerate())?;
-        Ok(Key::encode(&parts))
+        let key = Key::encode(&parts);
+        if self.spec.hooks.normalizes_key { self.normalize_whole(&key, &parts) } else { Ok(key) }
     }
 
     /// A key that has just the parts that name a partition, after the policy's key hooks.
@@ -122,8 +131,10 @@ impl Rules {
         &self,
         given: impl IntoIterator<Item = GivenPart<'a>>,
     ) -> Result<Key, Error> {
-        let mut parts = self.spec.bind_partition(given, self.limits())?;
-        self.normalize(parts.iter_mut().enumerate())?;
+        let is_stored = Cell::new(false);
+        let mut parts =
+            self.spec.bind_partition(self.noting_mark(given, &is_stored), self.limits())?;
+        self.normalize(parts.iter_mut().enumerate().filter(|_| !is_stored.get()))?;
         Ok(Key::encode(&parts))
     }
 
@@ -133,10 +144,21 @@ impl Rules {
         partition: impl IntoIterator<Item = GivenPart<'a>>,
         matching: impl IntoIterator<Item = GivenPart<'a>>,
     ) -> Result<Region, Error> {
-        let mut parts = self.spec.bind_pattern(partition, matching, self.limits())?;
+        let is_stored = Cell::new(false);
+        let mut parts = self.spec.bind_pattern(
+            self.noting_mark(partition, &is_stored),
+            matching,
+            self.limits(),
+        )?;
+        // The hook on the whole key may have filled such a part with anything.
+        for (part, declared) in
+            parts.iter_mut().zip(&self.spec.parts).filter(|_| self.spec.hooks.normalizes_key)
+        {
+            part.take_if(|text| text.is_none() && declared.role == Role::Matchable);
+        }
         let given =
             parts.iter_mut().enumerate().filter_map(|(index, part)| Some((index, part.as_mut()?)));
-        self.normalize(given)?;
+        self.normalize(given.filter(|_| !is_stored.get()))?;
         Ok(Region::pattern(&parts))
     }
 
@@ -174,6 +196,53 @@ impl Rules {
             max_size: self.limits().max_value_size,
             filter: Filter { partition, index: Some((index.to_owned(), text.to_owned())) },
         })
+    }
+
+    /// Passes the parts on, and notes whether they are marked as having been through this cache's hooks.
+    fn noting_mark<'a>(
+        &self,
+        given: impl IntoIterator<Item = GivenPart<'a>>,
+        is_stored: &Cell<bool>,
+    ) -> impl Iterator<Item = GivenPart<'a>> {
+        given.into_iter().inspect(|(name, text)| {
+            if name == STORED {
+                is_stored.set(text.as_deref() == Some(&self.mark()));
+            }
+        })
+    }
+
+    /// An invalidation of a partition knows no whole key, so the hook must not move one out of its regions.
+    fn normalize_whole(&self, key: &Key, before: &[Part<'_>]) -> Result<Key, Error> {
+        if let Some(known) = self.policy.recall_key(&self.spec, key) {
+            return Ok(known);
+        }
+        let check = |after: Vec<Option<String>>| {
+            if after.len() != before.len() {
+                return Err("it has changed the number of parts".to_owned());
+            }
+            let names = self.spec.parts.iter().map(|part| part.name.as_str().into());
+            let after = after.into_iter().map(|text| text.map(Cow::Owned));
+            let after = self
+                .spec
+                .bind_key(names.zip(after), self.limits())
+                .map_err(|error| error.to_string())?;
+            let is_fixed = |part: &PartSpec, is_given: bool| {
+                part.role == Role::Partition || part.role == Role::Matchable && is_given
+            };
+            let mut pairs = self.spec.parts.iter().zip(before.iter().zip(&after));
+            match pairs.find(|(part, (before, after))| {
+                before.as_deref() != after.as_deref() && is_fixed(part, before.is_some())
+            }) {
+                Some((part, _)) => Err(format!(
+                    "it has changed the {} part `{}`; give that part a `normalize` of its own",
+                    part.role_name(),
+                    part.name
+                )),
+                None => Ok(Key::encode(&after)),
+            }
+        };
+        let normalized = self.ask(|policy| policy.normalize_key(&self.spec, key, check))?;
+        normalized.map_err(|why| self.spec.bad_key(format!("its policy refuses it: {why}")))
     }
 
     fn normalize<'a, 'b: 'a>(

@@ -14,7 +14,11 @@ fn lasting(lifetime: Duration) -> Overrides {
 }
 
 fn entry_of(rules: &Rules) -> Entry {
-    rules.judge_value(&key("1"), Value::new(b"{}"), rules.now()).entry.unwrap()
+    rules
+        .judge_value(&key("1"), Value::new(b"{}"), rules.now(), &Default::default())
+        .unwrap()
+        .entry
+        .unwrap()
 }
 
 #[tokio::test]
@@ -27,7 +31,7 @@ async fn an_entry_is_live_then_may_stand_in_and_then_is_of_no_use() {
     let after_timeout = rules.stand_ins(Forwarded::Miss, &rules.timed_out()).unwrap();
     let accepted = || {
         [Wanted::Live, after_timeout, after_failure]
-            .map(|wanted| rules.accepts(wanted, &entry, rules.now()))
+            .map(|wanted| rules.accepts(wanted, &entry, None, rules.now()))
     };
     for (wait, wanted) in [(9, [true; 3]), (1, [false, false, true]), (5, [false; 3])] {
         rig.clock.advance(minutes(wait));

@@ -13,17 +13,27 @@ use crate::model::CacheSpec;
 /// A fault that every request meets is logged this often. The counters have them all.
 const WARNING_INTERVAL: Duration = Duration::from_secs(1);
 
+/// A hook counts as failing for this long after a fault, or until the next reload.
+const HOOK_FAULT_SHOWS_FOR: Duration = Duration::from_secs(300);
+
 /// One cache's counters, warnings and recorded traffic.
 pub struct Stats {
     pub counters: Arc<Counters>,
     spec: Arc<CacheSpec>,
     recorder: Arc<Recorder>,
     last_warning: Mutex<Option<Instant>>,
+    last_hook_fault: Mutex<Option<(Instant, String)>>,
 }
 
 impl Stats {
     pub fn new(spec: Arc<CacheSpec>, counters: Arc<Counters>, recorder: Arc<Recorder>) -> Self {
-        Self { counters, spec, recorder, last_warning: Mutex::default() }
+        Self {
+            counters,
+            spec,
+            recorder,
+            last_warning: Mutex::default(),
+            last_hook_fault: Mutex::default(),
+        }
     }
 
     pub fn note(&self, event: Event) {
@@ -37,6 +47,20 @@ impl Stats {
             *last = Some(Instant::now());
             tracing::warn!(cache = self.spec.name, "{fault}");
         }
+    }
+
+    pub fn note_hook_fault(&self, fault: &dyn Display) {
+        self.note_fault(Event::HookFault, fault);
+        *self.last_hook_fault.lock() = Some((Instant::now(), fault.to_string()));
+    }
+
+    /// Why a hook has lately failed.
+    pub fn hook_error(&self) -> Option<String> {
+        self.last_hook_fault
+            .lock()
+            .clone()
+            .filter(|(at, _)| at.elapsed() < HOOK_FAULT_SHOWS_FOR)
+            .map(|(_, why)| why)
     }
 
     pub fn is_recording(&self) -> bool {

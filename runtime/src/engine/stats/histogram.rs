@@ -47,6 +47,16 @@ pub struct Stopwatch {
     began: Instant,
 }
 
+impl Stopwatch {
+    pub fn elapsed(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    pub fn restart(&mut self) {
+        self.began = Instant::now();
+    }
+}
+
 impl Drop for Stopwatch {
     fn drop(&mut self) {
         self.histogram.note(self.began.elapsed(), 1);

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use crate::model::{CacheSpec, Clock, Error, Key, Selection, Strength, Timestamp, Value};
+use crate::model::{CacheSpec, Clock, Error, Facts, Key, Selection, Strength, Timestamp, Value};
 
 /// Past this many that wait for the client, records are lost, and counted.
 const MAX_WAITING: usize = 16_384;
@@ -15,13 +15,14 @@ const MAX_WAITING_BYTES: usize = 32 << 20;
 
 /// One thing that a cache was asked, or did.
 pub enum Traffic {
-    Hit(Key, Option<Value>),
-    Missed(Key),
+    /// These two end with the position of the profile that the read has chosen.
+    Hit(Key, Option<Value>, Option<u32>),
+    Missed(Key, Option<u32>),
     /// A miss that could not be loaded.
     Peeked(Key),
-    Loaded(Key, Option<Value>),
+    Loaded(Key, Option<Value>, Facts),
     /// With no value, it only removed the entry.
-    Written(Key, Option<Value>),
+    Written(Key, Option<Value>, Facts),
     Invalidated(Selection, Strength),
 }
 
@@ -79,9 +80,9 @@ impl Recorder {
         }
         let what = what();
         let size = match &what {
-            Traffic::Hit(_, Some(value))
-            | Traffic::Loaded(_, Some(value))
-            | Traffic::Written(_, Some(value)) => value.bytes.len(),
+            Traffic::Hit(_, Some(value), _)
+            | Traffic::Loaded(_, Some(value), _)
+            | Traffic::Written(_, Some(value), _) => value.bytes.len(),
             _ => 0,
         };
         let sent = self

@@ -66,9 +66,9 @@ impl Listener for Follower {
             }
             Happening::Filled { key, claim, id } => {
                 self.replace(&cache.tiers, key, *id);
-                self.leases.take(*claim);
+                self.leases.take(*claim, &cache.tiers, key);
             }
-            Happening::Released { claim, .. } => _ = self.leases.take(*claim),
+            Happening::Released { key, claim } => _ = self.leases.take(*claim, &cache.tiers, key),
             Happening::Renewed { claim } => _ = self.leases.extend(*claim),
             Happening::Restored | Happening::Lost => {}
         }

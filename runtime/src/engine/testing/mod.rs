@@ -7,8 +7,6 @@ mod server;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use tokio::sync::Notify;
-
 use self::origin::GatedOrigin;
 use self::server::{Deaf, RedisServer};
 use crate::config::Sources;
@@ -96,7 +94,6 @@ impl Rig {
             spec.clone(),
             policy.clone(),
             settings,
-            1,
             stats.into(),
             self.context.clone(),
         ))
@@ -113,14 +110,14 @@ impl Rig {
             replay: self.replay.clone(),
             versions: self.versions.clone(),
             may_keep_other_columns: true,
-            backlog: Notify::new(),
+            backlog: Arc::default(),
         });
         Arc::new(Tiers { rules, memory, table, outbox, journal: SnapshotJournal::default() })
     }
 
     pub fn loader(&self, tiers: &Arc<Tiers>) -> Loader {
         let state = Arc::new(LoadState::new(&tiers.memory, Arc::default()));
-        state.limiter.set_limit(tiers.rules.settings.max_concurrent_loads);
+        state.limits.of_cache.set_limit(tiers.rules.settings.max_concurrent_loads);
         let ends = Endpoints {
             origin: Some(self.origin.clone()),
             tiers: tiers.clone(),

@@ -1,6 +1,7 @@
 //! Taking in rows whose keys were not known beforehand. They go to this node's memory alone.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
@@ -10,8 +11,11 @@ use crate::engine::context::work_on;
 use crate::engine::rules::Scan;
 use crate::memory::{EntryView, ScanGuard};
 use crate::model::{
-    Entry, EntryId, Error, Key, NotStored, Stored, Timestamp, Trust, Value, random_u64,
+    Cause, Entry, EntryId, Error, Facts, Key, NotStored, Stored, Timestamp, Trust, Value,
+    random_u64,
 };
+
+use crate::policy::Circumstances;
 
 /// What finding and sorting one row costs, as a size of input.
 pub const WORK_PER_ROW: usize = 256;
@@ -24,6 +28,9 @@ pub struct RowCollector {
     /// Of the list's mark, and of its copy in Redis.
     pub id: EntryId,
     pub may_store: Stored,
+    /// Whether the rows come from Redis, and so have been rewritten.
+    pub is_copy: bool,
+    began: Instant,
     asked: Timestamp,
     /// When the rows were read from the origin.
     pub written: Timestamp,
@@ -54,6 +61,8 @@ impl RowCollector {
             guard: tiers.memory.scan(&scan.key),
             id: EntryId(random_u64()),
             may_store,
+            is_copy: false,
+            began: Instant::now(),
             asked: now,
             written: now,
             rows: Vec::new(),
@@ -95,31 +104,52 @@ impl RowCollector {
                 Ok((key, self.tiers.rules.spec.check_value(&bytes, self.tiers.rules.limits())?))
             };
             let rows = rows.into_iter().map(check).collect::<Result<Vec<_>, Error>>()?;
-            for (key, value) in &rows {
-                self.store(key, value);
+            for (key, value) in rows {
+                let value = self.store(&key, value)?;
+                self.rows.push((key, value));
             }
-            self.rows.extend(rows);
             Ok(self)
         })
         .await
     }
 
-    fn store(&mut self, key: &Key, value: &Value) {
+    /// Returns what a reader gets.
+    fn store(&mut self, key: &Key, value: Value) -> Result<Value, Error> {
+        let (rules, memory) = (&self.tiers.rules, &self.tiers.memory);
         // A copy of the list from Redis may be older than what memory holds.
         let is_newer = |cached: &EntryView| cached.life().written() > self.written;
-        if self.may_store.is_err() || self.tiers.memory.inspect(key, is_newer) == Some(true) {
+        let is_hole = self.may_store.is_err() || memory.inspect(key, is_newer) == Some(true);
+        if is_hole && (self.is_copy || !rules.spec.hooks.rewrites) {
             self.holes.insert(key.clone());
-            return;
+            return Ok(value);
         }
-        let admitted = self.tiers.rules.judge_value(key, value.clone(), self.written);
+        // The guard keeps the row out if its key changes meanwhile.
+        let previous = (rules.spec.hooks.sees_previous && !self.is_copy)
+            .then(|| self.tiers.peek(key, self.asked))
+            .flatten();
+        let previous = previous.filter(|found| found.has_value()).map(|found| found.to_entry());
+        let circumstances = Circumstances {
+            cause: if previous.is_some() { Cause::Refresh } else { Cause::Load },
+            facts: Facts { took: Some(self.began.elapsed()), ..Facts::default() },
+            previous,
+            is_rewritten: self.is_copy,
+        };
+        let admitted = rules.judge_value(key, value.clone(), self.written, &circumstances)?;
+        let served = admitted.value.unwrap_or(value);
+        if is_hole {
+            self.holes.insert(key.clone());
+            return Ok(served);
+        }
         self.expires = self
             .expires
             .zip(admitted.entry.as_ref())
             .map(|(first, entry)| first.min(entry.expires()));
         let entry = admitted.entry.map(|entry| self.known_here(entry, key));
-        if self.guard.store(key, entry, &admitted.tags).and(admitted.verdict).is_err() {
+        let is_admitted = entry.is_some();
+        if self.guard.store(key, entry, &admitted.tags).is_err() || !is_admitted {
             self.holes.insert(key.clone());
         }
+        Ok(served)
     }
 
     /// Marks the partition as whole, unless it has more rows than a hard limit allows.
@@ -161,7 +191,7 @@ impl RowCollector {
 
     /// Remembers, if the cache does, that no row has the alias.
     pub fn finish_absent(self) -> Stored {
-        let absence = self.tiers.rules.judge_absence(self.written);
+        let absence = self.tiers.rules.judge_absence(None, self.written, &Circumstances::default());
         self.may_store.and(absence.verdict)?;
         let entry = absence.entry.map(|entry| self.known_here(entry, &self.scan.key));
         entry.map_or(Ok(()), |entry| self.guard.conclude(entry))

@@ -30,7 +30,9 @@ impl ListEntries {
         let (mut entries, mut holes, mut size) = (Vec::with_capacity(keys.len()), Vec::new(), 0);
         let now = tiers.rules.now();
         for key in keys {
-            match tiers.in_memory(&key, now).filter(|found| tiers.rules.accepts(wanted, found, now))
+            match tiers
+                .in_memory(&key, now)
+                .filter(|found| tiers.rules.accepts(wanted, found, found.notes(), now))
             {
                 Some(found) => {
                     size += found.size();
@@ -64,7 +66,9 @@ pub async fn list_in_memory(
     wanted: Wanted,
 ) -> Option<Finding<Rows>> {
     let now = tiers.rules.now();
-    let mark = tiers.peek(&list.key, now).filter(|mark| tiers.rules.accepts(wanted, mark, now))?;
+    let mark = tiers
+        .peek(&list.key, now)
+        .filter(|mark| tiers.rules.accepts(wanted, mark, mark.notes(), now))?;
     let (tiers, list) = (tiers.clone(), list.clone());
     work_on(work_of(&mark), move || {
         let members = ListEntries::of(&tiers, &list, &mark, wanted).ok()?;
@@ -86,8 +90,10 @@ pub async fn list_in_redis(
     let table = tiers.table.as_ref().filter(|_| tiers.rules.settings.enabled)?;
     let (mut collector, asked) = (RowCollector::begin(tiers, list, Ok(())), tiers.rules.now());
     let (Record { entry, bytes }, now) = (table.get(&list.key).await.ok()??, tiers.rules.now());
-    let rows = decode_list(&bytes.filter(|_| tiers.rules.accepts(wanted, &entry, now))?)?;
-    (collector.id, collector.written) = (entry.id, entry.written());
+    let rows = decode_list(
+        &bytes.filter(|_| tiers.rules.accepts(wanted, &entry, entry.notes.as_deref(), now))?,
+    )?;
+    (collector.id, collector.written, collector.is_copy) = (entry.id, entry.written(), true);
     if !tiers.rules.is_live(&entry, now) {
         collector.may_store = Err(NotStored::Superseded);
     }
@@ -118,8 +124,10 @@ pub async fn share_list(
         value: Some(Value::new(&bytes)),
         tags: tags.clone().into(),
         aliases: Aliases::default(),
+        notes: None,
     };
     let fits = rules.limits().check_value(bytes.len()).map_err(|_| NotStored::TooLarge);
-    let filled = table.fill(list, claim, fits.ok().and(tiers.offer(&entry)), &tags, announce).await;
+    let filled =
+        table.fill(list, claim, fits.ok().and(tiers.offer(&entry)), &tags, None, announce).await;
     filled.map_err(|_| NotStored::RedisDown)?.ok_or(NotStored::LeaseExpired)?.and(fits)
 }

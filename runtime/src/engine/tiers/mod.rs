@@ -6,6 +6,7 @@ mod keys;
 mod lists;
 mod lookup;
 mod outbox;
+mod previous;
 mod replay_buffer;
 mod search;
 mod shared;
@@ -21,6 +22,7 @@ pub use self::keys::{CURSOR_BITS, list_keys};
 pub use self::lists::{ListEntries, list_in_redis, share_list, work_of};
 pub use self::lookup::{Finding, Found};
 pub use self::outbox::{OriginVersions, Outbox};
+pub use self::previous::{Basis, Tries};
 pub use self::replay_buffer::ReplayBuffer;
 pub use self::search::Search;
 pub use self::snapshot_journal::SnapshotJournal;
@@ -31,6 +33,7 @@ use crate::model::{Selection, Strength};
 use crate::redis::Table;
 
 /// One cache's storage. It finds and keeps entries, and never asks an origin.
+#[derive(Clone)]
 pub struct Tiers {
     pub rules: Arc<Rules>,
     pub memory: MemoryCache,

@@ -34,6 +34,7 @@ impl OriginVersions {
 }
 
 /// The pending writes of a cache that writes behind.
+#[derive(Clone)]
 pub struct Outbox {
     pub spec: Arc<CacheSpec>,
     pub table: Arc<Table>,
@@ -42,7 +43,7 @@ pub struct Outbox {
     /// If so, a write is kept until a later one has the same columns.
     pub may_keep_other_columns: bool,
     /// Wakes the flusher before its time.
-    pub backlog: Notify,
+    pub backlog: Arc<Notify>,
 }
 
 impl Outbox {

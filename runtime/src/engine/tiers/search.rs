@@ -18,7 +18,9 @@ impl Search {
     pub fn of(tiers: &Tiers, alias: &Key, wanted: Wanted) -> Self {
         let now = tiers.rules.now();
         let find = |key: &Key| {
-            tiers.in_memory(key, now).filter(|found| tiers.rules.accepts(wanted, found, now))
+            tiers
+                .in_memory(key, now)
+                .filter(|found| tiers.rules.accepts(wanted, found, found.notes(), now))
         };
         // Asked first: a row that takes the alias is a hole until it is among the holders.
         let whole =

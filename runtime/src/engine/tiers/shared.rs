@@ -27,11 +27,11 @@ impl Tiers {
 
     /// Redis keeps an entry a little longer than it knows it to be needed: its deadline lags.
     pub fn offer<'a>(&self, entry: &'a Entry) -> Option<Offer<'a>> {
-        (!entry.is_tombstone()).then(|| Offer { entry, grace: self.grace() })
+        (!entry.is_tombstone()).then(|| Offer { entry, grace: self.grace(entry) })
     }
 
-    fn grace(&self) -> Duration {
-        self.rules.settings.grace() + self.touch_interval()
+    fn grace(&self, entry: &Entry) -> Duration {
+        self.rules.grace(entry.notes.as_deref()) + self.touch_interval()
     }
 
     /// Whether no change to this key, or to the rows of this list or search, can have gone unheard for long.
@@ -68,8 +68,8 @@ impl Tiers {
         if step(cached.deadline()) > step(before)
             && let Some(entry) = entry()
         {
-            let (table, key, entry, grace) =
-                (table.clone(), key.clone(), Entry { life: cached, ..entry }, self.grace());
+            let (table, key, grace) = (table.clone(), key.clone(), self.grace(&entry));
+            let entry = Entry { life: cached, ..entry };
             self.rules
                 .context
                 .spawn(async move { table.touch(&key, Offer { entry: &entry, grace }).await });

@@ -94,7 +94,7 @@ fn accepted(
     wanted: Wanted,
 ) -> Option<Finding<Option<Value>>> {
     found
-        .filter(|found| rules.accepts(wanted, found, rules.now()))
+        .filter(|found| rules.accepts(wanted, found, found.notes(), rules.now()))
         .map(|found| Finding::of(key, found))
 }
 

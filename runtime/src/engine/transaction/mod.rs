@@ -8,5 +8,5 @@ mod targets;
 mod transactions;
 
 pub use self::router::ChangeRouter;
-pub use self::targets::{given, owned};
+pub use self::targets::owned;
 pub use self::transactions::Transactions;

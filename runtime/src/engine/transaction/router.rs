@@ -42,6 +42,11 @@ impl ChangeRouter {
                 cache.spec.name
             )));
         }
+        if options.lifetime.is_some() && options.transaction.is_some() {
+            return Err(Error::BadRequest(
+                "a write in a transaction cannot have a lifetime of its own".to_owned(),
+            ));
+        }
         let keys: Vec<_> = changes.iter().map(|(key, _)| key.clone()).collect();
         // In the order of their keys, so that two batches do not deadlock in a database.
         let mut updates = BTreeMap::new();

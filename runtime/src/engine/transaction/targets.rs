@@ -1,14 +1,12 @@
 //! Invalidation: from targets to the entries that they cover.
 
 use std::borrow::Cow;
-use std::sync::Arc;
 
 use larder_sdk::{NamedParts, Selector, Target};
 
-use crate::engine::cache::Cache;
 use crate::engine::catalog::Catalog;
 use crate::engine::commit::Step;
-use crate::model::{Error, GivenPart, Limits, RawTarget, Region, Selection, Strength};
+use crate::model::{Error, GivenPart, Limits, RawTarget, Region, Strength};
 use crate::redis::Redis;
 
 pub fn resolve_target(
@@ -18,21 +16,10 @@ pub fn resolve_target(
     redis: Option<&Redis>,
 ) -> Result<Step, Error> {
     let strength = if target.soft { Strength::Soft } else { Strength::Hard };
-    let cut = |cache: &Arc<Cache>, selection| Step::Invalidate {
-        cache: cache.tiers.clone(),
-        selection,
-        strength,
-    };
     Ok(match &target.selector {
-        Selector::Entry { cache, key } => {
-            let cache = catalog.get(cache)?;
-            cut(cache, Selection::Entry(cache.key(given(key))?))
-        }
-        Selector::Partition { cache, partition, matching } => {
-            let cache = catalog.get(cache)?;
-            cut(cache, Selection::Region(cache.region(given(partition), given(matching))?))
-        }
-        Selector::All { cache } => cut(catalog.get(cache)?, Selection::all()),
+        Selector::Entry { cache, .. }
+        | Selector::Partition { cache, .. }
+        | Selector::All { cache } => Step::for_target(&catalog.get(cache)?.tiers, target)?,
         Selector::Tag(tag) => {
             limits.check_key(tag.len())?;
             Step::Tag { region: Region::tag(tag), strength }
@@ -64,10 +51,6 @@ fn resolve_raw(
     limits.check_key(target.name().len())?;
     redis.check_raw(&target)?;
     Ok(Step::Raw(vec![target]))
-}
-
-pub fn given(parts: &NamedParts) -> impl Iterator<Item = GivenPart<'_>> {
-    parts.iter().map(|(name, text)| (Cow::from(name), text.as_ref().map(Cow::from)))
 }
 
 pub fn owned(parts: Vec<GivenPart>) -> NamedParts {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::engine::commit::Dependents;
-use crate::model::Condition;
+use crate::model::{Condition, Facts};
 
 /// How a change is to be made.
 #[derive(Clone, Default)]
@@ -15,6 +15,8 @@ pub struct WriteOptions {
     /// Replaces the lifetime that the policy gives a value. The operator's own still caps it.
     pub lifetime: Option<Duration>,
     pub condition: Option<Condition>,
+    /// For the policy to see.
+    pub facts: Facts,
 }
 
 impl WriteOptions {

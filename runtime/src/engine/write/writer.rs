@@ -5,20 +5,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 
 use super::options::WriteOptions;
 use crate::engine::commit::{Committed, Committer, Dependents, Fence, Step, Terms};
 use crate::engine::context::LARGE_INPUT;
 use crate::engine::rules::{Admitted, Rules};
-use crate::engine::tiers::{Outbox, Tiers};
+use crate::engine::stats::Traffic;
+use crate::engine::tiers::{Basis, Outbox, Tiers, Tries};
 use crate::model::{
-    Condition, Entry, EntryId, Error, Key, Life, NotStored, Stored, Timestamp, Value, WriteMode,
-    random_u64,
+    Cause, Condition, Entry, EntryId, Error, Facts, HookError, Key, Life, Loaded, NotStored,
+    Stored, Timestamp, Value, WriteMode, random_u64,
 };
 use crate::origin::{Fault, Origin, OriginError, write_in_time};
+use crate::policy::Circumstances;
 
 const MAX_CONCURRENT_FENCES: usize = 512;
+const MAX_CONCURRENT_REPLACEMENTS: usize = 64;
 
 /// What a key is to become.
 pub struct Update {
@@ -61,15 +64,23 @@ impl Writer {
         if bytes.len() > LARGE_INPUT
             || rules.settings.write != WriteMode::None
             || options.transaction.is_some()
+            || rules.spec.hooks.reads_previous()
             || !committer.can_write_at_once(tiers)
         {
             return None;
         }
         Some(rules.spec.check_value(bytes, rules.limits()).map(|value| {
-            let (mut entry, verdict) = self.if_enabled(rules.judge_value(key, value, now));
+            let admitted =
+                rules.judge_value(key, value, now, &circumstances(options.facts.clone(), None));
+            let Admitted { mut entry, verdict, judged, .. } = self.if_enabled(admitted);
             rules.replace_lifetime(&mut entry, options.lifetime);
             let terms = options.condition.map(|condition| Terms::If(rules.test(condition)));
-            verdict.and(committer.write_at_once(tiers, key, entry, terms))
+            let stored = committer.write_at_once(tiers, key, entry, terms);
+            if stored == Err(NotStored::ConditionUnmet) {
+                return stored;
+            }
+            rules.stats.record(|| Traffic::Written(key.clone(), judged, options.facts.clone()));
+            verdict.and(stored)
         }))
     }
 
@@ -95,24 +106,98 @@ impl Writer {
                 .sum();
             outbox.replay.make_room(size, updates.len(), self.rules.settings.load_timeout).await?;
         }
-        let mut steps = Vec::new();
+        if self.rules.spec.hooks.reads_previous() && self.tiers.outbox.is_none() {
+            let each = stream::iter(updates)
+                .map(|(key, update)| self.replace(key, update, options).boxed());
+            let each: Vec<_> = each.buffered(MAX_CONCURRENT_REPLACEMENTS).collect().await;
+            return each
+                .into_iter()
+                .try_fold(Committed::of(Vec::new()), |all, one| Ok(all.and(one?)));
+        }
+        let (mut steps, mut records) = (Vec::new(), Vec::new());
         for (key, Update { value, fence }) in updates {
-            let step = match value {
+            let (step, record) = match value {
                 _ if let Some(outbox) = &self.tiers.outbox => {
-                    self.step_behind(outbox, key, value).await
+                    self.step_behind(outbox, key, value, &options.facts).await
                 }
                 Some(_) => {
                     let test =
                         options.condition.map(|condition| Terms::If(self.rules.test(condition)));
-                    self.write_step(key, value, fence.map(Terms::Confirmed).or(test)).await
+                    let terms = fence.map(Terms::Confirmed).or(test);
+                    self.write_step(key, value, circumstances(options.facts.clone(), None), terms)
+                        .await
                 }
                 // The origin may well have a row still.
-                None => Step::drop_entry(&self.tiers, key),
+                None => (Step::drop_entry(&self.tiers, key), None),
             };
             steps.push(step.living_for(options.lifetime));
+            records.push(record);
             tokio::task::consume_budget().await;
         }
-        self.committer.commit(steps, options.dependents()).await
+        let committed = self.committer.commit(steps, options.dependents()).await?;
+        let made = records
+            .into_iter()
+            .zip(&committed.outcomes)
+            .filter(|(_, stored)| **stored != Err(NotStored::ConditionUnmet));
+        made.for_each(|(record, _)| self.record(record));
+        Ok(committed)
+    }
+
+    /// For a cache whose rules look at the value that a write replaces, and that has no origin to write to.
+    async fn replace(
+        &self,
+        key: Key,
+        Update { value, mut fence }: Update,
+        options: &WriteOptions,
+    ) -> Result<Committed, Error> {
+        let (mut tries, drop_entry) =
+            (Tries::new(), || vec![Step::drop_entry(&self.tiers, key.clone())]);
+        if value.is_none() {
+            return self.committer.commit(drop_entry(), options.dependents()).await;
+        }
+        loop {
+            let Basis { previous, test } =
+                match tries.next(&self.tiers, &key, self.tiers.last()).await {
+                    // As for any write that Redis cannot take, the old value must go.
+                    Err(error @ Error::Unavailable(_)) => {
+                        return self
+                            .committer
+                            .commit(drop_entry(), options.dependents())
+                            .await
+                            .and(Err(error));
+                    }
+                    basis => basis?,
+                };
+            if options
+                .condition
+                .is_some_and(|condition| !self.rules.test(condition).is_met_by(previous.as_deref()))
+            {
+                return Ok(Committed::of(vec![Err(NotStored::ConditionUnmet)]));
+            }
+            let terms = fence.take().map(Terms::Confirmed).or(test.map(Terms::If));
+            let (step, record) = self
+                .write_step(
+                    key.clone(),
+                    value.clone(),
+                    circumstances(options.facts.clone(), previous),
+                    terms,
+                )
+                .await;
+            let committed = match step {
+                Step::Write { verdict: kept @ Err(NotStored::KeptPrevious), .. } => {
+                    Committed::of(vec![kept])
+                }
+                step => {
+                    self.committer
+                        .commit(vec![step.living_for(options.lifetime)], options.dependents())
+                        .await?
+                }
+            };
+            if committed.outcome() != Err(NotStored::ConditionUnmet) {
+                self.record(record);
+                return Ok(committed);
+            }
+        }
     }
 
     async fn write_through(
@@ -129,16 +214,19 @@ impl Writer {
         let (written, steps) = match write_in_time(
             self.origin.as_deref(),
             self.rules.settings.load_timeout,
-            |origin| origin.write(&changes),
+            |origin| origin.write_through(&changes),
         )
         .await
         {
             Ok(rows) => {
                 let mut steps = Vec::new();
-                for ((key, bytes), fence) in keys.into_iter().zip(rows).zip(fences) {
-                    steps.push(
-                        self.confirmed_step(key, bytes, fence).await.living_for(options.lifetime),
-                    );
+                for ((key, held), fence) in keys.into_iter().zip(rows).zip(fences) {
+                    steps.push(match held {
+                        Some(held) => {
+                            self.confirmed_step(key, held, fence).await.living_for(options.lifetime)
+                        }
+                        None => self.refusal(key, NotStored::Superseded),
+                    });
                 }
                 (Ok(()), steps)
             }
@@ -175,7 +263,7 @@ impl Writer {
         dependents: Dependents,
     ) -> Result<Committed, Error> {
         let step = match stored {
-            Some((bytes, fence)) => self.confirmed_step(key, bytes, fence).await,
+            Some((bytes, fence)) => self.confirmed_step(key, bytes.into(), fence).await,
             None => Step::drop_entry(&self.tiers, key),
         };
         self.committer.commit_confirmed(vec![step], dependents).await
@@ -197,6 +285,7 @@ impl Writer {
             cache: self.tiers.clone(),
             key: key.clone(),
             entry: Some(entry),
+            written: None,
             verdict: Ok(()),
             terms,
         };
@@ -244,39 +333,91 @@ impl Writer {
             .await
     }
 
-    async fn confirmed_step(&self, key: Key, bytes: Option<Bytes>, fence: Fence) -> Step {
-        match self.rules.check(bytes).await {
-            Ok(value) => self.write_step(key, value, Some(Terms::Confirmed(fence))).await,
-            Err(_) => Step::Write {
-                cache: self.tiers.clone(),
-                key,
-                entry: None,
-                verdict: Err(NotStored::Rejected),
-                terms: None,
-            },
+    async fn confirmed_step(
+        &self,
+        key: Key,
+        Loaded { bytes, facts, .. }: Loaded,
+        fence: Fence,
+    ) -> Step {
+        let Ok(value) = self.rules.check(bytes).await else {
+            return self.refusal(key, NotStored::Rejected);
+        };
+        let circumstances = circumstances(facts, self.previous(&key).await);
+        let (step, record) =
+            self.write_step(key, value, circumstances, Some(Terms::Confirmed(fence))).await;
+        self.record(record);
+        step
+    }
+
+    /// A write that only removes the entry.
+    fn refusal(&self, key: Key, why: NotStored) -> Step {
+        Step::Write {
+            cache: self.tiers.clone(),
+            key,
+            entry: None,
+            written: None,
+            verdict: Err(why),
+            terms: None,
         }
     }
 
-    async fn step_behind(&self, outbox: &Outbox, key: Key, value: Option<Value>) -> Step {
+    async fn step_behind(
+        &self,
+        outbox: &Outbox,
+        key: Key,
+        value: Option<Value>,
+        facts: &Facts,
+    ) -> (Step, Option<Traffic>) {
         let bytes = value.as_ref().map(|value| value.bytes.clone());
-        let mut step = self.write_step(key, value, None).await;
+        let circumstances = circumstances(facts.clone(), self.previous(&key).await);
+        let (mut step, record) = self.write_step(key, value, circumstances, None).await;
         if let Step::Write { key, entry, terms, .. } = &mut step {
             let id = entry.as_ref().map_or_else(|| EntryId(random_u64()), |entry| entry.id);
             *terms = Some(Terms::Behind(outbox.debt(key, bytes, id, self.rules.limits())));
         }
-        step
+        (step, record)
     }
 
-    async fn write_step(&self, key: Key, value: Option<Value>, terms: Option<Terms>) -> Step {
-        let (entry, verdict) = self.if_enabled(self.rules.judge(&key, value).await);
-        Step::Write { cache: self.tiers.clone(), key, entry, verdict, terms }
+    /// For a write that goes to the origin, whose order decides.
+    async fn previous(&self, key: &Key) -> Option<Entry> {
+        self.rules.spec.hooks.sees_previous.then_some(())?;
+        self.tiers.previous(key, self.tiers.last()).await.ok()?.1
     }
 
-    fn if_enabled(&self, Admitted { entry, verdict, .. }: Admitted) -> (Option<Entry>, Stored) {
+    /// Also returns the line for a trace, if one is being recorded.
+    async fn write_step(
+        &self,
+        key: Key,
+        value: Option<Value>,
+        circumstances: Circumstances,
+        terms: Option<Terms>,
+    ) -> (Step, Option<Traffic>) {
+        let facts = self.rules.stats.is_recording().then(|| circumstances.facts.clone());
+        let Admitted { entry, verdict, judged, .. } =
+            self.if_enabled(self.rules.judge(&key, value, circumstances).await);
+        // Where the origin has the new value, the previous one would be stale.
+        let entry = entry.filter(|_| verdict != Err(NotStored::KeptPrevious));
+        let record = facts.map(|facts| Traffic::Written(key.clone(), judged.clone(), facts));
+        let written = judged.filter(|_| self.rules.spec.hooks.invalidates);
+        (Step::Write { cache: self.tiers.clone(), key, entry, written, verdict, terms }, record)
+    }
+
+    fn record(&self, traffic: Option<Traffic>) {
+        traffic.into_iter().for_each(|traffic| self.rules.stats.record(|| traffic));
+    }
+
+    /// A write whose value cannot be rewritten still removes the one that it has outdated.
+    #[inline]
+    fn if_enabled(&self, admitted: Result<Admitted, HookError>) -> Admitted {
+        let admitted = admitted.unwrap_or_else(|_| Admitted::unjudged(None));
         if self.rules.settings.enabled {
-            (entry, verdict)
+            admitted
         } else {
-            (None, Err(NotStored::Disabled))
+            Admitted { entry: None, verdict: Err(NotStored::Disabled), ..admitted }
         }
     }
+}
+
+fn circumstances(facts: Facts, previous: Option<Entry>) -> Circumstances {
+    Circumstances { cause: Cause::Write, facts, previous, is_rewritten: false }
 }

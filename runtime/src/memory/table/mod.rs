@@ -20,6 +20,8 @@ use ranking::Ranking;
 use slabs::Slabs;
 pub use slabs::Slot;
 
+use crate::model::Cost;
+
 const RANK: usize = size_of::<Rank>();
 /// A slot and its control byte, in a part that is at its emptiest after a split.
 const DIRECTORY_PER_RECORD: usize = 14;
@@ -43,6 +45,7 @@ pub struct Incoming {
     pub size: usize,
     /// What [`Layout::weight`] will say of it.
     pub weight: usize,
+    pub cost: Cost,
 }
 
 /// How a record has been used.
@@ -52,6 +55,7 @@ pub struct Usage {
     pub uses: u8,
     /// In uses of other records since its last.
     pub idle_time: u32,
+    pub cost: Cost,
 }
 
 /// Records that are found by a hash, and ranked for eviction.
@@ -130,7 +134,11 @@ impl<L: Layout> Table<L> {
 
     pub fn usage(&self, slot: Slot) -> Usage {
         let rank = Rank::of(self.slabs.get(slot));
-        Usage { uses: rank.uses(), idle_time: self.ranking.idle_time(rank.last_use) }
+        Usage {
+            uses: rank.uses(),
+            idle_time: self.ranking.idle_time(rank.last_use),
+            cost: rank.cost(),
+        }
     }
 
     /// Makes room for a record, and gives its slot, whose payload `fill` has written. It takes the place and the
@@ -151,12 +159,15 @@ impl<L: Layout> Table<L> {
         };
         if let Some(slot) = old.filter(is_alike) {
             fill(self.payload_mut(slot));
+            self.set_cost(slot, new.cost);
             return slot;
         }
-        let rank = match old {
+        let mut rank = match old {
             Some(slot) => self.take_out(slot),
             None => self.ranking.admit(&mut self.slabs, new.hash, new.weight, capacity),
         };
+        rank.set_cost(new.cost);
+        self.ranking.costs.add(new.cost);
         self.evict_down_to(capacity.saturating_sub(new.weight), on_evict);
         let slot = self.slabs.push(RANK + new.size);
         *Rank::of_mut(self.slabs.get_mut(slot)) = rank;
@@ -165,6 +176,16 @@ impl<L: Layout> Table<L> {
         self.directory.insert(new.hash, slot, |&slot| hash_at::<L>(&self.slabs, slot));
         self.len += 1;
         slot
+    }
+
+    #[inline]
+    pub fn set_cost(&mut self, slot: Slot, cost: Cost) {
+        let rank = Rank::of_mut(self.slabs.get_mut(slot));
+        if rank.cost() != cost {
+            self.ranking.costs.remove(rank.cost());
+            self.ranking.costs.add(cost);
+            rank.set_cost(cost);
+        }
     }
 
     /// Another record may move to this slot.
@@ -221,6 +242,7 @@ impl<L: Layout> Table<L> {
             self.directory.relocate(hash_at::<L>(&self.slabs, slot), from, slot);
             self.ranking.queues.relocate(&mut self.slabs, slot);
         }
+        self.ranking.costs.remove(rank.cost());
         self.len -= 1;
         rank
     }

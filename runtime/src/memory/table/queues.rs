@@ -3,9 +3,11 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::slabs::{Slabs, Slot};
+use crate::model::Cost;
 
 const USES: u8 = 0b11;
 const IN_MAIN: u8 = 0b100;
+const COST_SHIFT: u32 = 3;
 
 /// Where a record waits for its turn at eviction.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,7 +25,7 @@ pub struct Rank {
     newer: Slot,
     /// By the ranking's clock.
     pub last_use: u32,
-    /// The count of uses and the queue. The upper five bits are free, for an entry's cost.
+    /// The count of uses, the queue and the cost.
     marks: u8,
 }
 
@@ -49,6 +51,14 @@ impl Rank {
 
     pub fn uses(&self) -> u8 {
         self.marks & USES
+    }
+
+    pub fn cost(&self) -> Cost {
+        Cost::at_step(self.marks >> COST_SHIFT)
+    }
+
+    pub fn set_cost(&mut self, cost: Cost) {
+        self.marks = self.marks & (USES | IN_MAIN) | cost.step() << COST_SHIFT;
     }
 
     pub fn set_uses(&mut self, uses: u8) {

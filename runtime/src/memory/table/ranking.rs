@@ -7,6 +7,8 @@
 //!   queue's next victim has been idle. So a loop that is too long to fit keeps most of its hits.
 //! - As in ARC, returning keys move the border between the queues, towards the one that would have kept them.
 //!   With probation at its longest, this is close to LRU.
+//!
+//! A record that costs more than the cheapest may lie idle that many times as long before its turn counts.
 
 use std::marker::PhantomData;
 
@@ -14,6 +16,7 @@ use super::ghosts::{Ghosts, Returned};
 use super::queues::{Queue, Queues, Rank};
 use super::slabs::{Slabs, Slot};
 use super::{Layout, hash_at, weight_at};
+use crate::model::Cost;
 
 /// One use may be only the echo of the request that brought the record.
 const USES_TO_PASS_PROBATION: u8 = 2;
@@ -23,11 +26,32 @@ const LEAST_SHARE: usize = 100;
 const MAX_REPRIEVES: usize = 128;
 /// The border moves in parts of this many to a record's weight.
 const PARTS: usize = 8;
+/// How long the cheapest records mostly lie idle before they go, in uses for each record in the table.
+const USUAL_IDLE_TIME: f32 = 2.0;
+
+/// How many records have each cost.
+#[derive(Default)]
+pub struct Costs([u32; Cost::STEPS]);
+
+impl Costs {
+    pub fn add(&mut self, cost: Cost) {
+        self.0[usize::from(cost.step())] += 1;
+    }
+
+    pub fn remove(&mut self, cost: Cost) {
+        self.0[usize::from(cost.step())] -= 1;
+    }
+
+    fn cheapest(&self) -> Cost {
+        Cost::at_step(self.0.iter().position(|&count| count > 0).unwrap_or(0) as u8)
+    }
+}
 
 /// The order in which a table's records would be evicted.
 pub struct Ranking<L> {
     pub queues: Queues,
     pub ghosts: Ghosts,
+    pub costs: Costs,
     /// Counts insertions and uses.
     clock: u32,
     /// The weight that probation may keep, in `PARTS`.
@@ -37,8 +61,8 @@ pub struct Ranking<L> {
 
 impl<L> Default for Ranking<L> {
     fn default() -> Self {
-        let (queues, ghosts) = Default::default();
-        Self { queues, ghosts, clock: 0, border: 0, layout: PhantomData }
+        let (queues, ghosts, costs) = Default::default();
+        Self { queues, ghosts, costs, clock: 0, border: 0, layout: PhantomData }
     }
 }
 
@@ -113,10 +137,13 @@ impl<L: Layout> Ranking<L> {
             let slot = self.overdue().or(oldest(Queue::Main)).or(oldest(Queue::Probation))?;
             let rank = *Rank::of(slabs.get(slot));
             if !self.reprieve(slabs, slot) {
-                weakest = Some((Default::default(), slot));
-                break;
+                if !self.is_too_dear(&rank, records) {
+                    weakest = Some((Default::default(), slot));
+                    break;
+                }
+                self.requeue(slabs, slot, Queue::Main);
             }
-            let strength = (rank.uses(), u32::MAX - self.idle_time(rank.last_use));
+            let strength = (rank.cost(), rank.uses(), u32::MAX - self.idle_time(rank.last_use));
             weakest = Some(weakest.map_or((strength, slot), |known| (strength, slot).min(known)));
         }
         let (_, slot) = weakest?;
@@ -130,6 +157,13 @@ impl<L: Layout> Ranking<L> {
         let weight = weight_at::<L>(slabs, slot);
         self.queues.unlink(slabs, slot, weight);
         self.queues.push(slabs, slot, weight, queue);
+    }
+
+    /// Whether its cost lets it lie idle for longer yet.
+    fn is_too_dear(&self, rank: &Rank, records: usize) -> bool {
+        let extra =
+            || (rank.cost().times(self.costs.cheapest()) - 1.0) * USUAL_IDLE_TIME * records as f32;
+        rank.cost() != Cost::default() && (self.idle_time(rank.last_use) as f32) < extra()
     }
 
     /// The oldest in probation, if that has reached the border.

@@ -31,7 +31,12 @@ fn find(table: &Table<Numbered>, key: u64) -> Option<Slot> {
 /// Returns the keys that were evicted.
 fn put(table: &mut Table<Numbered>, key: u64, filler: &[u8], capacity: usize) -> Vec<u64> {
     let (bytes, mut evicted) = ([&key.to_le_bytes(), filler].concat(), Vec::new());
-    let new = Incoming { hash: Numbered::hash(&bytes), size: bytes.len(), weight: 1 };
+    let new = Incoming {
+        hash: Numbered::hash(&bytes),
+        size: bytes.len(),
+        weight: 1,
+        cost: Cost::default(),
+    };
     let fill = |payload: &mut [u8]| payload[..bytes.len()].copy_from_slice(&bytes);
     table.put(find(table, key), new, capacity, fill, |payload| evicted.push(key_of(payload)));
     evicted

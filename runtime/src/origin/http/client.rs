@@ -13,10 +13,13 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::{Client, connect::HttpConnector};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
+use super::{encoding, status};
 use crate::model::text::with_causes;
-use crate::model::{CacheSpec, Error, UrlTemplate, ValueKind};
+use crate::model::{CacheSpec, Error, HttpSpec, ValueKind};
 use crate::origin::contract::Outcome;
 use crate::origin::{Fault, OriginError, TraceContext, tls};
+
+const MAX_REDIRECTS: usize = 5;
 
 #[derive(Clone)]
 pub struct HttpClient(Client<HttpsConnector<HttpConnector>, Full<Bytes>>);
@@ -25,7 +28,7 @@ pub struct Server {
     client: HttpClient,
     /// Scheme, host and port.
     pub name: String,
-    headers: HeaderMap,
+    pub headers: HeaderMap,
     media_type: HeaderValue,
 }
 
@@ -41,7 +44,11 @@ impl HttpClient {
         Ok(Self(builder.build(connector.https_or_http().enable_http1().wrap_connector(tcp))))
     }
 
-    pub fn server(self, url: &UrlTemplate, cache: &CacheSpec) -> Result<Server, String> {
+    pub fn server(
+        self,
+        HttpSpec { url, headers: own }: &HttpSpec,
+        cache: &CacheSpec,
+    ) -> Result<Server, String> {
         let (accept, media_type) = match cache.value_kind {
             ValueKind::Bytes => ("*/*", "application/octet-stream"),
             _ => ("application/json", "application/json"),
@@ -57,6 +64,7 @@ impl HttpClient {
                 HeaderValue::try_from(format!("Basic {}", BASE64_STANDARD.encode(credentials)));
             headers.insert(AUTHORIZATION, basic.map_err(|error| error.to_string())?);
         }
+        headers.extend(own.clone());
         Ok(Server {
             client: self,
             name: url.server().to_owned(),
@@ -73,6 +81,35 @@ impl Server {
         url: &str,
         body: Option<Bytes>,
     ) -> Outcome<Response<Incoming>> {
+        self.send_with(method, url, body, HeaderMap::new()).await
+    }
+
+    /// Follows a few redirects, on this server alone.
+    pub async fn send_with(
+        &self,
+        method: Method,
+        url: &str,
+        body: Option<Bytes>,
+        headers: HeaderMap,
+    ) -> Outcome<Response<Incoming>> {
+        let mut url = url.to_owned();
+        for _ in 0..=MAX_REDIRECTS {
+            let response = self.send_once(method.clone(), &url, body.clone(), &headers).await?;
+            match status::redirect(&response, &method, &self.name, &url) {
+                Some(next) => url = next,
+                None => return Ok(response),
+            }
+        }
+        Err(self.error(Fault::Failed, format!("redirects more than {MAX_REDIRECTS} times")))
+    }
+
+    async fn send_once(
+        &self,
+        method: Method,
+        url: &str,
+        body: Option<Bytes>,
+        headers: &HeaderMap,
+    ) -> Outcome<Response<Incoming>> {
         let mut request = Request::builder()
             .method(method)
             .uri(url)
@@ -82,7 +119,10 @@ impl Server {
             .map_err(|error| self.error(Fault::Failed, format!("cannot be asked: {error}")))?;
         request.headers_mut().clone_from(&self.headers);
         TraceContext::add_current_to(request.headers_mut());
-        request.headers_mut().extend(body.map(|_| (CONTENT_TYPE, self.media_type.clone())));
+        request.headers_mut().extend(headers.clone());
+        if body.is_some() {
+            request.headers_mut().entry(CONTENT_TYPE).or_insert_with(|| self.media_type.clone());
+        }
         let response = match self.client.0.request(request.clone()).await {
             // A server may close a pooled connection just as it is reused. A read is safe to repeat.
             Err(error) if !error.is_connect() && request.method() == Method::GET => {
@@ -96,53 +136,88 @@ impl Server {
         })
     }
 
-    /// The body of a success, or none if there is no such thing.
+    /// The body of an answer that is the resource, or none if there is no such thing.
     pub async fn body_of(
         &self,
         response: Response<Incoming>,
         limit: usize,
     ) -> Outcome<Option<Bytes>> {
-        let status = response.status();
-        let encoding = response.headers().get(CONTENT_ENCODING);
-        if status.is_success() && encoding.is_some_and(|encoding| encoding != "identity") {
-            return Err(
-                self.error(Fault::Uncertain, "sent a compressed body, which was not asked for")
-            );
-        }
+        let (head, body) = response.into_parts();
         // Read whatever the status, so that the connection can be used again.
-        let body = Limited::new(response.into_body(), limit).collect().await;
-        let fault = match status.as_u16() {
-            400 | 409 | 412..=415 | 422 => Fault::Rejected,
-            401 | 403 => Fault::Misconfigured,
-            300..500 => Fault::Failed,
-            _ => Fault::Uncertain,
+        let body = Limited::new(body, limit).collect().await;
+        let too_large = || Fault::Uncertain.because(Error::ValueTooLarge { limit }.to_string());
+        let body = match (head.status.as_u16(), body) {
+            (404 | 410, _) => return Ok(None),
+            (200 | 203, Ok(body)) => body.to_bytes(),
+            (200 | 203, Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
+            (200 | 203, Err(error)) => {
+                return Err(self.error(
+                    Fault::Uncertain,
+                    format!("broke off its reply: {}", with_causes(&*error)),
+                ));
+            }
+            _ => return Err(self.refusal(&head)),
         };
-        match (status, body) {
-            (StatusCode::NOT_FOUND | StatusCode::GONE, _) => Ok(None),
-            _ if !status.is_success() || status == StatusCode::PARTIAL_CONTENT => {
-                Err(self.error(fault, format!("answered {status}")))
+        let lines = head
+            .headers
+            .get_all(CONTENT_ENCODING)
+            .into_iter()
+            .map(|line| String::from_utf8_lossy(line.as_bytes()).to_lowercase());
+        let codings = lines.flat_map(|line| {
+            Vec::from_iter(line.split(',').map(|coding| coding.trim().to_owned()))
+        });
+        let codings =
+            Vec::from_iter(codings.filter(|coding| !matches!(&**coding, "" | "identity")));
+        if codings.is_empty() {
+            return Ok(Some(body));
+        }
+        let unpacked =
+            tokio::task::spawn_blocking(move || encoding::unpack(&codings, body, limit)).await;
+        let broken = |error| {
+            self.error(Fault::Uncertain, format!("sent a body that cannot be unpacked: {error}"))
+        };
+        unpacked
+            .map_err(std::io::Error::from)
+            .flatten()
+            .map_err(broken)?
+            .ok_or_else(too_large)
+            .map(Some)
+    }
+
+    /// Puts or, with no bytes, deletes. Returns the status of its success.
+    pub async fn change(
+        &self,
+        url: &str,
+        bytes: Option<Bytes>,
+        limit: usize,
+    ) -> Outcome<StatusCode> {
+        let is_put = bytes.is_some();
+        let (head, body) = self
+            .send(if is_put { Method::PUT } else { Method::DELETE }, url, bytes)
+            .await?
+            .into_parts();
+        _ = Limited::new(body, limit).collect().await;
+        match head.status.as_u16() {
+            404 | 410 if is_put => {
+                Err(self.error(Fault::Rejected, "answered that there is no such resource"))
             }
-            (_, Ok(body)) => Ok(Some(body.to_bytes())),
-            (_, Err(error)) if error.is::<LengthLimitError>() => {
-                Err(fault.because(Error::ValueTooLarge { limit }.to_string()))
-            }
-            (_, Err(error)) => {
-                Err(self.error(fault, format!("broke off its reply: {}", with_causes(&*error))))
-            }
+            200..=205 | 303 | 404 | 410 => Ok(head.status),
+            _ => Err(self.refusal(&head)),
         }
     }
 
-    /// Puts or, with no bytes, deletes.
-    pub async fn change(&self, url: &str, bytes: Option<Bytes>, limit: usize) -> Outcome<()> {
-        let is_put = bytes.is_some();
-        let response =
-            self.send(if is_put { Method::PUT } else { Method::DELETE }, url, bytes).await?;
-        match self.body_of(response, limit).await? {
-            None if is_put => {
-                Err(self.error(Fault::Rejected, "answered that there is no such resource"))
-            }
-            _ => Ok(()),
-        }
+    fn refusal(&self, head: &http::response::Parts) -> OriginError {
+        let is_elsewhere =
+            head.status.is_redirection() && head.headers.contains_key(http::header::LOCATION);
+        let hint = if is_elsewhere {
+            ", and a redirect to another server is not followed; put that one's URL in the config"
+        } else {
+            ""
+        };
+        let mut error =
+            self.error(status::fault_of(head.status), format!("answered {}{hint}", head.status));
+        error.retry_after = status::retry_after(&head.headers);
+        error
     }
 
     pub fn error(&self, fault: Fault, what: impl Display) -> OriginError {

@@ -1,6 +1,8 @@
 //! An origin that is read with GET, and written with PUT and DELETE on the same URL.
 
 mod client;
+mod encoding;
+mod status;
 
 use std::future::ready;
 use std::sync::Arc;
@@ -9,14 +11,17 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use http::Method;
+use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH};
+use http::{HeaderMap, Method, StatusCode};
 
 pub use client::{HttpClient, Server};
 
 use super::contract::Outcome;
-use super::{Fault, Origin, OriginError, Writer};
+use super::{Fault, Fetched, Origin, OriginError, Writer};
 use crate::model::text::listed;
-use crate::model::{CacheSpec, Key, Limits, UrlTemplate};
+use crate::model::{
+    CacheSpec, Facts, Headers, HttpSpec, Key, Limits, Loaded, UrlTemplate, VALIDATORS, ValueKind,
+};
 
 const MAX_CONCURRENT_WRITES: usize = 16;
 
@@ -30,10 +35,11 @@ pub struct HttpOrigin {
 impl HttpOrigin {
     pub fn new(
         client: HttpClient,
-        url: &UrlTemplate,
+        spec: &HttpSpec,
         cache: &Arc<CacheSpec>,
         limits: Arc<Limits>,
     ) -> Result<Self, String> {
+        let url = &spec.url;
         let names = || cache.parts.iter().map(|part| &part.name);
         if let Some(unknown) = url.placeholders().find(|&name| names().all(|known| known != name)) {
             return Err(format!(
@@ -42,7 +48,7 @@ impl HttpOrigin {
             ));
         }
         Ok(Self {
-            server: client.server(url, cache)?,
+            server: client.server(spec, cache)?,
             url: url.clone(),
             cache: cache.clone(),
             limits,
@@ -64,9 +70,37 @@ impl Origin for HttpOrigin {
     }
 
     async fn read(&self, key: &Key) -> Outcome<Option<Bytes>> {
-        let Some(url) = self.url_of(key) else { return Ok(None) };
-        let response = self.server.send(Method::GET, &url, None).await?;
-        self.server.body_of(response, self.limits.max_value_size).await
+        match self.fetch(key, None).await? {
+            Fetched::Whole(loaded) => Ok(loaded.bytes),
+            Fetched::Unchanged(_) => {
+                Err(self.server.error(Fault::Failed, "answered 304 Not Modified"))
+            }
+        }
+    }
+
+    async fn fetch(&self, key: &Key, stored: Option<&Headers>) -> Outcome<Fetched> {
+        let Some(url) = self.url_of(key) else { return Ok(Fetched::Whole(None.into())) };
+        let conditions = [IF_NONE_MATCH, IF_MODIFIED_SINCE].into_iter().zip(VALIDATORS);
+        let conditions = conditions.filter_map(|(condition, validator)| {
+            Some((condition, stored?.get(validator)?.parse().ok()?))
+        });
+        let response = self
+            .server
+            .send_with(Method::GET, &url, None, HeaderMap::from_iter(conditions))
+            .await?;
+        let (status, lines) = (response.status(), response.headers().iter());
+        let headers = Headers::for_cache(
+            &self.cache,
+            lines.map(|(name, value)| (name.as_str(), value.as_bytes())),
+        );
+        let facts = Facts { status: Some(status.as_u16()), headers, took: None };
+        let bytes = match status {
+            StatusCode::NOT_MODIFIED if stored.is_some() => return Ok(Fetched::Unchanged(facts)),
+            // No bytes are a value only among bytes.
+            StatusCode::NO_CONTENT => (self.cache.value_kind == ValueKind::Bytes).then(Bytes::new),
+            _ => self.server.body_of(response, self.limits.max_value_size).await?,
+        };
+        Ok(Fetched::Whole(Loaded { facts, ..bytes.into() }))
     }
 
     fn writer(&self) -> Option<&dyn Writer> {
@@ -77,12 +111,30 @@ impl Origin for HttpOrigin {
 #[async_trait]
 impl Writer for HttpOrigin {
     async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>> {
+        Ok(as_written(self.write_through(changes).await?, changes))
+    }
+
+    async fn write_through(
+        &self,
+        changes: &[(Key, Option<Bytes>)],
+    ) -> Outcome<Vec<Option<Loaded>>> {
         let urls = changes.iter().map(|(key, _)| self.url_of(key)).collect::<Option<_>>();
         let urls = urls.ok_or_else(|| {
             Fault::Invalid.because("its key would make a segment of the origin's path empty, `.` or `..`; use another key")
         })?;
         write_each(self, &self.server, changes, urls, self.limits.max_value_size).await
     }
+}
+
+/// An origin that has only accepted a change is taken to make it as it was sent.
+pub fn as_written(
+    held: Vec<Option<Loaded>>,
+    changes: &[(Key, Option<Bytes>)],
+) -> Vec<Option<Bytes>> {
+    held.into_iter()
+        .zip(changes)
+        .map(|(held, (_, sent))| held.map_or_else(|| sent.clone(), |held| held.bytes))
+        .collect()
 }
 
 /// A reply to a PUT need not be the value, so what the origin stored is read back.
@@ -92,12 +144,21 @@ pub async fn write_each(
     changes: &[(Key, Option<Bytes>)],
     urls: Vec<String>,
     limit: usize,
-) -> Outcome<Vec<Option<Bytes>>> {
+) -> Outcome<Vec<Option<Loaded>>> {
     let uncertain = |error: OriginError| Fault::Uncertain.because(error.to_string());
     let write = async |key, bytes: Option<Bytes>, url: String| {
         let is_put = bytes.is_some();
-        server.change(&url, bytes, limit).await?;
-        if is_put { origin.read(&key).await.map_err(uncertain) } else { Ok(None) }
+        if server.change(&url, bytes, limit).await? == StatusCode::ACCEPTED {
+            return Ok(None);
+        }
+        match if is_put {
+            origin.fetch(&key, None).await.map_err(uncertain)?
+        } else {
+            Fetched::Whole(None.into())
+        } {
+            Fetched::Whole(loaded) => Ok(Some(loaded)),
+            Fetched::Unchanged(_) => Ok(None),
+        }
     };
     // A failure starts no more writes. It waits for those under way, which must not land after its invalidation.
     let has_failed = AtomicBool::new(false);

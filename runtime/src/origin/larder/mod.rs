@@ -16,10 +16,13 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use super::contract::{Outcome, RowStream};
-use super::http::{HttpClient, Server, write_each};
+use super::http::{HttpClient, Server, as_written, write_each};
 use super::{ChangeFeed, Collection, Fault, Filter, Origin, Row, Writer};
 use crate::model::text::listed;
-use crate::model::{CacheSpec, Key, Limits, UrlTemplate, given_json};
+use crate::model::{CacheSpec, HttpSpec, Key, Limits, Loaded, given_json};
+
+/// Says that the keys in a request have been through the hooks of this layout.
+pub const STORED_KEYS: http::HeaderName = http::HeaderName::from_static("larder-stored-keys");
 
 pub struct LarderOrigin {
     server: Server,
@@ -48,15 +51,22 @@ struct Item {
 impl LarderOrigin {
     pub fn new(
         client: HttpClient,
-        url: &UrlTemplate,
+        spec: &HttpSpec,
         name: Option<&str>,
         cache: &Arc<CacheSpec>,
         limits: Arc<Limits>,
     ) -> Result<Self, String> {
-        let base = url.render(|_| None).unwrap_or_default().trim_end_matches('/').to_owned();
+        let mut server = client.server(spec, cache)?;
+        if cache.has_key_hooks() {
+            // A node that runs the same hooks must not run them again.
+            server
+                .headers
+                .extend(cache.layout().to_string().parse().map(|layout| (STORED_KEYS, layout)));
+        }
+        let base = spec.url.render(|_| None).unwrap_or_default().trim_end_matches('/').to_owned();
         let name = name.unwrap_or(&cache.name).to_owned();
         Ok(Self {
-            server: client.server(url, cache)?,
+            server,
             base,
             name,
             cache: cache.clone(),
@@ -205,6 +215,13 @@ impl Collection for LarderOrigin {
 #[async_trait]
 impl Writer for LarderOrigin {
     async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>> {
+        Ok(as_written(self.write_through(changes).await?, changes))
+    }
+
+    async fn write_through(
+        &self,
+        changes: &[(Key, Option<Bytes>)],
+    ) -> Outcome<Vec<Option<Loaded>>> {
         let mut stored = Vec::new();
         // A deletion and the write after it must not be sent at once.
         for changes in Vec::from_iter(changes.chunk_by(|(one, _), (next, _)| one != next)) {
@@ -223,6 +240,9 @@ impl Writer for LarderOrigin {
     async fn remove_partition(&self, partition: &Key) -> Outcome<()> {
         let conditions =
             Filter { partition: partition.clone(), index: None }.conditions(&self.cache);
-        self.server.change(&self.url("all", conditions), None, self.limits.max_value_size).await
+        self.server
+            .change(&self.url("all", conditions), None, self.limits.max_value_size)
+            .await
+            .map(drop)
     }
 }

@@ -186,6 +186,17 @@ local function read_entry(of, key, unless_id)
   return value and { format_meta(meta), value }
 end
 
+--- Whether the value that is cached, live or not, is the one that a decision has rested on.
+---@param of Table
+---@param key string
+---@param expected string `was`, then its id, or nothing if there was none
+---@return boolean
+local function is_unchanged(of, key, expected)
+  local meta = judge(of, call('HGET', of.meta, key))
+  local has_value = meta and meta.kind == 'value' and is_whole(of, key, meta)
+  return expected == 'was' .. (has_value and meta.id or '')
+end
+
 --- What this script has already seen to, so that a batch of writes does not repeat it.
 ---@type table<string, integer>, table<string, boolean>, table<string, boolean>
 local time_left, is_listed, is_forgotten = {}, {}, {}

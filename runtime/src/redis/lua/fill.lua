@@ -1,12 +1,14 @@
 -- Ends a load. Its result replaces or removes the entry, unless a change has overtaken it.
 local of, key = open_table(argument(), argument()), argument()
-local claim, is_announced, regions = argument(), argument() == '1', argument()
+local claim, is_announced, regions, test = argument(), argument() == '1', argument(), argument()
 local id, line, value, keep = offer_argument()
 
 local claims = claims_key(of, key)
 local stamp, began = (call('HGET', claims, claim) or ''):match('^(%d+) (%d+)$')
 if not stamp then return reply('unclaimed') end
 stamp, began = tonumber(stamp), tonumber(began)
+-- The claim stands, so that the loader can decide again.
+if test ~= '' and not is_unchanged(of, key, test:match('^%w+')) then return reply('unmet') end
 
 local fits = has_room()
 redis.call('HDEL', claims, claim)

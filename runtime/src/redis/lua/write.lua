@@ -30,10 +30,11 @@ end
 
 --- Whether the live value that is cached, or the lack of one, is what a conditional write wants.
 ---@param key string
----@param test string `none`, `any` or an entry's id, then now and the latest time of writing that is too old
+---@param test string `none`, `any`, an entry's id or what `is_unchanged` takes, then now and the latest time of writing that is too old
 ---@return boolean
 local function is_met(key, test)
   local wanted, now, too_old = test:match('^(%w+) (%d+) (%d+)$')
+  if wanted:find('^was') then return is_unchanged(of, key, wanted) end
   local meta = judge(of, call('HGET', of.meta, key))
   local is_live = meta and meta.kind == 'value' and meta.freshness == 'live' and is_whole(of, key, meta)
     and tonumber(now) < tonumber(meta.deadline) and tonumber(too_old) < tonumber(meta.lifetime:match('^%d+'))

@@ -27,6 +27,7 @@ import { storedToken } from "./token.js";
  * @property {string[]} indexes
  * @property {string[]} depends_on
  * @property {string | null} origin
+ * @property {string | null} hook_error
  * @property {string | null} feed_error
  * @property {string | null} snapshot_error
  * @property {Record<string, string | number | boolean | null>} settings

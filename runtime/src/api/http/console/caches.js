@@ -41,9 +41,10 @@ function readsPerSecond(cache) {
  * @param {Cache} cache
  * @returns {[title: string, detail: string][]}
  */
-function errorsOf({ name, feed_error, snapshot_error }) {
+function errorsOf({ name, hook_error, feed_error, snapshot_error }) {
   /** @type {[string, string][]} */
   const errors = [];
+  if (hook_error) errors.push([`A hook of ${name} is failing`, hook_error]);
   if (feed_error) errors.push([`The change feed of ${name} is failing`, feed_error]);
   if (snapshot_error) errors.push([`A snapshot of ${name} failed`, snapshot_error]);
   return errors;

@@ -1,5 +1,7 @@
 //! Changes: the log as server-sent events, and the serials that an application posts.
 
+use std::sync::Arc;
+
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -10,7 +12,7 @@ use crate::api::http::request::json::Parts;
 use crate::api::http::request::{Request, body, json, query, token};
 use crate::api::http::route::Call;
 use crate::api::http::{reply, target};
-use crate::engine::{Feed, Notice, given};
+use crate::engine::{Engine, Feed, Notice, given};
 use crate::model::{Change, Grant, Position, Selection};
 
 const POSTED_EXAMPLE: &str = r#"[{"serial": 41, "key": {"id": 7}}]"#;
@@ -18,10 +20,11 @@ const POSTED_EXAMPLE: &str = r#"[{"serial": 41, "key": {"id": 7}}]"#;
 pub async fn get(Call { service, engine, grant, request, .. }: Call<'_>) -> Reply {
     let feed = engine.feed(resume_from(&request)?);
     let ready = event("ready", &feed.position, &json!({}));
-    let next = async |(mut feed, grant): (Feed, Grant)| {
-        Some((next_events(&mut feed, &grant).await, (feed, grant)))
+    let next = async |(engine, mut feed, grant): (Arc<Engine>, Feed, Grant)| {
+        Some((next_events(&engine, &mut feed, &grant).await, (engine, feed, grant)))
     };
-    let events = stream::iter([ready]).chain(stream::unfold((feed, grant.clone()), next));
+    let events = stream::iter([ready])
+        .chain(stream::unfold((service.engine.clone(), feed, grant.clone()), next));
     Ok(reply::stream("text/event-stream", events, service))
 }
 
@@ -62,7 +65,7 @@ fn resume_from(request: &Request) -> Result<Option<Position>, Problem> {
 }
 
 /// A tag belongs to no cache, so every reader is told of it.
-async fn next_events(feed: &mut Feed, grant: &Grant) -> String {
+async fn next_events(engine: &Engine, feed: &mut Feed, grant: &Grant) -> String {
     let notices = feed.next().await;
     if notices.is_empty() {
         return ": current\n\n".to_owned();
@@ -72,12 +75,16 @@ async fn next_events(feed: &mut Feed, grant: &Grant) -> String {
         Notice::Tag { region, strength } => event(
             "invalidate",
             position,
-            &target::as_target(None, &Selection::Region(region.clone()), *strength),
+            &target::as_target(engine, None, &Selection::Region(region.clone()), *strength),
         ),
         Notice::Changed { cache, .. } if !grant.covers(&cache.name) => ": hidden\n\n".to_owned(),
         Notice::Changed { cache, selection, change } => {
             let name = if *change == Change::Write { "write" } else { "invalidate" };
-            event(name, position, &target::as_target(Some(cache), selection, change.strength()))
+            event(
+                name,
+                position,
+                &target::as_target(engine, Some(cache), selection, change.strength()),
+            )
         }
     };
     notices.iter().map(describe).collect()

@@ -86,6 +86,6 @@ pub async fn keys(Call { engine, name, request, .. }: Call<'_>) -> Reply {
         }
     }
     let page = list_keys(&cache.tiers, cursor, limit).await?;
-    let keys = Value::from_iter(page.keys.iter().map(|key| cache.spec.key_as_json(key)));
+    let keys = Value::from_iter(page.keys.iter().map(|key| cache.key_as_json(key)));
     Ok(reply::json(&json!({"keys": keys, "next": page.next.map(|next| next.to_string())})))
 }

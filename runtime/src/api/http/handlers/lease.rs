@@ -2,32 +2,27 @@
 
 use std::sync::Arc;
 
-use http::{HeaderName, StatusCode, Uri};
+use http::{StatusCode, Uri};
 
 use crate::api::http::headers::CACHE_STATUS;
 use crate::api::http::problem::{Problem, Reply};
 use crate::api::http::reply::Response;
-use crate::api::http::request::{Request, leases, options};
+use crate::api::http::request::{Request, facts, leases, options};
 use crate::api::http::route::Call;
 use crate::api::http::{answer, headers, listing, reply};
 use crate::engine::{Cache, Leased};
 use crate::model::{Answer, Directives, Error, Key, Rows, Source};
-
-const TERM: HeaderName = HeaderName::from_static("larder-lease-ms");
 
 /// Reads an entry's or a list's key from the query.
 type KeyOf = fn(&Cache, &Uri) -> Result<Key, Error>;
 
 /// With a lease, this renews it.
 pub async fn post(Call { engine, name, mut request, .. }: Call<'_>, key_of: KeyOf) -> Reply {
-    let cache = engine.cache(name)?;
+    let cache = facts::cache(engine, name, request.headers())?;
     let key = key_of(&cache, request.uri())?;
     if let Some(lease) = leases::presented(&request)? {
         if !cache.lessor.renew(lease, &key).await? {
-            return Err(Problem::new(
-                StatusCode::CONFLICT,
-                "the lease has ended; ask again without it",
-            ));
+            return Err(leases::ended());
         }
         return Ok(reply::empty(StatusCode::NO_CONTENT));
     }
@@ -42,22 +37,13 @@ pub async fn post(Call { engine, name, mut request, .. }: Call<'_>, key_of: KeyO
         .headers_mut()
         .entry(CACHE_STATUS)
         .or_insert_with(|| headers::cache_status_value(Source::Uncached));
-    if let Some(lease) = lease {
-        response
-            .headers_mut()
-            .insert(leases::LEASE, headers::of_ascii(lease.to_string().as_bytes()));
-        response
-            .headers_mut()
-            .insert(TERM, (cache.settings.load_timeout.as_millis() as u64).into());
-    }
-    Ok(response)
+    Ok(leases::attach(lease, &cache, response))
 }
 
 pub async fn delete(Call { engine, name, mut request, .. }: Call<'_>, key_of: KeyOf) -> Reply {
-    let cache = engine.cache(name)?;
+    let cache = facts::cache(engine, name, request.headers())?;
     let key = key_of(&cache, request.uri())?;
-    let lease = leases::presented(&request)?
-        .ok_or_else(|| Problem::bad_request("send the lease to give up as `Larder-Lease`"))?;
+    let lease = leases::to_give_up(&request)?;
     let stand_in = if key.is_list() {
         as_json(&cache, cache.lessor.give_up(lease, cache.list(&key)).await?).await
     } else {

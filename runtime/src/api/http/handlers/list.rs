@@ -3,12 +3,13 @@
 use http::StatusCode;
 
 use crate::api::http::problem::{Problem, Reply};
-use crate::api::http::request::{body, leases, options, query};
+use crate::api::http::request::{body, facts, leases, options, query};
 use crate::api::http::route::Call;
 use crate::api::http::{answer, headers, items, listing, reply};
 
 pub async fn get(Call { engine, name, mut request, .. }: Call<'_>, form: listing::Form) -> Reply {
-    let (cache, directives) = (engine.cache(name)?, headers::directives(request.headers()));
+    let (cache, directives) =
+        (facts::cache(engine, name, request.headers())?, headers::directives(request.headers()));
     engine.transactions.guard_read(&options::of(&request)?, &cache, None).await?;
     let alias = cache.take_alias(&mut query::parse(request.uri())?)?;
     let scan = match alias {

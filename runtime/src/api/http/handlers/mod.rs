@@ -1,6 +1,7 @@
 //! One file for each group of routes.
 
 pub mod batch;
+pub mod batch_lease;
 pub mod changes;
 pub mod console;
 pub mod durability;

@@ -1,6 +1,7 @@
 //! `/v1/trace`: this node's traffic, one JSON object a line.
 
 use std::hash::BuildHasher;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashSet;
@@ -14,8 +15,11 @@ use crate::api::http::request::query;
 use crate::api::http::route::Call;
 use crate::api::http::{reply, target};
 use crate::config::parse_duration;
-use crate::engine::{Recorded, Recording, Traffic};
-use crate::model::{CacheSpec, Key, LONGEST, TRACE_VERSION, TraceLine, TraceOp, Value, ValueKind};
+use crate::engine::{Engine, Recorded, Recording, Rules, Traffic};
+use crate::model::{
+    CACHING_HEADERS, CacheSpec, Facts, Key, LONGEST, TRACE_VERSION, TraceLine, TraceOp, Value,
+    ValueKind,
+};
 
 /// A larger value is recorded by its size.
 const MAX_VALUE: usize = 64 << 10;
@@ -38,12 +42,17 @@ pub async fn get(Call { service, engine, request, .. }: Call<'_>) -> Reply {
         }
     }
     let mut writer = Writer {
+        engine: service.engine.clone(),
         recording: engine.start_recording()?,
         has_values,
         known: HashSet::default(),
         text: String::new(),
     };
-    writer.push(&TraceLine { version: Some(TRACE_VERSION), ..TraceLine::default() });
+    writer.push(&TraceLine {
+        version: Some(TRACE_VERSION),
+        unix_ms: Some(writer.recording.began.0),
+        ..TraceLine::default()
+    });
     let first = std::mem::take(&mut writer.text);
     let rest = stream::unfold(writer, async |mut writer| Some((writer.next_chunk().await, writer)));
     let lines = stream::iter([first]).chain(rest.take_until(sleep(duration)));
@@ -52,6 +61,7 @@ pub async fn get(Call { service, engine, request, .. }: Call<'_>) -> Reply {
 
 /// Turns a recording into the lines of a trace.
 struct Writer {
+    engine: Arc<Engine>,
     recording: Recording,
     has_values: bool,
     /// Hashes of the keys whose value the trace has told.
@@ -87,9 +97,22 @@ impl Writer {
 
     fn write(&mut self, record: Recorded) {
         let ms = self.ms(&record);
-        match (record.cache.as_deref(), record.what) {
+        let in_force = |spec: &Arc<CacheSpec>| {
+            self.engine.cache(&spec.name).ok().filter(|cache| cache.spec.layout() == spec.layout())
+        };
+        // Keys of a layout that has just ended cannot be written out.
+        let Ok(cache) = record.cache.as_ref().map(|spec| in_force(spec).ok_or(())).transpose()
+        else {
+            return;
+        };
+        match (cache.as_ref().map(|cache| &*cache.tiers.rules), record.what) {
             (cache, Traffic::Invalidated(selection, strength)) => {
-                let target = Some(target::as_target(cache, &selection, strength));
+                let target = Some(target::as_target(
+                    &self.engine,
+                    cache.map(|cache| &*cache.spec),
+                    &selection,
+                    strength,
+                ));
                 self.push(&TraceLine {
                     ms,
                     op: TraceOp::Invalidate,
@@ -97,21 +120,41 @@ impl Writer {
                     ..TraceLine::default()
                 });
             }
-            (Some(cache), Traffic::Missed(key)) => self.push(&line(ms, TraceOp::Miss, cache, &key)),
+            (Some(cache), Traffic::Missed(key, profile)) => {
+                self.push(&under(profile, cache, line(ms, TraceOp::Miss, cache, &key)))
+            }
             (Some(cache), Traffic::Peeked(key)) => self.push(&line(ms, TraceOp::Peek, cache, &key)),
-            (Some(cache), Traffic::Hit(key, value)) => {
-                self.push(&line(ms, TraceOp::Read, cache, &key));
-                if self.remember(cache, &key) {
-                    self.tell(line(ms, TraceOp::Load, cache, &key), cache, &key, value);
+            (Some(cache), Traffic::Hit(key, value, profile)) => {
+                self.push(&under(profile, cache, line(ms, TraceOp::Read, cache, &key)));
+                if self.remember(&cache.spec, &key) {
+                    self.tell(line(ms, TraceOp::Load, cache, &key), &cache.spec, &key, value);
                 }
             }
-            (Some(cache), Traffic::Loaded(key, value)) => {
-                self.tell(line(ms, TraceOp::Load, cache, &key), cache, &key, value)
-            }
-            (Some(cache), Traffic::Written(key, value)) => {
-                self.tell(line(ms, TraceOp::Write, cache, &key), cache, &key, value)
-            }
+            (Some(cache), Traffic::Loaded(key, value, facts)) => self.tell(
+                self.with(facts, line(ms, TraceOp::Load, cache, &key)),
+                &cache.spec,
+                &key,
+                value,
+            ),
+            (Some(cache), Traffic::Written(key, value, facts)) => self.tell(
+                self.with(facts, line(ms, TraceOp::Write, cache, &key)),
+                &cache.spec,
+                &key,
+                value,
+            ),
             (None, _) => {}
+        }
+    }
+
+    /// A header that a policy names may be as private as a value.
+    fn with(&self, Facts { status, headers, took }: Facts, line: TraceLine) -> TraceLine {
+        let is_shown = |name: &str| self.has_values || CACHING_HEADERS.contains(&name);
+        let headers = headers.0.into_iter().filter(|(name, _)| is_shown(name)).collect();
+        TraceLine {
+            status,
+            headers,
+            took_ms: took.map(|took| took.as_micros() as f64 / 1e3),
+            ..line
         }
     }
 
@@ -146,7 +189,12 @@ impl Writer {
     }
 }
 
-fn line(ms: u64, op: TraceOp, cache: &CacheSpec, key: &Key) -> TraceLine {
+fn under(profile: Option<u32>, cache: &Rules, line: TraceLine) -> TraceLine {
+    let profile = profile.and_then(|index| cache.spec.profiles.get(index as usize));
+    TraceLine { profile: profile.map(|(name, _)| name.clone()), ..line }
+}
+
+fn line(ms: u64, op: TraceOp, cache: &Rules, key: &Key) -> TraceLine {
     let key = serde_json::from_value(cache.key_as_json(key)).ok();
-    TraceLine { ms, op, cache: Some(cache.name.clone()), key, ..TraceLine::default() }
+    TraceLine { ms, op, cache: Some(cache.spec.name.clone()), key, ..TraceLine::default() }
 }

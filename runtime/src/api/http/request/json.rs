@@ -89,9 +89,9 @@ impl<'de> Visitor<'de> for Parts {
                 _ if self.0.len() == MAX_MEMBERS => {
                     return Err(de::Error::custom("a key has too many parts"));
                 }
-                [b'{' | b'[', ..] => {
+                [b'{', ..] => {
                     return Err(de::Error::custom(format!(
-                        "`{name}` must be text, a number, a boolean or null"
+                        "`{name}` must be text, a number, a boolean, a list or null"
                     )));
                 }
                 [b'"' | b'n', ..] => serde_json::from_str(json.get()).map_err(de::Error::custom)?,

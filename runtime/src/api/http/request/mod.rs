@@ -2,8 +2,11 @@
 
 pub mod access;
 pub mod body;
+pub mod facts;
+pub mod framing;
 pub mod json;
 pub mod leases;
+pub mod marks;
 pub mod options;
 pub mod query;
 pub mod token;

@@ -1,15 +1,21 @@
 //! `LARDER.LEASE`, `FILL`, `RENEW` and `FAIL`: for callers that run their own loader.
 
-use crate::api::resp::arguments::Call;
+use std::num::NonZeroU64;
+use std::time::Duration;
+
+use crate::api::resp::arguments::{Call, unknown_option};
 use crate::api::resp::outcome::{Outcome, later};
 use crate::api::resp::refusal::Refusal;
 use crate::api::resp::reply::Reply;
 use crate::engine::Leased;
-use crate::model::{ClaimId, Directives, NotStored};
+use crate::model::{ClaimId, Directives, Headers, Loaded, NotStored};
 
 /// The value or nil, then a lease or nil. With both, the caller uses the value and refreshes it.
 pub fn take(mut call: Call) -> Outcome {
-    let (cache, key) = call.key()?;
+    let (mut cache, key) = call.key()?;
+    if call.arguments.left() > 0 {
+        cache = cache.profile(call.arguments.text()?)?;
+    }
     later(async move {
         let begun = cache.reader.begin(&key, Directives::default()).await?;
         let Leased { answer, lease } = cache.lessor.lend(begun).await;
@@ -19,16 +25,34 @@ pub fn take(mut call: Call) -> Outcome {
 
 /// With no value, it says that there is none. Answers `stored`, or why not.
 pub fn fill(mut call: Call) -> Outcome {
-    let ((cache, key), lease, value) =
-        (call.key()?, presented(&mut call)?, call.arguments.value().ok());
+    let ((mut cache, key), lease) = (call.key()?, presented(&mut call)?);
+    let arguments = &mut call.arguments;
+    // Options come in pairs, so an odd argument is the value.
+    let mut loaded =
+        Loaded::from((arguments.left() % 2 == 1).then(|| arguments.value()).transpose()?);
+    let mut lines = Vec::new();
+    while let Some(option) = arguments.option() {
+        match &*option {
+            "STATUS" => loaded.facts.status = Some(arguments.number()?),
+            "TOOK" => loaded.facts.took = Some(Duration::from_millis(arguments.number()?)),
+            "PX" => {
+                loaded.lifetime =
+                    Some(Duration::from_millis(arguments.number::<NonZeroU64>()?.get()))
+            }
+            "PROFILE" => cache = cache.profile(arguments.text()?)?,
+            "HEADER" => {
+                let line = arguments.text()?.split_once(':');
+                let (name, value) =
+                    line.ok_or_else(|| Refusal::new("write a HEADER as `Name: value`"))?;
+                lines.push((name, value.as_bytes()));
+            }
+            _ => return Err(unknown_option(&option, "STATUS, TOOK, HEADER, PX, PROFILE")),
+        }
+    }
+    loaded.facts.headers = Headers::for_cache(&cache.spec, lines);
     later(async move {
-        Ok(Reply::Status(
-            cache
-                .lessor
-                .fill(lease, &key, value)
-                .await?
-                .map_or_else(NotStored::as_str, |()| "stored"),
-        ))
+        let stored = cache.lessor.fill(lease, &key, loaded).await?.stored;
+        Ok(Reply::Status(stored.map_or_else(NotStored::as_str, |()| "stored")))
     })
 }
 

@@ -1,4 +1,6 @@
-//! `GET`, `MGET` and `LARDER.LIST`.
+//! `GET` and `MGET`, the same under a profile, and `LARDER.LIST`.
+
+use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 
@@ -6,8 +8,8 @@ use crate::api::resp::arguments::{Call, by_cache};
 use crate::api::resp::outcome::{Begun, Outcome, later};
 use crate::api::resp::refusal::Refusal;
 use crate::api::resp::reply::Reply;
-use crate::engine::{Lookup, WORK_PER_ROW, work_on};
-use crate::model::{Answer, Directives, Source};
+use crate::engine::{Cache, Engine, Lookup, WORK_PER_ROW, work_on};
+use crate::model::{Answer, Directives, Key, Source};
 
 pub fn get(mut call: Call) -> Outcome {
     let (cache, spelling) = call.spelling()?;
@@ -20,7 +22,15 @@ pub fn get(mut call: Call) -> Outcome {
     {
         return Ok(Begun::Written);
     }
-    let cache = cache.clone();
+    read(cache.clone(), subject)
+}
+
+pub fn get_under_profile(mut call: Call) -> Outcome {
+    let (cache, spelling) = call.spelling()?;
+    read(cache.profile(call.arguments.text()?)?, cache.subject(spelling)?)
+}
+
+fn read(cache: Arc<Cache>, subject: Lookup) -> Outcome {
     later(async move {
         Ok(Reply::from(match subject {
             Lookup::Key(key) => cache.reader.read(&key, Directives::default()).await?,
@@ -31,9 +41,18 @@ pub fn get(mut call: Call) -> Outcome {
     })
 }
 
-/// Clients take an error among the values for a value, so one failed load fails the command.
 pub fn get_many(mut call: Call) -> Outcome {
-    let (keys, engine) = (call.keys()?, call.engine.clone());
+    read_many(call.keys()?, call.engine.clone())
+}
+
+pub fn get_many_under_profile(mut call: Call) -> Outcome {
+    let profile = call.arguments.text()?;
+    let keys = call.keys()?.into_iter().map(|(cache, key)| Ok((cache.profile(profile)?, key)));
+    read_many(keys.collect::<Result<_, Refusal>>()?, call.engine.clone())
+}
+
+/// Clients take an error among the values for a value, so one failed load fails the command.
+fn read_many(keys: Vec<(Arc<Cache>, Key)>, engine: Arc<Engine>) -> Outcome {
     later(async move {
         let reads = by_cache(keys).into_iter().map(async |(cache, places, keys)| {
             let answers = cache.reader.read_many(&keys, Directives::default()).await?;
@@ -65,7 +84,7 @@ pub fn list(mut call: Call) -> Outcome {
         let format = move || {
             let rows = listing.into_sorted().into_iter();
             Reply::Map(
-                rows.map(|(key, value)| (cache.spec.spell(&key).into(), Reply::Bulk(value.bytes)))
+                rows.map(|(key, value)| (cache.spell(&key).into(), Reply::Bulk(value.bytes)))
                     .collect(),
             )
         };

@@ -40,7 +40,7 @@ pub fn scan(Call { engine, catalog, grant, mut arguments, .. }: Call) -> Outcome
             found
                 .keys
                 .iter()
-                .map(|key| cache.spec.spell(key))
+                .map(|key| cache.spell(key))
                 .filter(|key| glob.matches(key))
                 .map(Reply::from)
                 .collect()

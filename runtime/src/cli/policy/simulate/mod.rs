@@ -96,7 +96,7 @@ impl Simulate {
         trace: &Trace,
         value: Option<&[u8]>,
     ) -> anyhow::Result<Tally> {
-        let clock = Clock::stopped();
+        let clock = trace.began.map_or_else(Clock::stopped, Clock::stopped_at);
         let engine = self.settings.start(module, Trial { max_entries }, clock.clone()).await?;
         let label = format!(
             "{}{}",
@@ -131,6 +131,12 @@ fn print_table(results: &[Outcomes]) -> anyhow::Result<()> {
         count("origin loads", |tally| tally.loads),
         count("stale answers", |tally| tally.stale),
     ];
+    if results.iter().any(|result| result.tally.origin_seconds > 0.0) {
+        rows.push(row("origin's time", &|result| format!("{:.3} s", result.tally.origin_seconds)));
+        rows.push(row("origin's time saved", &|result| {
+            format!("{:.3} s", result.tally.saved_seconds)
+        }));
+    }
     let rare = [
         count("fallbacks", |tally| tally.fallbacks),
         count("hook faults", |tally| tally.hook_faults),

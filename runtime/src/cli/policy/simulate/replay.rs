@@ -8,10 +8,12 @@ use bytes::Bytes;
 use foldhash::HashMap;
 
 use super::progress::Progress;
-use super::trace::{Action, Content, Name, Trace, cache_of};
+use super::trace::{Action, Content, Name, Step, Trace, cache_of};
 use crate::engine::{Cache, Engine, Event, Prepared, Priority, ReadOutcome, WriteOptions, given};
 use crate::model::text::listed;
-use crate::model::{Clock, Directives, Error, Key, Source, Spelling, Value, ValueKind};
+use crate::model::{
+    Clock, Directives, Error, Facts, Key, Loaded, Source, Spelling, Value, ValueKind,
+};
 
 /// The service sweeps each second, and less often as it fills. So does a replay.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -28,6 +30,9 @@ pub struct Tally {
     pub fallbacks: u64,
     pub hook_faults: u64,
     pub refused: u64,
+    /// By the trace's load times: what the loads took, and what the other reads would have.
+    pub origin_seconds: f64,
+    pub saved_seconds: f64,
 }
 
 impl Tally {
@@ -42,7 +47,7 @@ pub struct Replay<'a> {
     chosen_cache: Option<&'a str>,
     usual_value: Option<Bytes>,
     /// By cache and key. Keys that a policy normalizes to one share a value.
-    origin: HashMap<(u32, Key), Option<Bytes>>,
+    origin: HashMap<(u32, Key), Loaded>,
     tally: Tally,
 }
 
@@ -82,7 +87,7 @@ impl<'a> Replay<'a> {
                     index as u64 + entries / ENTRIES_SWEPT_PER_STEP,
                 );
             }
-            if let Err(error) = self.take(&step.action, &located).await {
+            if let Err(error) = self.take(step, &located).await {
                 self.tally.refused += 1;
                 first_refusal.get_or_insert(format!("line {}: {error}", step.line));
             }
@@ -134,7 +139,8 @@ impl<'a> Replay<'a> {
         })
     }
 
-    async fn take(&mut self, action: &Action, located: &[Located]) -> Result<(), Error> {
+    async fn take(&mut self, step: &Step, located: &[Located]) -> Result<(), Error> {
+        let action = &step.action;
         let (name, content) = match action {
             Action::Invalidate(target)
                 if cache_of(target).is_some_and(|cache| self.engine.cache(cache).is_err()) =>
@@ -154,14 +160,26 @@ impl<'a> Replay<'a> {
             Action::Change(name, content) | Action::Write(name, content) => (name, Some(content)),
         };
         let Some((cache, key)) = located[*name].clone().transpose()? else { return Ok(()) };
-        let usual = || Some(self.usual_value.clone().unwrap_or_else(|| made_up(&cache, "", 0)));
+        let usual = || {
+            Loaded::from(Some(self.usual_value.clone().unwrap_or_else(|| made_up(&cache, "", 0))))
+        };
         let at_origin = self.origin.entry((cache.spec.index, key.clone())).or_insert_with(usual);
         if let Some(content) = content {
-            *at_origin = bytes_of(&cache, content);
+            at_origin.bytes = bytes_of(&cache, content);
+            // A write tells nothing of the origin's answers.
+            if !matches!(action, Action::Write(..)) && step.facts != Facts::default() {
+                at_origin.facts = step.facts.clone();
+            }
         }
         let current = at_origin.clone();
         match action {
             Action::Read(..) | Action::Peek(_) => {
+                // The other module of a comparison may not have the profile.
+                let cache = step
+                    .profile
+                    .as_ref()
+                    .and_then(|name| cache.profile(name).ok())
+                    .unwrap_or(cache);
                 let only_if_cached = matches!(action, Action::Peek(_));
                 self.read(
                     &cache,
@@ -174,7 +192,11 @@ impl<'a> Replay<'a> {
             Action::Write(..) => self
                 .engine
                 .changes
-                .write(&cache, vec![(key, current)], &WriteOptions::default())
+                .write(
+                    &cache,
+                    vec![(key, current.bytes)],
+                    &WriteOptions { facts: step.facts.clone(), ..WriteOptions::default() },
+                )
                 .await
                 .map(drop),
             Action::Change(..) | Action::Invalidate(_) => Ok(()),
@@ -186,7 +208,7 @@ impl<'a> Replay<'a> {
         cache: &Arc<Cache>,
         key: &Key,
         directives: Directives,
-        current: Option<Bytes>,
+        current: Loaded,
     ) -> Result<(), Error> {
         let (answer, permit) = match cache.reader.begin(key, directives).await? {
             ReadOutcome::Answered(answer) => (Some(answer), None),
@@ -201,18 +223,33 @@ impl<'a> Replay<'a> {
         match answer.map(|answer| (answer.source, answer.value.map(|value| value.bytes))) {
             Some((Source::Hit(_), served)) => {
                 self.tally.hits += 1;
-                self.tally.stale += u64::from(served != current);
+                self.tally.stale += u64::from(!is_current(cache, key, served, &current).await);
             }
             Some((Source::Fallback, _)) => self.tally.fallbacks += 1,
             _ => {}
         }
-        if let Some(permit) = permit {
-            _ = permit.fulfil(current).await?;
-            self.tally.loads += 1;
+        let seconds = current.facts.took.unwrap_or_default().as_secs_f64();
+        match permit {
+            Some(permit) => {
+                _ = permit.fulfil(current).await?;
+                self.tally.loads += 1;
+                self.tally.origin_seconds += seconds;
+            }
+            None if directives.only_if_cached => {}
+            None => self.tally.saved_seconds += seconds,
         }
         self.tally.reads += 1;
         Ok(())
     }
+}
+
+/// A value that the policy has rewritten is compared with what it would make of the origin's.
+async fn is_current(cache: &Cache, key: &Key, served: Option<Bytes>, current: &Loaded) -> bool {
+    served == current.bytes
+        || cache.spec.hooks.rewrites && {
+            let rewritten = cache.tiers.rules.rewritten(key, current.clone()).await;
+            rewritten.is_ok_and(|value| value.map(|value| value.bytes) == served)
+        }
 }
 
 fn bytes_of(cache: &Cache, content: &Content) -> Option<Bytes> {

@@ -10,7 +10,9 @@ use larder_sdk::{NamedParts, Selector, Target};
 
 use crate::api::http::read_target;
 use crate::engine::owned;
-use crate::model::{TRACE_VERSION, TraceLine, TraceOp, given_json, text};
+use crate::model::{
+    Facts, Headers, TRACE_VERSION, Timestamp, TraceLine, TraceOp, given_json, text,
+};
 
 #[derive(Default)]
 pub struct Trace {
@@ -18,6 +20,8 @@ pub struct Trace {
     /// Each key once.
     pub names: Vec<Name>,
     pub lost: u64,
+    /// When it was recorded, if it tells.
+    pub began: Option<Timestamp>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -34,6 +38,9 @@ pub struct Step {
     pub line: usize,
     pub at: Duration,
     pub action: Action,
+    /// What came with the content of the action.
+    pub facts: Facts,
+    pub profile: Option<String>,
 }
 
 /// A number is a position in [`Trace::names`].
@@ -78,7 +85,13 @@ impl Trace {
             } else {
                 let at = interval.saturating_mul(reader.trace.steps.len() as u32);
                 let action = Action::Read(reader.number(Name::InOrder(text.to_owned())), None);
-                reader.trace.steps.push(Step { line, at, action });
+                reader.trace.steps.push(Step {
+                    line,
+                    at,
+                    action,
+                    facts: Facts::default(),
+                    profile: None,
+                });
             }
         }
         ensure!(
@@ -98,19 +111,43 @@ impl Reader {
     }
 
     fn add_recorded(&mut self, line: usize, text: &str, only: Option<&str>) -> anyhow::Result<()> {
-        let TraceLine { ms, op, version, cache, key, value, digest, size, target, lost } =
-            serde_json::from_str(text).map_err(|error| {
-                anyhow::anyhow!(
-                    "it is no line of a trace: {}",
-                    error.to_string().replace(" line 1", "")
-                )
-            })?;
+        let TraceLine {
+            ms,
+            op,
+            version,
+            cache,
+            key,
+            value,
+            digest,
+            size,
+            target,
+            lost,
+            unix_ms,
+            took_ms,
+            status,
+            headers,
+            profile,
+        } = serde_json::from_str(text).map_err(|error| {
+            anyhow::anyhow!(
+                "it is no line of a trace: {}",
+                error.to_string().replace(" line 1", "")
+            )
+        })?;
         let is_wanted = |cache: &str| only.is_none_or(|only| only == cache);
         let content = match (value, digest) {
             (Some(json), _) => Content::Json(json.get().to_owned().into()),
             (None, Some(digest)) => Content::Like { digest, size: size.unwrap_or_default() },
             (None, None) => Content::Absent,
         };
+        let took = took_ms
+            .map(|ms| Duration::try_from_secs_f64(ms / 1e3))
+            .transpose()
+            .context("its `took_ms` is no length of time")?;
+        let headers = Headers(
+            headers.into_iter().map(|(name, value)| (name.to_ascii_lowercase(), value)).collect(),
+        );
+        let facts = Facts { status, headers, took };
+        self.trace.began = self.trace.began.or(unix_ms.map(Timestamp));
         let action = match (op, cache.zip(key)) {
             (TraceOp::Begin, _) if version > Some(TRACE_VERSION) => {
                 bail!("a newer Larder recorded it; use that one")
@@ -144,7 +181,8 @@ impl Reader {
                         Action::Peek(number)
                     }
                     (TraceOp::Load, Some((step, _))) => {
-                        self.trace.steps[step].action = Action::Read(number, Some(content));
+                        let step = &mut self.trace.steps[step];
+                        (step.action, step.facts) = (Action::Read(number, Some(content)), facts);
                         return Ok(());
                     }
                     (TraceOp::Write, _) => Action::Write(number, content),
@@ -152,7 +190,7 @@ impl Reader {
                 }
             }
         };
-        self.trace.steps.push(Step { line, at: Duration::from_millis(ms), action });
+        self.trace.steps.push(Step { line, at: Duration::from_millis(ms), action, facts, profile });
         Ok(())
     }
 }

@@ -240,7 +240,9 @@ impl Restorer {
                         table.release(key, claim, false).await.map(|_| None)
                     }
                     Claimed::Granted => {
-                        table.fill(key, claim, self.tiers.offer(entry), &entry.tags, false).await
+                        table
+                            .fill(key, claim, self.tiers.offer(entry), &entry.tags, None, false)
+                            .await
                     }
                     _ => Ok(None),
                 }

@@ -41,7 +41,7 @@ async fn save_from_memory(tiers: &Arc<Tiers>, writer: &mut Writer<'_>) -> Result
             else {
                 continue;
             };
-            chunk.add(&key, &cached, cached.tags(), cached.bytes());
+            chunk.add(&key, &cached, cached.tags(), cached.notes(), cached.bytes());
             if chunk.is_full() && send.blocking_send(std::mem::take(&mut chunk)).is_err() {
                 return;
             }
@@ -70,7 +70,13 @@ async fn save_from_redis(
         for ((key, _), record) in found.iter().zip(records) {
             if let Some(record) = record.filter(|record| rules.is_live(&record.entry, rules.now()))
             {
-                chunk.add(key, &record.entry, &record.entry.tags, record.bytes.as_deref());
+                chunk.add(
+                    key,
+                    &record.entry,
+                    &record.entry.tags,
+                    record.entry.notes.as_deref(),
+                    record.bytes.as_deref(),
+                );
             }
             if chunk.is_full() {
                 writer.add(std::mem::take(&mut chunk)).await?;

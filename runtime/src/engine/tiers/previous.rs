@@ -1,0 +1,83 @@
+//! Changing a value by a decision that rests on the old one: read, decide, commit if unchanged, else try again.
+
+use std::time::{Duration, Instant};
+
+use super::Tiers;
+use crate::model::{Condition, Entry, EntryId, Error, Key, Test, Tier};
+
+/// The pause after a lost race is random, and its bound doubles up to this.
+const LONGEST_PAUSE: Duration = Duration::from_millis(32);
+
+/// What one try decides from.
+#[derive(Default)]
+pub struct Basis {
+    /// It has a value, and may have expired.
+    pub previous: Option<Entry>,
+    /// What the commit must meet. None if the cache's rules look at no previous value.
+    pub test: Option<Test>,
+}
+
+/// The tries at one such change.
+pub struct Tries {
+    made: u32,
+    began: Instant,
+}
+
+impl Tries {
+    pub fn new() -> Self {
+        Self { made: 0, began: Instant::now() }
+    }
+
+    /// Reads from the tier that the commit will test. Fails once other changes have won for all of `load_timeout`.
+    pub async fn next(&mut self, tiers: &Tiers, key: &Key, tier: Tier) -> Result<Basis, Error> {
+        let rules = &tiers.rules;
+        if !rules.spec.hooks.reads_previous() {
+            return Ok(Basis::default());
+        }
+        if self.made > 0 && self.began.elapsed() > rules.settings.load_timeout {
+            return Err(Error::Conflict(
+                "other changes to this key kept coming first; try again".to_owned(),
+            ));
+        }
+        if self.made > 1 {
+            let longest = Duration::from_millis(1 << self.made.min(16)).min(LONGEST_PAUSE);
+            tokio::time::sleep(longest.mul_f64(fastrand::f64())).await;
+        }
+        self.made += 1;
+        let (id, previous) = tiers.previous(key, tier).await?;
+        Ok(Basis { previous, test: Some(rules.test(Condition::Unchanged(id))) })
+    }
+}
+
+impl Tiers {
+    /// The tier that has the last word.
+    pub fn last(&self) -> Tier {
+        if self.table.is_some() { Tier::Redis } else { Tier::Memory }
+    }
+
+    /// The id of the value that this tier has, and its entry unless that is of no more use.
+    pub async fn previous(
+        &self,
+        key: &Key,
+        tier: Tier,
+    ) -> Result<(Option<EntryId>, Option<Entry>), Error> {
+        let rules = &self.rules;
+        let found = match self.table.as_ref().filter(|_| tier == Tier::Redis) {
+            Some(table) => table.get(key).await?.and_then(|record| {
+                let value = rules.spec.check_value(&record.bytes?, rules.limits()).ok();
+                Some(Entry { value, ..record.entry })
+            }),
+            None => self
+                .memory
+                .peek(key)
+                .filter(|cached| cached.has_value())
+                .map(|cached| cached.to_entry()),
+        };
+        let is_of_use = |entry: &Entry| {
+            entry.value.is_some()
+                && rules.now() < rules.deadline(entry) + rules.grace(entry.notes.as_deref())
+                && (tier == Tier::Redis || self.trusts(entry, rules.now()))
+        };
+        Ok((found.as_ref().map(|entry| entry.id), found.filter(is_of_use)))
+    }
+}
