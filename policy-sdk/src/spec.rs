@@ -21,7 +21,7 @@ pub struct Part {
     pub hook: Option<PartHook>,
     /// Whether another build of the policy may have another hook.
     #[cfg_attr(
-        not(target_family = "wasm"),
+        not(any(target_arch = "wasm32", test)),
         expect(dead_code, reason = "only a module tells its host")
     )]
     pub(crate) may_move: bool,

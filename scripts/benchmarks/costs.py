@@ -16,10 +16,11 @@ SLOW_MS = 100 * QUICK_MS
 
 
 def origin_seconds(keys: list[int], slow: set[int], module: str, cache: str, entries: int) -> float:
+    part = "id" if cache == "report" else "key"
     with scratch() as folder:
         with (folder / "trace").open("w") as trace:
             for ms, key in enumerate(keys):
-                line = {"ms": ms, "cache": cache, "key": {"id" if cache == "report" else "key": str(uuid.UUID(int=key))}}
+                line = {"ms": ms, "cache": cache, "key": {part: str(uuid.UUID(int=key))}}
                 load = {"op": "load", "value": 1, "took_ms": SLOW_MS if key in slow else QUICK_MS}
                 print(json.dumps(line | {"op": "miss"}), json.dumps(line | load), sep="\n", file=trace)
         command = [PROGRAM, "policy", "simulate", str(REPOSITORY / f"policies/{module}.wasm"), "--json"]
@@ -35,4 +36,5 @@ def run(trace: Path, entries: int) -> list[Figure]:
     slow = set(random.Random(1).sample(distinct, len(distinct) // 10))
     without = origin_seconds(keys, slow, "kv", "kv", entries)
     with_costs = origin_seconds(keys, slow, "news", "report", entries)
-    return [Figure(f"Share of the origin's time that costs save, at {entries:,} entries", 1 - with_costs / without, 0.2)]
+    measure = f"Share of the origin's time that costs save, at {entries:,} entries"
+    return [Figure(measure, 1 - with_costs / without, 0.2)]

@@ -26,7 +26,8 @@ def trace_and_size(text: str) -> tuple[Path, int]:
 def install_simulator() -> None:
     if not TOOLS.exists():
         subprocess.run([sys.executable, "-m", "venv", TOOLS], check=True)
-    subprocess.run([TOOLS / "bin/pip", "install", "--quiet", "--disable-pip-version-check", "libcachesim==0.3.5"], check=True)
+    install = [str(TOOLS / "bin/pip"), "install", "--quiet", "--disable-pip-version-check"]
+    subprocess.run([*install, "libcachesim==0.3.5"], check=True)
 
 
 def compare(name: str, keys: list[int], entries: int) -> Figure:
@@ -36,7 +37,8 @@ def compare(name: str, keys: list[int], entries: int) -> Figure:
         output = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stdout
     theirs = [100 * float(ratio) for ratio in output.split()]
     ours = 100 * simulated_hit_ratio(keys, entries)
-    print(f"{name}, {entries:,} entries: Larder {ours:.1f}%, " + ", ".join(f"{peer} {ratio:.1f}%" for peer, ratio in zip(PEERS, theirs, strict=True)))
+    peers = ", ".join(f"{peer} {ratio:.1f}%" for peer, ratio in zip(PEERS, theirs, strict=True))
+    print(f"{name}, {entries:,} entries: Larder {ours:.1f}%, {peers}")
     return Figure(f"Points behind the best on {name}, at {entries:,} entries", max(theirs) - ours, 2, is_ceiling=True)
 
 

@@ -54,4 +54,5 @@ def run() -> list[Figure]:
         ours = measured("Larder", node.process, port)
     with redis(core=SERVER_CORE) as peer:
         theirs = measured("Redis", peer.process, peer.port)
-    return [Figure(f"The {LONGEST} longest pauses in a minute at four million entries, against Redis", ours / theirs, 2, is_ceiling=True)]
+    measure = f"The {LONGEST} longest pauses in a minute at four million entries, against Redis"
+    return [Figure(measure, ours / theirs, 2, is_ceiling=True)]

@@ -119,7 +119,13 @@ pub fn snapshots(data: &[u8]) {
         let mut again = Chunk::default();
         for saved in &entries {
             use_stored_key(&spec(), &saved.key);
-            again.add(&saved.key, &saved.entry, &saved.entry.tags, saved.bytes.as_deref());
+            again.add(
+                &saved.key,
+                &saved.entry,
+                &saved.entry.tags,
+                saved.entry.notes.as_deref(),
+                saved.bytes.as_deref(),
+            );
         }
         let contents = |entries: Vec<chunk::Saved>| {
             Vec::from_iter(

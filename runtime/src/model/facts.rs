@@ -17,14 +17,14 @@ const MAX_HEADER: usize = 8 << 10;
 const NOTES: &str = "note:";
 
 /// Why a value is being judged.
-#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Cause {
-    /// Nothing was cached
+    /// Nothing was cached.
     #[default]
     Load,
-    /// An earlier entry is being loaded again
+    /// An earlier entry is being loaded again.
     Refresh,
-    /// A caller has written it
+    /// A caller has written it.
     Write,
 }
 

@@ -54,8 +54,9 @@ fn look_up(engine: &Engine, read: &PlainRead, output: &mut Vec<u8>) -> Option<Re
     // The whole record is then fetched at once, and not its header first.
     cache.tiers.memory.prefetch(key.as_str().as_bytes());
     let (media_type, date) = (answer::media_type(cache), date(now));
-    let write =
-        |value: Option<ValueRef>, age| Some(write(output, read, value?, age, media_type, &date));
+    let write = |value: Option<ValueRef>, age| {
+        value.map(|value| write(output, read, value, age, media_type, &date))
+    };
     Some(
         cache
             .reader

@@ -28,8 +28,8 @@ pub struct Explain {
     /// When the value comes, in UTC, such as 2030-01-31T23:00:00Z [default: now]
     #[arg(long, value_parser = humantime::parse_rfc3339_weak)]
     time: Option<SystemTime>,
-    /// Why the value is judged
-    #[arg(long, value_enum, default_value_t)]
+    /// Why the value is judged: load, refresh or write
+    #[arg(long, default_value = "load", value_parser = parse_cause)]
     cause: Cause,
     /// The origin's status
     #[arg(long, value_parser = clap::value_parser!(u16).range(100..600))]
@@ -127,6 +127,15 @@ impl Explain {
             output::line("\nGive --value to see the hooks that judge one.")?;
         }
         Ok(Verdict::Yes)
+    }
+}
+
+fn parse_cause(word: &str) -> Result<Cause, &'static str> {
+    match word {
+        "load" => Ok(Cause::Load),
+        "refresh" => Ok(Cause::Refresh),
+        "write" => Ok(Cause::Write),
+        _ => Err("it is one of load, refresh and write"),
     }
 }
 
