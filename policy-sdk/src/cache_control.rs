@@ -19,7 +19,7 @@ pub struct CacheControl {
     pub no_cache: bool,
     /// It is for one user alone.
     pub private: bool,
-    /// It must not be served once it has expired: `must-revalidate` or `proxy-revalidate`.
+    /// It must not be served once it has expired: `must-revalidate`, `proxy-revalidate`, or `s-maxage` with no `stale-if-error`.
     pub must_revalidate: bool,
     /// How long past its expiry it may stand in for a failure.
     pub stale_if_error: Option<Duration>,
@@ -41,7 +41,8 @@ impl CacheControl {
             no_store: find("no-store").is_some(),
             no_cache: find("no-cache").is_some(),
             private: find("private").is_some(),
-            must_revalidate: find("must-revalidate").or(find("proxy-revalidate")).is_some(),
+            must_revalidate: find("must-revalidate").or(find("proxy-revalidate")).is_some()
+                || find("s-maxage").is_some() && find("stale-if-error").is_none(),
             stale_if_error: time("stale-if-error"),
         }
     }

@@ -6,6 +6,7 @@ use crate::support::*;
 
 on_every_backend!(
     an_article_lives_as_its_origin_says,
+    a_transaction_keeps_the_facts_of_its_writes,
     an_authors_email_is_neither_stored_nor_served,
     a_lower_version_does_not_replace_a_higher,
     of_racing_versions_the_highest_stays,
@@ -45,6 +46,19 @@ async fn an_article_lives_as_its_origin_says(backend: Backend) {
     }
 }
 
+async fn a_transaction_keeps_the_facts_of_its_writes(backend: Backend) {
+    let (world, other) = start(backend).await;
+    world
+        .with("larder-transaction", "t")
+        .with("cache-control", "max-age=7")
+        .put(ARTICLE, "{}")
+        .await;
+    assert_eq!(other.send("POST", "/v1/transactions/t/commit", "").await.status, 204);
+    assert!(other.has(ARTICLE).await);
+    world.clock.advance(seconds(8));
+    assert!(!other.has(ARTICLE).await);
+}
+
 async fn an_authors_email_is_neither_stored_nor_served(backend: Backend) {
     let (world, other) = start(backend).await;
     let (whole, public) =
@@ -67,7 +81,9 @@ async fn a_lower_version_does_not_replace_a_higher(backend: Backend) {
     assert_eq!(refused, json!({"stored": false, "reason": "kept-previous"}));
     world.origin.set(ARTICLE, r#"{"version":3}"#);
     assert_eq!(other.with("cache-control", "no-cache").get(ARTICLE).await.json()["version"], 5);
-    let written = other.put(ARTICLE, r#"{"version":6}"#).await;
+    let items = [6, 2].map(|version| json!({"key": {"id": 7}, "value": {"version": version}}));
+    let written = other.post("/v1/caches/article/set-many", items.into()).await;
+    assert_eq!([&written.json()[0]["stored"], &written.json()[1]["stored"]], [true, false]);
     assert_eq!(world.after(&written).get(ARTICLE).await.json()["version"], 6);
 }
 
@@ -146,11 +162,15 @@ async fn unchanged_headlines_live_twice_as_long(backend: Backend) {
 async fn a_token_expires_when_it_says(backend: Backend) {
     let (world, other) = start(backend).await;
     let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
-    world.set("token?id=a", json!({"expires_at": now + 600}).to_string()).await;
+    world
+        .with("larder-lifetime", "1h")
+        .set("token?id=a", json!({"expires_at": now + 600}).to_string())
+        .await;
     assert_eq!(
         world.put("token?id=b", json!({"expires_at": now - 600}).to_string()).await.json()["stored"],
         false
     );
+    assert_eq!(world.resp().await.ask("EXPIRE token:a 3600").await, 1);
     world.clock.advance(minutes(9));
     assert!(other.has("token?id=a").await);
     world.clock.advance(minutes(3));

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
 
-use super::{CacheSpec, Query};
+use super::{CacheSpec, Query, Timestamp};
 
 /// Every store hook sees these.
 pub const CACHING_HEADERS: [&str; 2] = ["cache-control", "age"];
@@ -29,7 +30,7 @@ pub enum Cause {
 }
 
 /// Some headers, each under its name in lower case.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
 pub struct Headers(pub Vec<(String, String)>);
 
 impl Headers {
@@ -75,8 +76,8 @@ impl Headers {
     }
 }
 
-/// What an origin, a lease's holder or a writer tells besides the value.
-#[derive(Clone, Debug, Default, PartialEq)]
+/// What an origin, a lease's holder or a writer tells besides the value. A transaction stores its fields.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
 pub struct Facts {
     pub status: Option<u16>,
     pub headers: Headers,
@@ -134,6 +135,8 @@ pub struct Notes {
     pub stale_on_failure: Option<Duration>,
     pub stale_on_timeout: Option<Duration>,
     pub cost: Cost,
+    /// The policy's deadline, which no caller's lifetime passes.
+    pub latest: Option<Timestamp>,
     /// The origin's, where it has sent a validator.
     pub headers: Headers,
 }
@@ -161,7 +164,8 @@ impl Notes {
             .0
             .iter()
             .map(|(name, value)| format!("h.{}={}", escape(name), escape(value)));
-        let pairs = windows.chain([format!("cost={}", self.cost.0)]).chain(headers);
+        let latest = self.latest.map(|time| format!("latest={}", time.0));
+        let pairs = windows.chain(latest).chain([format!("cost={}", self.cost.0)]).chain(headers);
         format!("{NOTES}{}", Vec::from_iter(pairs).join("&"))
     }
 
@@ -173,6 +177,7 @@ impl Notes {
             match (&*name, name.strip_prefix("h.")) {
                 ("failure", _) => notes.stale_on_failure = window(),
                 ("timeout", _) => notes.stale_on_timeout = window(),
+                ("latest", _) => notes.latest = text.parse().ok().map(Timestamp),
                 ("cost", _) => notes.cost = Cost::at_step(text.parse().unwrap_or_default()),
                 (_, Some(header)) => notes.headers.0.push((header.to_owned(), text.into_owned())),
                 _ => {}

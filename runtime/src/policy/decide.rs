@@ -167,6 +167,7 @@ impl Policy {
             notes: Notes {
                 stale_on_failure,
                 stale_on_timeout,
+                latest: deadline,
                 cost: cost.map(Cost::of).unwrap_or_default(),
                 ..Notes::default()
             },

@@ -283,6 +283,11 @@ impl Rules {
 
     pub fn end_after(&self, entry: &mut Entry, left: Duration) {
         let (now, latest) = (self.now(), self.settings.max_age.end(entry.written()));
+        let latest = entry
+            .notes
+            .as_ref()
+            .and_then(|notes| notes.latest)
+            .map_or(latest, |own| own.min(latest));
         entry.set_expires(latest.min(now + left.min(LONGEST)));
         entry.set_deadline(self.settings.expire_after_access.end(now));
     }

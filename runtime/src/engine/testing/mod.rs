@@ -129,8 +129,11 @@ impl Rig {
     /// Writes a row or, with no text, deletes it.
     pub async fn write(&self, tiers: &Arc<Tiers>, id: &str, row: &str) -> Result<Committed, Error> {
         let writer = Writer::new(tiers.clone(), self.committer.clone(), Some(self.origin.clone()));
-        let update =
-            Update { value: (!row.is_empty()).then(|| Value::new(row.as_bytes())), fence: None };
+        let update = Update {
+            value: (!row.is_empty()).then(|| Value::new(row.as_bytes())),
+            facts: Default::default(),
+            fence: None,
+        };
         Arc::new(writer).update([(key(id), update)].into(), &WriteOptions::default()).await
     }
 }

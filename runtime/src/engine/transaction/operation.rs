@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::store::Postponed;
 use crate::memory::FillGuard;
-use crate::model::CacheSpec;
+use crate::model::{CacheSpec, Facts};
 
 /// One postponed change. Its fields are a stored format.
 #[derive(Serialize, Deserialize)]
@@ -24,6 +24,8 @@ pub enum Action {
         value_base64: Option<String>,
         intent: Option<String>,
         is_for_origin: bool,
+        #[serde(default)]
+        facts: Facts,
     },
     Entry {
         key: String,

@@ -61,13 +61,14 @@ impl CommitPlan {
         };
         let step = match action {
             _ if !has_same_layout => Step::clear(&cache.tiers),
-            Action::Update { key, value_base64, intent, .. }
+            Action::Update { key, value_base64, intent, facts, .. }
                 if standing == Standing::Open && was_for_origin == has_origin_writes =>
             {
                 let bytes = value_base64.and_then(|text| BASE64_STANDARD.decode(text).ok());
                 let shared_fence = intent.and_then(|intent| intent.parse().ok()).map(Fence::Shared);
                 let update = Update {
                     value: bytes.map(|bytes| Value::new(&bytes)),
+                    facts,
                     fence: guard.map(Fence::Local).or(shared_fence),
                 };
                 self.write(cache, Key::from_encoded(&key), update, keeps_dependents);

@@ -27,7 +27,8 @@ pub struct ChangeRouter {
 }
 
 impl ChangeRouter {
-    /// Writes or, with no bytes, removes each key. Of two changes to one key, the later counts.
+    /// Writes or, with no bytes, removes each key. Of two changes to one key, the later counts, unless the
+    /// policy is to compare them.
     /// If any is no value of this cache, none is made.
     pub async fn write(
         &self,
@@ -47,30 +48,41 @@ impl ChangeRouter {
                 "a write in a transaction cannot have a lifetime of its own".to_owned(),
             ));
         }
-        let keys: Vec<_> = changes.iter().map(|(key, _)| key.clone()).collect();
-        // In the order of their keys, so that two batches do not deadlock in a database.
-        let mut updates = BTreeMap::new();
+        let is_each_judged = cache.spec.hooks.sees_previous
+            && cache.settings.write == WriteMode::None
+            && options.transaction.is_none();
+        // A round has each key once, in the order of the keys, so that two batches do not deadlock in a database.
+        let (mut rounds, mut places, count) = (vec![BTreeMap::new()], Vec::new(), changes.len());
         for (index, (key, bytes)) in changes.into_iter().enumerate() {
             let value = cache
                 .rules
                 .check(bytes)
                 .await
-                .map_err(|error| if keys.len() > 1 { error.in_item(index) } else { error })?;
-            updates.insert(key, Update { value, fence: None });
+                .map_err(|error| if count > 1 { error.in_item(index) } else { error })?;
+            let round =
+                rounds.partition_point(|earlier| is_each_judged && earlier.contains_key(&key));
+            rounds.resize_with(rounds.len().max(round + 1), BTreeMap::new);
+            places.push((round, key.clone()));
+            rounds[round].insert(key, Update { value, facts: options.facts.clone(), fence: None });
             tokio::task::consume_budget().await;
         }
-        let distinct: Vec<_> = updates.keys().cloned().collect();
-        let committed = match &options.transaction {
-            Some(name) => {
-                self.transactions
-                    .postpone_updates(name, cache, updates, options.keeps_dependents)
-                    .await?
-            }
-            None => cache.writer.update(updates, options).await?,
-        };
-        let outcomes = keys
+        let mut made = places.clone();
+        made.sort_unstable();
+        made.dedup();
+        let mut committed = Committed::of(Vec::new());
+        for updates in rounds {
+            committed = committed.and(match &options.transaction {
+                Some(name) => {
+                    self.transactions
+                        .postpone_updates(name, cache, updates, options.keeps_dependents)
+                        .await?
+                }
+                None => cache.writer.update(updates, options).await?,
+            });
+        }
+        let outcomes = places
             .iter()
-            .filter_map(|key| committed.outcomes.get(distinct.binary_search(key).ok()?).copied())
+            .filter_map(|place| committed.outcomes.get(made.binary_search(place).ok()?).copied())
             .collect();
         Ok(Committed { outcomes, ..committed })
     }

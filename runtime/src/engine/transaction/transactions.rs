@@ -161,7 +161,7 @@ impl Transactions {
         let fenced = if is_for_origin { Vec::new() } else { updates.keys().cloned().collect() };
         let mut fences = cache.writer.fence_all(fenced).await.into_iter();
         let (mut marks, mut operations) = (Vec::new(), Vec::new());
-        for (key, Update { value, .. }) in updates {
+        for (key, Update { value, facts, .. }) in updates {
             let (intent, guard) = match fences.next() {
                 Some(Fence::Shared(intent)) => (Some(intent.to_string()), None),
                 Some(Fence::Local(guard)) => (None, Some(guard)),
@@ -172,6 +172,7 @@ impl Transactions {
                 value_base64: value.map(|value| BASE64_STANDARD.encode(value.bytes)),
                 intent,
                 is_for_origin,
+                facts,
             };
             marks.extend(self.marks_of(&cache.spec, &Selection::Entry(key), keeps_dependents));
             operations

@@ -27,6 +27,7 @@ const MAX_CONCURRENT_REPLACEMENTS: usize = 64;
 pub struct Update {
     /// None removes it.
     pub value: Option<Value>,
+    pub facts: Facts,
     pub fence: Option<Fence>,
 }
 
@@ -115,17 +116,16 @@ impl Writer {
                 .try_fold(Committed::of(Vec::new()), |all, one| Ok(all.and(one?)));
         }
         let (mut steps, mut records) = (Vec::new(), Vec::new());
-        for (key, Update { value, fence }) in updates {
+        for (key, Update { value, facts, fence }) in updates {
             let (step, record) = match value {
                 _ if let Some(outbox) = &self.tiers.outbox => {
-                    self.step_behind(outbox, key, value, &options.facts).await
+                    self.step_behind(outbox, key, value, facts).await
                 }
                 Some(_) => {
                     let test =
                         options.condition.map(|condition| Terms::If(self.rules.test(condition)));
                     let terms = fence.map(Terms::Confirmed).or(test);
-                    self.write_step(key, value, circumstances(options.facts.clone(), None), terms)
-                        .await
+                    self.write_step(key, value, circumstances(facts, None), terms).await
                 }
                 // The origin may well have a row still.
                 None => (Step::drop_entry(&self.tiers, key), None),
@@ -147,7 +147,7 @@ impl Writer {
     async fn replace(
         &self,
         key: Key,
-        Update { value, mut fence }: Update,
+        Update { value, facts, mut fence }: Update,
         options: &WriteOptions,
     ) -> Result<Committed, Error> {
         let (mut tries, drop_entry) =
@@ -179,7 +179,7 @@ impl Writer {
                 .write_step(
                     key.clone(),
                     value.clone(),
-                    circumstances(options.facts.clone(), previous),
+                    circumstances(facts.clone(), previous),
                     terms,
                 )
                 .await;
@@ -366,10 +366,10 @@ impl Writer {
         outbox: &Outbox,
         key: Key,
         value: Option<Value>,
-        facts: &Facts,
+        facts: Facts,
     ) -> (Step, Option<Traffic>) {
         let bytes = value.as_ref().map(|value| value.bytes.clone());
-        let circumstances = circumstances(facts.clone(), self.previous(&key).await);
+        let circumstances = circumstances(facts, self.previous(&key).await);
         let (mut step, record) = self.write_step(key, value, circumstances, None).await;
         if let Step::Write { key, entry, terms, .. } = &mut step {
             let id = entry.as_ref().map_or_else(|| EntryId(random_u64()), |entry| entry.id);
