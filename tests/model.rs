@@ -167,6 +167,9 @@ impl Run {
             (reply.status == 200).then(|| reply.json()),
             self.model.unexpired(key).map(|entry| entry.value.clone())
         );
+        // Past the longest pause for a failing origin, which the model does not have.
+        self.world.clock.advance(seconds(10));
+        self.model.now += 10;
     }
 
     async fn take_lease(&mut self, client: &Client, key: Key, value: Value) {

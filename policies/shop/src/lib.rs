@@ -20,7 +20,8 @@ pub struct Price {
 fn shop() -> Policy {
     let cards = ProductCard::cache()
         .load_in_background(|card| json!({"id": card.id, "placeholder": true}))
-        .store_result_if(|_, card| !card.is_null());
+        // A predicate would also keep an absence out, and a missing card would stay a placeholder.
+        .decide(|new| Decision::store_if(!new.value.is_null()));
     let prices = Price::cache()
         .refresh_in_background_if(|price, entry| max_age(price).is_some_and(|max| entry.age > max))
         .tags(|_, price| price.get("tags").unwrap_or_default());
@@ -40,7 +41,7 @@ mod tests {
         let (shop, key) = (shop(), ProductCard { id: "mug".into() });
         let cards = shop.rules::<ProductCard>();
         assert_eq!(cards.fallback_for(&key, None), Some(json!({"id": "mug", "placeholder": true})));
-        assert!(!cards.stores(&key, &json!(null)));
+        assert_eq!(cards.judge(&key, json!(null), Facts::load()).decision.action, Action::Skip);
     }
 
     #[test]
