@@ -16,6 +16,7 @@ on_every_backend!(
     unchanged_headlines_live_twice_as_long,
     a_token_expires_when_it_says,
     only_a_slow_report_is_stored,
+    the_slowest_report_is_the_last_to_be_evicted,
     a_route_is_one_key_in_either_order,
     a_profile_has_its_own_refresh_rule,
 );
@@ -188,6 +189,20 @@ async fn only_a_slow_report_is_stored(backend: Backend) {
     assert_contains(read.await.unwrap().cache_status(), "stored");
     assert!(other.has(&REPORT.replace("0a1b2c3d", "0A1B2C3D")).await);
     other.get("report?id=junk").await.assert_problem(400, "UUID");
+}
+
+async fn the_slowest_report_is_the_last_to_be_evicted(backend: Backend) {
+    let world =
+        World::on(Site::new(backend, &["news"], "caches.report.max_entries = 10").await).await;
+    let key = |number: u32| format!("report?id={number:08x}-0000-4000-8000-000000000000");
+    for number in 0..60 {
+        let took = if number == 5 { "20s" } else { "100ms" };
+        world.with("larder-load-time", took).set(&key(number), "1").await;
+    }
+    for (number, is_in_memory) in [(5, true), (20, false)] {
+        let reply = world.with("cache-control", "only-if-cached").get(&key(number)).await;
+        assert_eq!(reply.cache_status().ends_with("detail=memory"), is_in_memory, "{number}");
+    }
 }
 
 async fn a_route_is_one_key_in_either_order(backend: Backend) {
