@@ -195,3 +195,10 @@ async fn a_recording_carries_load_times_and_headers_to_a_simulation() {
     let result = run(&mut shell(world.site.folder(), simulate)).await.json()[0].take();
     assert_eq!([&result["origin_seconds"], &result["saved_seconds"]], [4.0, 2.0], "{}", recorded());
 }
+
+#[tokio::test]
+async fn a_module_that_calls_javascript_is_refused_with_the_cure() {
+    let world = World::with_modules(&[], "").await;
+    world.install("javascript_import", "dated").await;
+    assert_contains(&world.error_of("dated.wasm").await.unwrap(), "default-features = false");
+}

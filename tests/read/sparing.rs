@@ -160,3 +160,16 @@ async fn a_group_and_a_partition_each_bound_their_loads() {
     world.origin.flow();
     assert!(join_all(reads).await.into_iter().all(|read| read.unwrap().status == 200));
 }
+
+#[tokio::test]
+async fn brotli_and_zstd_are_read_too() {
+    let world = World::start(Backend::Memory, "").await;
+    // One uncompressed meta-block of one byte, and an empty last one.
+    let brotli = vec![0x0b, 0x00, 0x80, b'1', 0x03];
+    let zstd = zstd::encode_all(&b"1"[..], 1).unwrap();
+    for (key, coding, body) in [("song?id=1", "br", brotli), ("song?id=2", "zstd", zstd)] {
+        world.origin.set(key, body);
+        world.origin.set_headers(key, &[("content-encoding", coding)]);
+        assert_eq!(world.get(key).await.text(), "1", "{coding}");
+    }
+}
