@@ -10,11 +10,18 @@ import footprint
 import hits
 import pauses
 import preload
+import redis_cost
 import reload
 import replay
 import resp
 import shared_tier
 from figure import print_table
+
+
+def redis_tier(rounds: int) -> None:
+    figures = redis_cost.run(rounds)
+    shared_tier.run()
+    print_table([*figures, durability.writes_with_a_dependent()])
 
 
 def main() -> None:
@@ -51,8 +58,8 @@ def main() -> None:
     command.add_argument("--entries", type=int, default=1200, help="the size of the bounded run")
     command.set_defaults(run=lambda given: replay.run(given.trace, given.entries))
 
-    command = commands.add_parser("redis", help="hits, lag and invalidation with the Redis tier")
-    command.set_defaults(run=lambda _: shared_tier.run())
+    command = commands.add_parser("redis", help="what the Redis tier costs Redis, its lag, and invalidation")
+    command.set_defaults(run=lambda given: redis_tier(given.rounds))
 
     command = commands.add_parser("preload", help="a preloaded PostgreSQL table, and updates to it")
     command.set_defaults(run=lambda _: preload.run())

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
+from figure import Figure, print_table
 from postgres_server import postgres
 from redis_server import redis
 from servers import Larder, larder, scratch, verdict
@@ -16,7 +17,7 @@ SNAPSHOT_ROUNDS = 7
 ROW = json.dumps({"name": "A user", "role": "member"})
 
 
-def writes(cache: str, remark: str) -> None:
+def writes(cache: str, remark: str) -> Figure:
     settings = ("--appendonly", "yes")
     with postgres() as database, redis(*settings) as one, redis(*settings) as other:
         database.run("CREATE TABLE items (id integer PRIMARY KEY, email text, role text, name text)")
@@ -30,8 +31,12 @@ def writes(cache: str, remark: str) -> None:
             rates = [[each.measure(3).per_second for each in pair] for _ in range(ROUNDS)]
     ratio = median(fast / slow for fast, slow in rates)
     fast, slow = (median(column) for column in zip(*rates))
-    print(f"writes a second to {remark}: {fast:,.0f} behind, {slow:,.0f} through: {ratio:.1f} times", end="")
-    print(f"  target 5: {verdict(ratio >= 5)}")
+    print(f"writes a second to {remark}: {fast:,.0f} behind, {slow:,.0f} through: {ratio:.1f} times")
+    return Figure(f"Write-behind against write-through, for {remark}", ratio, 5)
+
+
+def writes_with_a_dependent() -> Figure:
+    return writes("users", "a cache with an index and a dependent")
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,6 @@ def snapshot(entries: int) -> float:
 
 
 def run() -> None:
-    writes("song", "a plain cache")
-    writes("users", "one with an index and a dependent")
+    print_table([writes("song", "a plain cache"), writes_with_a_dependent()])
     ratio = median(snapshot(1_000_000) / snapshot(100_000) for _ in range(SNAPSHOT_ROUNDS))
     print(f"ten times the entries: {ratio:.1f} times the time  target 12: {verdict(ratio <= 12)}")

@@ -26,8 +26,8 @@ class Redis:
         found = re.search(rf"^{label}(\d+)", self.ask("INFO", "everything"), re.MULTILINE)
         return int(found[1]) if found else 0
 
-    def scripts_run(self) -> int:
-        return self.figure("cmdstat_evalsha:calls=")
+    def round_trips(self) -> int:
+        return self.figure("cmdstat_evalsha:calls=") + self.figure("cmdstat_exec:calls=")
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""What the Redis tier costs, and how fast changes travel through it."""
+"""How fast changes travel through the Redis tier, and that memory hits and large invalidations are cheap."""
 
 import json
 import time
@@ -30,10 +30,10 @@ def memory_hits() -> None:
         print(f"Redis commands during {hits:,} hits: {busy:,}; in as long an idle time: {idle:,}")
 
         with larder(server.config) as cold:
-            before = server.scripts_run()
+            before = server.round_trips()
             for key in range(KEYS):
                 cold.ok("GET", f"{KV}{key}")
-            print(f"round trips for a Redis hit: {(server.scripts_run() - before) / KEYS:.2f}")
+            print(f"round trips for a Redis hit: {(server.round_trips() - before) / KEYS:.2f}")
 
 
 def visibility() -> None:

@@ -94,10 +94,11 @@ pub fn frames(data: &[u8]) {
 
 pub fn entries(data: &[u8]) {
     let (bytes, spec) = (Bytes::copy_from_slice(data), spec());
-    if let Some(Record { entry, .. }) = Record::parse(data, Bytes::new()) {
-        let line = format_meta(&entry, &[Region::all()]);
-        let again = Record::parse(format!("0 {line}").as_bytes(), Bytes::new()).unwrap();
-        assert_eq!(format_meta(&again.entry, &[Region::all()]), line);
+    if let Some(Record { entry, .. }) = Record::parse(data, Bytes::new(), Skew::default()) {
+        let line = format_meta(&entry, &[Region::all()], Skew::default());
+        let again =
+            Record::parse(format!("0 {line}").as_bytes(), Bytes::new(), Skew::default()).unwrap();
+        assert_eq!(format_meta(&again.entry, &[Region::all()], Skew::default()), line);
     }
     if let Some(rows) = decode_list(&bytes) {
         let values =

@@ -1,18 +1,32 @@
 //! Many nodes on one Redis. A and B are real processes, each behind a relay of its own.
 
+mod clocks;
+mod clusters;
 mod coherence;
+mod costs;
 mod foreign;
 mod layouts;
 mod losses;
+mod neighbours;
 mod outages;
+mod pressure;
 mod single_flight;
 mod storage;
 mod topologies;
+mod upgrade;
 
 use crate::support::*;
 
 const MEMORY: &str = "larder; hit; detail=memory";
 const REDIS: &str = "larder; hit; detail=redis";
+
+/// Writes `kv:PREFIX0`… as one pipeline, and returns the replies that are not `OK`.
+async fn set_all(port: &mut Resp, prefix: &str, count: usize, value: &str) -> Vec<Value> {
+port.write(String::from_iter((0..count).map(|key| Resp::encode(&format!("SET kv:{prefix}{key} {value}"))))).await;
+port.replies(count).await.into_iter().filter(|reply| reply != "OK").collect()
+}
+
+fn tags(numbers: std::ops::Range<usize>) -> Value { numbers.map(|tag| json!({"tag": format!("t{tag}")})).collect() }
 
 struct Pair {
     a: Process,

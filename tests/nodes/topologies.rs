@@ -1,51 +1,6 @@
-//! Cluster, Sentinel, logins and TLS.
+//! Sentinel, logins and TLS.
 
 use super::*;
-
-#[tokio::test]
-async fn a_cluster_spreads_entries_and_a_moved_slot_is_followed() {
-    let site = Site::new(Backend::Cluster, &["kv"], "").await;
-    let (a, b) = (Process::on(&site).await, Process::on(&site).await);
-    let servers = &site.redis().servers;
-    let keys = || (0..64).map(|key| format!("kv?key={key}"));
-    for key in keys() {
-        a.set(&key, "1").await;
-        b.until_in_memory(&key, "1").await;
-    }
-    assert!(
-        servers
-            .iter()
-            .all(|server| !ask::<Vec<String>>(server, "KEYS *:value:*").unwrap().is_empty())
-    );
-
-    let slot: u16 =
-        site.redis().ask(&format!("CLUSTER KEYSLOT {}", site.redis().keys("*:value:*")[0]));
-    let [from, to] = [0, 1].map(|index| ask::<String>(&servers[index], "CLUSTER MYID").unwrap());
-    ask::<()>(&servers[1], &format!("CLUSTER SETSLOT {slot} IMPORTING {from}")).unwrap();
-    site.redis().ask::<()>(&format!("CLUSTER SETSLOT {slot} MIGRATING {to}"));
-    let moving =
-        site.redis().ask::<Vec<String>>(&format!("CLUSTER GETKEYSINSLOT {slot} 1000")).join(" ");
-    site.redis().ask::<()>(&format!("MIGRATE 127.0.0.1 {}  0 5000 KEYS {moving}", servers[1].port));
-    for index in [1, 0, 2] {
-        ask::<()>(&servers[index], &format!("CLUSTER SETSLOT {slot} NODE {to}")).unwrap();
-    }
-    for key in keys() {
-        until("the write is taken", async || a.put(&key, "2").await.status == 200).await;
-        b.until_in_memory(&key, "2").await;
-    }
-
-    let legacy = |key| {
-        servers
-            .iter()
-            .filter(move |server| ask::<()>(server, &format!("SET old:{key} 1")).is_ok())
-            .count()
-    };
-    assert_eq!((0..20).map(legacy).sum::<usize>(), 20);
-    a.invalidate(json!({"raw_family": "old"})).await;
-    assert!(
-        servers.iter().all(|server| ask::<Vec<String>>(server, "KEYS old:*").unwrap().is_empty())
-    );
-}
 
 #[tokio::test]
 async fn nodes_stay_coherent_and_warm_when_the_master_dies() {
@@ -113,4 +68,49 @@ async fn tls_is_used_and_its_certificate_checked() {
     site.write_config(&format!("{url}ca_file = '{file}'"));
     Process::on(&site).await.set("kv?key=a", "1").await;
     assert_eq!(Process::on(&site).await.get("kv?key=a").await.cache_status(), REDIS);
+}
+
+#[tokio::test]
+async fn a_sentinel_that_was_only_learnt_of_takes_over_from_the_one_that_was_named() {
+    let mut site = Site::new(Backend::Sentinel, &["kv"], "").await;
+    let node = Process::on(&site).await;
+    site.redis_mut().add_sentinel().await;
+    let asked = |server| ask::<String>(server, "INFO stats").unwrap().split_once("total_commands_processed:").unwrap().1.lines().next().unwrap().parse::<u64>().unwrap();
+    let before = asked(&site.redis().servers[2]);
+    until("the node has asked again", async || asked(&site.redis().servers[2]) > before + 300).await;
+    site.redis_mut().servers.remove(2);
+    site.redis().fail_over().await;
+    site.redis_mut().servers[0].kill();
+    until("a write is taken again", async || node.put("kv?key=a", "1").await.status == 200).await;
+}
+
+#[tokio::test]
+async fn a_client_certificate_is_shown_to_a_redis_that_demands_one() {
+    let (certificate, port) = (Certificate::new(), free_port());
+    let (file, key) = (certificate.file.display(), certificate.key.display());
+    let _redis = Redis::single(&format!("tls-port {port}\ntls-cert-file {file}\ntls-key-file {key}\ntls-ca-cert-file {file}")).await;
+    let url = format!("[redis]\nurl = 'rediss://127.0.0.1:{port}'\nca_file = '{file}'\n");
+    let site = Site::new(Backend::Memory, &["kv"], &url).await;
+    let anonymous = Process::on(&site).await;
+    anonymous.until_logged("set `redis.cert_file`").await;
+    for (settings, why) in [
+        (format!("cert_file = '{file}'"), "needs both"),
+        (format!("cert_file = '{key}'\nkey_file = '{key}'"), "`redis.cert_file`"),
+        (format!("cert_file = '{file}'\nkey_file = 'missing.pem'"), "`redis.key_file`"),
+    ] {
+        site.write_config(&format!("{url}{settings}"));
+        assert_contains(&Process::refusal(&mut Process::command(site.folder())).await, why);
+    }
+    site.write_config(&format!("{url}cert_file = '{file}'\nkey_file = '{key}'"));
+    Process::on(&site).await.set("kv?key=a", "1").await;
+}
+
+#[tokio::test]
+async fn a_unix_socket_is_used() {
+    let folder = tempfile::tempdir().unwrap();
+    let socket = folder.path().join("redis.sock");
+    let redis = Redis::single(&format!("unixsocket {}", socket.display())).await;
+    let site = Site::new(Backend::Memory, &["kv"], &format!("redis.url = 'unix://{}'", socket.display())).await;
+    Process::on(&site).await.set("kv?key=a", "1").await;
+    assert_eq!(redis.keys("*:value:*").len(), 1);
 }

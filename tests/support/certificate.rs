@@ -1,4 +1,4 @@
-//! A self-signed certificate for 127.0.0.1.
+//! A self-signed certificate.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -12,12 +12,15 @@ pub struct Certificate {
 }
 
 impl Certificate {
-    pub fn new() -> Self {
+    /// For 127.0.0.1.
+pub fn new() -> Self { Self::naming("IP:127.0.0.1") }
+
+pub fn naming(name: &str) -> Self {
         let folder = TempDir::new().unwrap();
         let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=test \
-            -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE -keyout key.pem -out certificate.pem";
+             -addext basicConstraints=CA:FALSE -keyout key.pem -out certificate.pem";
         let made = Command::new("openssl")
-            .args(request.split_whitespace())
+            .args(request.split_whitespace()).args(["-addext", &format!("subjectAltName={name}")])
             .current_dir(&folder)
             .output()
             .unwrap();

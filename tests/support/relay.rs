@@ -14,7 +14,9 @@ pub enum Flow {
     Open,
     /// As over a long distance.
     Slow,
-    /// Bytes wait in both directions, and nothing is closed.
+    /// 100 Mbit/s in each direction.
+Narrow,
+/// Bytes wait in both directions, and nothing is closed.
     Silent,
     /// Requests get through, and their replies wait.
     RepliesHeld,
@@ -100,10 +102,10 @@ async fn carry(
         from_client,
         to_server,
         flow.clone(),
-        &[Flow::Open, Flow::Slow, Flow::RepliesHeld],
+        &[Flow::Open, Flow::Slow, Flow::Narrow, Flow::RepliesHeld],
         &received,
     );
-    let replies = pass(from_server, to_client, flow.clone(), &[Flow::Open, Flow::Slow], &received);
+    let replies = pass(from_server, to_client, flow.clone(), &[Flow::Open, Flow::Slow, Flow::Narrow], &received);
     tokio::select! {
         ended = requests => ended,
         ended = replies => ended,
@@ -125,9 +127,8 @@ async fn pass(
         if flow.wait_for(|flow| when.contains(flow)).await.is_err() || size == 0 {
             return Ok(());
         }
-        if *flow.borrow() == Flow::Slow {
-            tokio::time::sleep(super::millis(20)).await;
-        }
+        let delay = match *flow.borrow() { Flow::Slow => 20_000, Flow::Narrow => size as u64 * 8 / 100, _ => 0 };
+if delay > 0 { tokio::time::sleep(std::time::Duration::from_micros(delay)).await; }
         to.write_all(&buffer[..size]).await?;
     }
 }

@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::typed::{FromSetting, Typed, get};
 use super::units::{Name, Period};
-use crate::model::{OnOutage, RedisServers, RedisSpec, Secret};
+use crate::model::{MAX_SHARDS, OnOutage, RedisServers, RedisSpec, Secret, TlsFiles, USUAL_SHARDS};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -17,7 +17,10 @@ pub struct RedisTable {
     cluster: Option<Vec<Typed<RedisUrl>>>,
     sentinel: Option<SentinelTable>,
     ca_file: Option<Typed<PathBuf>>,
+    cert_file: Option<Typed<PathBuf>>,
+    key_file: Option<Typed<PathBuf>>,
     namespace: Option<Typed<Name>>,
+    shards: Option<Typed<ShardCount>>,
     max_lag: Option<Typed<Period>>,
     timeout: Option<Typed<Period>>,
     on_outage: Option<Typed<OnOutage>>,
@@ -63,8 +66,15 @@ impl RedisTable {
         let period = |setting, seconds| {
             get(setting).map_or(Duration::from_secs(seconds), |Period(period)| period)
         };
+        let identity = match (get(self.cert_file), get(self.key_file)) {
+(None, None) => None,
+(Some(certificate), Some(key)) => Some(TlsFiles { certificate: folder.join(certificate), key: folder.join(key) }),
+_ => return Err("a client certificate needs both `redis.cert_file` and `redis.key_file`; they may name one file".to_owned()),
+};
         Ok(Some(RedisSpec {
             servers,
+            identity,
+            shards: get(self.shards).map_or(USUAL_SHARDS, |ShardCount(count)| count),
             ca_file: get(self.ca_file).map(|file| folder.join(file)),
             namespace: get(self.namespace).map_or_else(|| "larder".to_owned(), |name| name.0),
             max_lag: period(self.max_lag, 1),
@@ -99,6 +109,18 @@ fn urls(list: Vec<Typed<RedisUrl>>, key: &str) -> Result<Vec<Secret>, String> {
         return Err(format!("`{key}` is empty; name at least one server"));
     }
     Ok(list.into_iter().map(|Typed(RedisUrl(url))| url).collect())
+}
+
+#[derive(Debug)]
+struct ShardCount(usize);
+
+impl FromSetting for ShardCount {
+    const EXPECTED: &'static str = "a whole number from 1 to 256";
+
+    fn from_setting(text: &str) -> Result<Self, String> {
+        let count = text.trim().parse().ok().filter(|count| (1..=MAX_SHARDS).contains(count));
+        count.map(Self).ok_or_else(|| format!("`{text}` is not {}", Self::EXPECTED))
+    }
 }
 
 #[derive(Debug)]

@@ -40,13 +40,13 @@ pub use self::rules::{Explanation, Lookup, Priority, Rules, Scan, Scenario};
 pub use self::stats::{BOUNDS, Event, Histogram, Recorded, Recording, Traffic};
 pub use self::supervisor::Supervisor;
 pub use self::sync::Feed;
-use self::sync::{Follower, keep_sweeping};
+use self::sync::{Edits, Follower, follow_system_time, keep_sweeping};
 pub use self::tiers::{CURSOR_BITS, WORK_PER_ROW, list_keys};
 pub use self::transaction::owned;
 use self::transaction::{ChangeRouter, Transactions};
 use self::workers::WriteBehind;
 pub use self::workers::{Resolution, SetAside};
-pub use self::write::{OwnWrite, WriteOptions};
+pub use self::write::{Overlap, OwnWrite, WriteOptions};
 use crate::config::{NodeConfig, Occasion, Sources};
 pub use crate::model::given;
 pub use crate::policy::{INSTEAD_OF_A_CLOCK, NO_CLOCK};
@@ -97,8 +97,14 @@ impl Engine {
                 catalog: catalog.clone(),
                 replay: node.replay.clone(),
                 leases: node.leases.clone(),
+                edits: Arc::new(Edits::new(catalog.clone())),
             };
             follower.start(redis).await?;
+        } else {
+            let clock = context.clock.clone();
+            context.supervise("following the system's clock", move || {
+                follow_system_time(clock.clone())
+            });
         }
         let transactions = Arc::new(Transactions::new(
             context.clone(),
@@ -188,7 +194,7 @@ impl Engine {
     /// Returns once this node reflects the changes up to `position`.
     pub async fn catch_up(&self, position: &Position) -> Result<(), Error> {
         match &self.node.redis {
-            Some(redis) => Ok(redis.catch_up(position).await?),
+            Some(redis) => Ok(redis.log.catch_up(position).await?),
             None => Ok(()),
         }
     }
@@ -204,7 +210,7 @@ impl Engine {
 
     /// For how long this node may have been missing the others' changes.
     pub fn lag(&self) -> Option<Duration> {
-        self.node.redis.as_ref()?.lag()
+        self.node.redis.as_ref()?.log.lag()
     }
 
     /// The size of this node's copies of the writes that it has not yet seen flushed.

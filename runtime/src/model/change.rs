@@ -3,10 +3,14 @@
 use std::fmt;
 use std::str::FromStr;
 
+use smallvec::SmallVec;
+
 use super::Strength;
 
-/// The log is this many logs, each with its own order. Stored data depends on the number.
-pub const SHARDS: usize = 16;
+/// The log is one log for each shard, each with its own order. Stored data depends on this number.
+pub const USUAL_SHARDS: usize = 16;
+/// An entry in memory has one byte for its shard.
+pub const MAX_SHARDS: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
@@ -25,28 +29,53 @@ impl Change {
 
 /// A serial in each shard's log, or zero. As text: `3.61a2b7c0d41e9-12.61a2b7c0d4a03`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Position(pub [u64; SHARDS]);
+pub struct Position(SmallVec<[u64; USUAL_SHARDS]>);
 
 impl Position {
     pub fn at(shard: usize, serial: u64) -> Self {
         let mut position = Self::default();
-        position.0[shard] = serial;
+        position.advance(shard, serial);
         position
     }
 
+    pub fn serial(&self, shard: usize) -> u64 {
+        self.0.get(shard).copied().unwrap_or_default()
+    }
+
+    /// The shards that it has a serial in, each with that.
+    pub fn serials(&self) -> impl Iterator<Item = (usize, u64)> {
+        self.0.iter().copied().enumerate().filter(|&(_, serial)| serial > 0)
+    }
+
     pub fn includes(&self, other: &Self) -> bool {
-        self.0.iter().zip(other.0).all(|(&own, other)| own >= other)
+        other.serials().all(|(shard, serial)| self.serial(shard) >= serial)
+    }
+
+    pub fn advance(&mut self, shard: usize, serial: u64) {
+        if serial > self.serial(shard) {
+            self.0.resize(self.0.len().max(shard + 1), 0);
+            self.0[shard] = serial;
+        }
     }
 
     pub fn advance_to(&mut self, other: &Self) {
-        self.0.iter_mut().zip(other.0).for_each(|(own, other)| *own = other.max(*own));
+        other.serials().for_each(|(shard, serial)| self.advance(shard, serial));
+    }
+}
+
+/// From each shard's serial, in order.
+impl FromIterator<u64> for Position {
+    fn from_iter<I: IntoIterator<Item = u64>>(serials: I) -> Self {
+        let mut position = Self::default();
+        serials.into_iter().enumerate().for_each(|(shard, serial)| position.advance(shard, serial));
+        position
     }
 }
 
 impl fmt::Display for Position {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "0.{:x}", self.0[0])?;
-        let mut later = self.0.iter().enumerate().skip(1).filter(|&(_, &serial)| serial > 0);
+        write!(formatter, "0.{:x}", self.serial(0))?;
+        let mut later = self.serials().filter(|&(shard, _)| shard > 0);
         later.try_for_each(|(shard, serial)| write!(formatter, "-{shard}.{serial:x}"))
     }
 }
@@ -59,8 +88,8 @@ impl FromStr for Position {
         let mut position = Self::default();
         for pair in text.split(['-', ',']) {
             let (shard, serial) = pair.trim().split_once('.').ok_or(())?;
-            let own = position.0.get_mut(shard.parse::<usize>().map_err(drop)?).ok_or(())?;
-            *own = u64::from_str_radix(serial, 16).map_err(drop)?.max(*own);
+            let shard = shard.parse().ok().filter(|&shard| shard < MAX_SHARDS).ok_or(())?;
+            position.advance(shard, u64::from_str_radix(serial, 16).map_err(drop)?);
         }
         Ok(position)
     }

@@ -83,6 +83,10 @@ impl Unavailable {
         Self { why: why.into(), is_refusal: false }
     }
 
+    pub(crate) fn full() -> Self {
+        Self::new("it is at its `maxmemory`, so the write was not taken")
+    }
+
     pub(crate) fn refused(why: &str) -> Self {
         Self { why: why.into(), is_refusal: true }
     }

@@ -135,7 +135,7 @@ pub struct Notes {
     pub stale_on_failure: Option<Duration>,
     pub stale_on_timeout: Option<Duration>,
     pub cost: Cost,
-    /// The policy's deadline, which no caller's lifetime passes.
+    /// The policy's deadline, in the shared time, which no caller's lifetime passes.
     pub latest: Option<Timestamp>,
     /// The origin's, where it has sent a validator.
     pub headers: Headers,

@@ -80,6 +80,16 @@ impl Life {
         self.expires
     }
 
+    /// The same life on another clock.
+    pub fn shifted(&self, shift: impl Fn(Timestamp) -> Timestamp) -> Self {
+        Self {
+            written: shift(self.written),
+            expires: shift(self.expires),
+            deadline: shift(self.deadline),
+            ..*self
+        }
+    }
+
     /// Gives it another end, which is also its deadline.
     pub fn set_expires(&mut self, expires: Timestamp) {
         (self.expires, self.deadline) = (expires, expires);

@@ -30,8 +30,8 @@ mod url;
 mod value;
 
 pub use binding::{GivenPart, STORED, given, given_json};
-pub use change::{Change, ClaimId, Position, SHARDS, random_u64};
-pub use clock::{Clock, LONGEST, Timestamp};
+pub use change::{Change, ClaimId, MAX_SHARDS, Position, USUAL_SHARDS, random_u64};
+pub use clock::{Clock, LONGEST, Skew, Timestamp};
 pub use columns::{Columns, Merged, Repeats, RowVersions, VersionedWrite, is_fragment};
 pub use condition::{Condition, Test};
 pub use entry::{Aliases, Entry};

@@ -4,11 +4,16 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::TlsFiles;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct RedisSpec {
     pub servers: RedisServers,
     pub ca_file: Option<PathBuf>,
+    /// For a Redis that demands a client certificate.
+    pub identity: Option<TlsFiles>,
     pub namespace: String,
+    pub shards: usize,
     pub max_lag: Duration,
     pub timeout: Duration,
     pub on_outage: OnOutage,

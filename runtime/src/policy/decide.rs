@@ -8,7 +8,7 @@ use super::bindings::{extended, wit};
 use super::hooks::{Policy, parts};
 use crate::model::{
     CacheSpec, Cause, Cost, Entry, Facts, Hook, HookError, Key, LONGEST, LoadError, Notes, Region,
-    Timestamp, Value, ValueKind,
+    Skew, Timestamp, Value, ValueKind,
 };
 
 const MAX_TAGS: usize = 256;
@@ -48,6 +48,7 @@ pub struct Admission {
 /// A hit, as a refresh hook sees it.
 #[derive(Clone, Copy)]
 pub struct Hit {
+    /// In the shared time.
     pub now: Timestamp,
     pub age: Duration,
     pub hits: u64,
@@ -67,7 +68,7 @@ impl Policy {
         cache: &CacheSpec,
         key: &Key,
         value: Option<&Value>,
-        now: Timestamp,
+        (now, skew): (Timestamp, Skew),
         circumstances: &Circumstances,
     ) -> Result<Admission, HookError> {
         let (key, bytes) = (parts(cache, key), value.map(|value| value.bytes.to_vec()));
@@ -81,7 +82,7 @@ impl Policy {
         let decision = self.call(cache, Hook::Store, size, |exports, store| {
             match (&exports.extended, &bytes) {
                 (Some(hooks), _) => {
-                    let facts = facts(cache, now, circumstances);
+                    let facts = facts(cache, skew.outward(now), circumstances);
                     hooks.call_decide(
                         store,
                         cache.index,
@@ -112,7 +113,13 @@ impl Policy {
                 }
             }
         })?;
-        self.checked(cache, decision, now).map_err(|why| self.failure(cache, Hook::Store, why))
+        let admission = self
+            .checked(cache, decision, skew.outward(now))
+            .map_err(|why| self.failure(cache, Hook::Store, why))?;
+        Ok(Admission {
+            deadline: admission.deadline.map(|deadline| skew.inward(deadline)),
+            ..admission
+        })
     }
 
     fn checked(

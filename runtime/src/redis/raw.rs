@@ -1,78 +1,92 @@
 //! Deleting other programs' keys, for applications that are moving their caches to Larder.
 
-use redis::aio::MultiplexedConnection;
-use redis::{ErrorKind, RedisResult, ServerErrorKind, cmd, pipe};
+use std::sync::Arc;
+use std::time::Duration;
 
-use super::Redis;
-use super::link::explain;
-use super::topology::within;
+use redis::{RedisResult, cmd, pipe};
+
+use super::net::{Connection, Patience, explain, is_redirect};
+use super::shards::Shards;
 use crate::model::{Error, RawTarget, Unavailable};
 
 const SCAN_STEP: usize = 1000;
 
-impl Redis {
-    pub fn check_raw(&self, target: &RawTarget) -> Result<(), Error> {
+/// The keys outside Larder's namespace.
+pub struct RawKeys {
+    shards: Arc<Shards>,
+}
+
+impl RawKeys {
+    pub(super) fn new(shards: Arc<Shards>) -> Self {
+        Self { shards }
+    }
+
+    pub fn check(&self, target: &RawTarget) -> Result<(), Error> {
         let name = target.name();
-        if name.is_empty() || self.names.is_own(name) {
+        if name.is_empty() || self.shards.names.is_own(name) {
             let rule = "a raw target names another program's keys; it cannot be empty, or in Larder's namespace";
             return Err(Error::BadRequest(rule.to_owned()));
         }
         Ok(())
     }
 
-    pub async fn delete_raw(&self, targets: &[RawTarget]) -> Result<(), Unavailable> {
-        for mut master in self.masters().await? {
+    pub async fn delete(&self, targets: &[RawTarget]) -> Result<(), Unavailable> {
+        let shards = &self.shards;
+        let mut sessions = Vec::new();
+        if shards.topology.is_cluster() {
+            for master in shards.topology.masters().await.map_err(|failure| explain(&failure))? {
+                sessions
+                    .push(shards.session_with(master).await.map_err(|failure| explain(&failure))?);
+            }
+        } else {
+            sessions.push(shards.link(0).session(Patience::Brief).await?);
+        }
+        for session in sessions {
             for target in targets {
-                self.delete_on(&mut master, target).await.map_err(|failure| explain(&failure))?;
+                self.delete_on(&session.connection, target)
+                    .await
+                    .map_err(|failure| explain(&failure))?;
             }
         }
         Ok(())
     }
 
-    async fn masters(&self) -> Result<Vec<MultiplexedConnection>, Unavailable> {
-        if !self.topology.is_cluster() {
-            return Ok(vec![self.link(0).session(self.spec.timeout).await?.connection()]);
-        }
-        let mut connections = Vec::new();
-        for master in self.topology.masters().await.map_err(|failure| explain(&failure))? {
-            let connection = self.topology.connect(&master, |_| Ok::<_, ()>(())).await;
-            connections.push(connection.map_err(|failure| explain(&failure))?);
-        }
-        Ok(connections)
-    }
-
-    async fn delete_on(
-        &self,
-        master: &mut MultiplexedConnection,
-        target: &RawTarget,
-    ) -> RedisResult<()> {
-        let name = target.name();
-        match within(self.spec.timeout, cmd("UNLINK").arg(name).exec_async(master)).await {
-            // The key is another master's, which gets its turn.
-            Err(moved)
-                if moved.kind() == ErrorKind::Server(ServerErrorKind::Moved)
-                    && self.topology.is_cluster() => {}
-            outcome => outcome?,
-        }
+    async fn delete_on(&self, master: &Connection, target: &RawTarget) -> RedisResult<()> {
+        self.unlink(master, &[target.name().into()]).await?;
         let RawTarget::Family(family) = target else { return Ok(()) };
         let pattern =
             family.chars().flat_map(|c| ['\\', c]).chain(":*".chars()).collect::<String>();
         let mut cursor = 0;
         loop {
-            let mut scan = cmd("SCAN");
-            scan.arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(SCAN_STEP);
-            let (next, keys): (u64, Vec<Vec<u8>>) =
-                within(self.spec.timeout, scan.query_async(master)).await?;
+            let (next, keys): (u64, Vec<Vec<u8>>) = master
+                .ask(cmd("SCAN").arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(SCAN_STEP))
+                .await?;
             if !keys.is_empty() {
-                // One by one, as they may be in different slots.
-                let mut deletions = pipe();
-                keys.iter().for_each(|key| _ = deletions.unlink(key));
-                within(self.spec.timeout, deletions.exec_async(master)).await?;
+                self.unlink(master, &keys).await?;
             }
             if next == 0 {
                 return Ok(());
             }
             cursor = next;
         }
+    }
+
+    /// One by one, as they may be in different slots. A key that is another master's is left for that one's turn.
+    async fn unlink(&self, master: &Connection, keys: &[Vec<u8>]) -> RedisResult<()> {
+        let (mut deletions, is_cluster) = (pipe(), self.shards.topology.is_cluster());
+        for key in keys {
+            if is_cluster {
+                // Reaches a key that has arrived here while the rest of its slot is still moving.
+                deletions.cmd("ASKING");
+            }
+            deletions.unlink(key);
+        }
+        let replies = master.ask_each(&deletions, Duration::ZERO).await?;
+        let mut failures = replies
+            .into_iter()
+            .rev()
+            .step_by(1 + usize::from(is_cluster))
+            .filter_map(|reply| reply.extract_error().err());
+        failures.find(|failure| !is_redirect(failure)).map_or(Ok(()), Err)
     }
 }

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use bytes::Bytes;
 
-use crate::model::{Entry, EntryId, Region, Timestamp};
+use crate::model::{Entry, EntryId, Region, Skew, Timestamp};
 
 const USUAL_LINE_SIZE: usize = 128;
 
@@ -17,10 +17,11 @@ pub struct Record {
 }
 
 /// `live|soft value|absent ID WRITTEN EXPIRES DEADLINE REGION... [NOTES]`. The script puts the stamp before it.
-pub fn format_meta(entry: &Entry, regions: &[Region]) -> String {
+pub fn format_meta(entry: &Entry, regions: &[Region], skew: Skew) -> String {
     let kind = if entry.value.is_some() { "value" } else { "absent" };
-    let (id, written, expires, deadline) =
-        (entry.id.0, entry.written().0, entry.expires().0, entry.deadline().0);
+    let [written, expires, deadline] =
+        [entry.written(), entry.expires(), entry.deadline()].map(|time| skew.outward(time).0);
+    let id = entry.id.0;
     let mut line = String::with_capacity(USUAL_LINE_SIZE);
     _ = write!(line, "live {kind} {id:x} {written} {expires} {deadline}");
     let line =
@@ -28,15 +29,22 @@ pub fn format_meta(entry: &Entry, regions: &[Region]) -> String {
     entry.notes.iter().fold(line, |line, notes| line + " " + &notes.to_word())
 }
 
+/// What a line is judged by.
+pub fn stamp_and_regions(line: &str) -> Option<(u64, impl Iterator<Item = &str>)> {
+    let mut words = line.split(' ');
+    let stamp = words.next()?.parse().ok()?;
+    Some((stamp, words.skip(6).filter(|word| !word.starts_with("note:"))))
+}
+
 pub fn list<'a>(regions: impl IntoIterator<Item = &'a Region>) -> String {
     regions.into_iter().map(Region::as_str).collect::<Vec<_>>().join(" ")
 }
 
 impl Record {
-    pub fn parse(meta: &[u8], bytes: Bytes) -> Option<Self> {
+    pub fn parse(meta: &[u8], bytes: Bytes, skew: Skew) -> Option<Self> {
         let mut words = str::from_utf8(meta).ok()?.split(' ').skip(1);
         let (freshness, kind, id) = (words.next()?, words.next()?, words.next()?);
-        let mut time = || words.next()?.parse().ok().map(Timestamp);
+        let mut time = || words.next()?.parse().ok().map(|time| skew.inward(Timestamp(time)));
         let (written, expires, deadline) = (time()?, time()?, time()?);
         let mut entry = Entry::of_words(words, written, expires);
         entry.id = EntryId(u64::from_str_radix(id, 16).ok()?);
@@ -55,13 +63,13 @@ mod tests {
     #[test]
     fn a_line_of_the_first_format_is_read() {
         let line = b"1797836400000001 soft value 2a 1000 9000 5000 all keys:3:* tag:brand%3A4";
-        let Record { entry, bytes } = Record::parse(line, "7".into()).unwrap();
+        let Record { entry, bytes } = Record::parse(line, "7".into(), Skew::default()).unwrap();
         assert_eq!(
             (entry.id.0, entry.written().0, entry.expires().0, entry.deadline().0),
             (42, 1000, 9000, 5000)
         );
         assert_eq!((&*entry.tags, bytes), (&[Region::tag("brand:4")][..], Some("7".into())));
         assert!(entry.is_soft_invalidated());
-        assert!(Record::parse(b"1 live value 2a 1000", Bytes::new()).is_none());
+        assert!(Record::parse(b"1 live value 2a 1000", Bytes::new(), Skew::default()).is_none());
     }
 }

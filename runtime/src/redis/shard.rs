@@ -3,17 +3,23 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::Names;
+use super::names::Names;
 use crate::model::Timestamp;
 
 /// A shard's key names, and how far this node has followed its log.
 pub struct Shard {
     pub index: usize,
+    /// The hash tag of its keys.
+    pub tag: String,
     pub state: String,
     pub head: String,
     pub log: String,
     /// What its exact values begin with.
     pub values: String,
+    /// Likewise, its tables' lines.
+    pub metas: String,
+    /// A key that never exists.
+    pub nothing: String,
     /// The newest serial seen in any reply. A shard that is behind it has been rolled back.
     known: AtomicU64,
     /// Memory reflects the log up to this serial.
@@ -23,11 +29,12 @@ pub struct Shard {
 }
 
 impl Shard {
-    pub fn new(index: usize, names: &Names) -> Self {
-        let [state, head, log, values] =
-            ["state", "head", "log", "value"].map(|kind| names.in_shard(kind, index));
+    pub fn new(index: usize, tag: String, names: &Names) -> Self {
+        let [state, head, log, values, metas, nothing] =
+            ["state", "head", "log", "value", "meta", "nothing"]
+                .map(|kind| names.tagged(kind, &tag));
         let [known, cursor, followed_at] = Default::default();
-        Self { index, state, head, log, values, known, cursor, followed_at }
+        Self { index, tag, state, head, log, values, metas, nothing, known, cursor, followed_at }
     }
 
     pub fn known(&self) -> u64 {

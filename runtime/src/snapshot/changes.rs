@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use foldhash::HashMap;
 
-use crate::model::{CacheSpec, Entry, EntryId, Key, Region, Selection, Timestamp};
+use crate::model::{CacheSpec, Entry, EntryId, Key, Region, Selection, Skew, Timestamp};
 
 /// Past this, all that is remembered is that everything may have changed.
 const MAX_CHANGES: usize = 1_000_000;
@@ -41,7 +41,14 @@ impl Outdated {
     }
 
     /// For an entry of a snapshot that `began` at that time. Either test would do if all clocks agreed.
-    pub fn covers(&self, cache: &CacheSpec, key: &Key, entry: &Entry, began: Timestamp) -> bool {
+    pub fn covers(
+        &self,
+        cache: &CacheSpec,
+        key: &Key,
+        entry: &Entry,
+        skew: Skew,
+        began: Timestamp,
+    ) -> bool {
         if self.is_empty() {
             return false;
         }
@@ -49,7 +56,7 @@ impl Outdated {
         let selections = regions.map(Selection::Region).chain([Selection::Entry(key.clone())]);
         let mut changes = selections.filter_map(|selection| self.0.get(&selection));
         changes.any(|&(time, wrote)| {
-            wrote != Some(entry.id) && (time >= entry.written() || time > began)
+            wrote != Some(entry.id) && (time >= skew.outward(entry.written()) || time > began)
         })
     }
 

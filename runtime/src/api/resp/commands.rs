@@ -34,6 +34,8 @@ pub struct Command {
 pub enum Turn {
     /// After all that is before it, and before all that is after it.
     Alone,
+    /// Likewise, except that it may overlap changes whose footprints it does not meet.
+    InOrder,
     /// Beside the reads around it.
     Beside,
     /// It ends or renews a lease, which a command before it may be waiting for.
@@ -69,7 +71,7 @@ const fn writing(
     keys: Keys,
     run: fn(Call) -> Outcome,
 ) -> Command {
-    Command { name, arity, turn: Turn::Alone, keys, handler: Handler::Engine(Rights::Write, run) }
+    Command { name, arity, turn: Turn::InOrder, keys, handler: Handler::Engine(Rights::Write, run) }
 }
 
 const fn session(

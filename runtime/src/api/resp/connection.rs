@@ -1,7 +1,5 @@
-//! One client's commands. Reads run side by side, anything else runs alone, and replies keep their order.
+//! One client's commands. Reads run side by side, and so do changes to different keys. Replies keep their order.
 
-use std::collections::VecDeque;
-use std::future::pending;
 use std::io;
 use std::sync::Arc;
 
@@ -12,16 +10,14 @@ use super::arguments::Arguments;
 use super::commands::{Command, Turn};
 use super::frame::Parser;
 use super::handshake::{Multi, Session};
-use super::outcome::Begun;
+use super::outcome::{Begun, Work};
+use super::owed::{Coming, Owed, Share};
 use super::refusal::Refusal;
 use super::reply::{Output, Reply};
 use super::{commands, frame};
 use crate::api::port::{Activity, Link, Phase, Wire};
 use crate::engine::{Engine, Present};
 use crate::model::Limits;
-
-/// The keys that one connection's unanswered commands may name.
-const WINDOW: usize = 128;
 
 pub struct Connection<'a> {
     engine: &'a Arc<Engine>,
@@ -33,19 +29,6 @@ pub struct Connection<'a> {
     owed: Owed,
     /// Shared by a run of commands that have all arrived, and are answered with no wait between them.
     present: Option<Present>,
-}
-
-/// The replies that wait for the first of them, each with its share of the window.
-#[derive(Default)]
-struct Owed {
-    replies: VecDeque<(Coming, usize)>,
-    weight: usize,
-}
-
-enum Coming {
-    Ready(Reply),
-    /// A task of its own, so that a client that stops reading holds up no load that others wait for.
-    Running(AbortOnDropHandle<Result<Reply, Refusal>>),
 }
 
 impl<'a> Connection<'a> {
@@ -76,7 +59,7 @@ impl<'a> Connection<'a> {
             if self.wire.input.len() > unread {
                 continue;
             }
-            if self.owed.replies.is_empty() && unread == 0 {
+            if self.owed.is_empty() && unread == 0 {
                 self.activity.enter(Phase::Idle);
                 if self.session.multi == Multi::Announced {
                     self.session.multi = Multi::None;
@@ -89,7 +72,7 @@ impl<'a> Connection<'a> {
                 () = self.activity.ending(), if unread == 0 => {}
             }
         }
-        self.pay_down_to(0).await?;
+        self.pay_until(Owed::is_empty).await?;
         self.wire.has_ended |= self.activity.is_ending();
         self.wire.close().await
     }
@@ -108,7 +91,10 @@ impl<'a> Connection<'a> {
                 Ok(false) => break,
                 Err(bad) => {
                     self.session.is_leaving = true;
-                    self.owe(Coming::Ready(self.session.refuse_frame(bad).into()), 1);
+                    self.owe(
+                        Coming::Ready(self.session.refuse_frame(bad).into()),
+                        Share::new(Turn::Beside, 1, 0),
+                    );
                     break;
                 }
             }
@@ -118,12 +104,20 @@ impl<'a> Connection<'a> {
             self.wire.output.borrow_room();
             if let Some(name) = self.parser.arguments.first() {
                 let command = commands::find(&self.wire.input[name.clone()]);
-                let (weight, room) = self.weigh(&command);
-                if self.owed.weight > room {
+                let turn = command.as_ref().map_or(Turn::Beside, |command| command.turn);
+                let mut share = Share::new(turn, self.parser.arguments.len() - 1, self.parser.end);
+                if !self.owed.is_empty() && !self.owed.admits(&share) {
                     self.present = None;
-                    self.pay_down_to(room).await?;
+                    self.pay_until(|owed| owed.admits(&share)).await?;
                 }
-                self.begin(command, weight);
+                match self.begin(command) {
+                    Begun::Written => {}
+                    Begun::Done(reply) => self.owe(Coming::Ready(reply), share),
+                    Begun::Working(work, footprint) => {
+                        share.footprint = footprint;
+                        self.start(work, share).await?;
+                    }
+                }
             }
             self.wire.input.consume(self.parser.end);
             self.parser.reset();
@@ -134,24 +128,13 @@ impl<'a> Connection<'a> {
         }
         self.present = None;
         // Once a command is named, its arguments may take as long as they keep coming.
-        if (has_begun_any || !self.parser.arguments.is_empty()) && self.owed.replies.is_empty() {
+        if (has_begun_any || !self.parser.arguments.is_empty()) && self.owed.is_empty() {
             self.activity.enter(Phase::Receiving);
         }
         Ok(())
     }
 
-    /// Its share of the window, and how much may be owed when it begins.
-    fn weigh(&self, command: &Result<&Command, Refusal>) -> (usize, usize) {
-        let keys = (self.parser.arguments.len() - 1).clamp(1, WINDOW);
-        let (weight, limit) = match command.as_ref().map_or(Turn::Beside, |command| command.turn) {
-            Turn::Alone => (WINDOW, WINDOW),
-            Turn::Beside => (keys, WINDOW),
-            Turn::AtOnce => (1, 4 * WINDOW),
-        };
-        (weight, limit - weight)
-    }
-
-    fn begin(&mut self, command: Result<&Command, Refusal>, weight: usize) {
+    fn begin(&mut self, command: Result<&Command, Refusal>) -> Begun {
         let arguments = Arguments::new(&self.wire.input, &self.parser);
         let present = self.present.take().unwrap_or_else(|| self.engine.present());
         let (start, output) = (self.wire.output.bytes.len(), &mut self.wire.output);
@@ -160,32 +143,34 @@ impl<'a> Connection<'a> {
         });
         self.wire.may_read_ahead = self.session.grant.is_some();
         self.present = matches!(begun, Ok(Begun::Written | Begun::Done(_))).then_some(present);
-        let coming = match begun {
-            Ok(Begun::Written) if self.owed.replies.is_empty() => return,
-            Ok(Begun::Written) => {
-                Coming::Ready(Reply::Encoded(self.wire.output.bytes.split_off(start)))
+        match begun {
+            Ok(Begun::Written) if !self.owed.is_empty() => {
+                Begun::Done(Reply::Encoded(self.wire.output.bytes.split_off(start)))
             }
-            Ok(Begun::Done(reply)) => Coming::Ready(reply),
-            Ok(Begun::Working(mut work)) => match (&mut work).now_or_never() {
-                Some(outcome) => Coming::Ready(outcome.unwrap_or_else(Reply::Error)),
-                None => Coming::Running(AbortOnDropHandle::new(tokio::spawn(work))),
-            },
-            Err(refusal) => Coming::Ready(refusal.into()),
+            begun => begun.unwrap_or_else(|refusal| Begun::Done(refusal.into())),
+        }
+    }
+
+    async fn start(&mut self, mut work: Work, share: Share) -> io::Result<()> {
+        if self.owed.holds_up(&share) {
+            self.pay_until(|owed| !owed.holds_up(&share)).await?;
+        }
+        let coming = match (&mut work).now_or_never() {
+            Some(outcome) => Coming::Ready(outcome.unwrap_or_else(Reply::Error)),
+            None => Coming::Running(AbortOnDropHandle::new(tokio::spawn(work))),
         };
-        self.owe(coming, weight);
+        self.owe(coming, share);
+        Ok(())
     }
 
     fn send(&mut self, reply: Reply) {
         Output { to: &mut self.wire.output, version: self.session.version }.push(reply);
     }
 
-    fn owe(&mut self, coming: Coming, weight: usize) {
+    fn owe(&mut self, coming: Coming, share: Share) {
         match coming {
-            Coming::Ready(reply) if self.owed.replies.is_empty() => self.send(reply),
-            coming => {
-                self.owed.weight += weight;
-                self.owed.replies.push_back((coming, weight));
-            }
+            Coming::Ready(reply) if self.owed.is_empty() => self.send(reply),
+            coming => self.owed.push(coming, share),
         }
     }
 
@@ -197,13 +182,13 @@ impl<'a> Connection<'a> {
         {
             self.send(reply);
         }
-        if self.owed.replies.is_empty() {
+        if self.owed.is_empty() {
             self.activity.enter(Phase::Receiving);
         }
     }
 
-    async fn pay_down_to(&mut self, weight: usize) -> io::Result<()> {
-        while self.owed.weight > weight {
+    async fn pay_until(&mut self, is_enough: impl Fn(&Owed) -> bool) -> io::Result<()> {
+        while !is_enough(&self.owed) {
             // The client may need an earlier reply, such as a lease, before a later one can come.
             self.wire.flush().await?;
             let reply = self.owed.next().await;
@@ -211,21 +196,5 @@ impl<'a> Connection<'a> {
         }
         self.activity.enter(Phase::Working);
         Ok(())
-    }
-}
-
-impl Owed {
-    /// It never completes while nothing is owed, and may be cancelled with nothing lost.
-    async fn next(&mut self) -> Reply {
-        let reply = match self.replies.front_mut() {
-            None => pending().await,
-            Some((Coming::Ready(reply), _)) => std::mem::replace(reply, Reply::Nil),
-            Some((Coming::Running(task), _)) => task
-                .await
-                .unwrap_or_else(|_| Err(Refusal::new("the command was cut short")))
-                .unwrap_or_else(Reply::Error),
-        };
-        self.weight -= self.replies.pop_front().map_or(0, |(_, weight)| weight);
-        reply
     }
 }

@@ -3,11 +3,13 @@
 mod arguments;
 mod commands;
 mod connection;
+mod footprint;
 mod frame;
 mod glob;
 mod handlers;
 mod handshake;
 mod outcome;
+mod owed;
 mod presence;
 mod refusal;
 mod reply;

@@ -2,6 +2,7 @@
 
 use futures_util::future::BoxFuture;
 
+use super::footprint::Footprint;
 use super::refusal::Refusal;
 use super::reply::Reply;
 
@@ -10,9 +11,11 @@ pub enum Begun {
     Done(Reply),
     /// Its reply is in the call's output.
     Written,
-    Working(BoxFuture<'static, Result<Reply, Refusal>>),
+    /// Not begun yet. With a footprint, it is a change that may overlap others.
+    Working(Work, Option<Footprint>),
 }
 
+pub type Work = BoxFuture<'static, Result<Reply, Refusal>>;
 pub type Outcome = Result<Begun, Refusal>;
 
 pub fn done(reply: impl Into<Reply>) -> Outcome {
@@ -20,5 +23,12 @@ pub fn done(reply: impl Into<Reply>) -> Outcome {
 }
 
 pub fn later(work: impl Future<Output = Result<Reply, Refusal>> + Send + 'static) -> Outcome {
-    Ok(Begun::Working(Box::pin(work)))
+    changing(None, work)
+}
+
+pub fn changing(
+    footprint: Option<Footprint>,
+    work: impl Future<Output = Result<Reply, Refusal>> + Send + 'static,
+) -> Outcome {
+    Ok(Begun::Working(Box::pin(work), footprint))
 }

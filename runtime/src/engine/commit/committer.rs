@@ -92,7 +92,7 @@ impl Committer {
 
     /// How far this node reflects the change log.
     pub fn position(&self) -> Position {
-        self.redis.as_ref().map_or_else(|| self.journal.head(), |redis| redis.followed())
+        self.redis.as_ref().map_or_else(|| self.journal.head(), |redis| redis.log.followed())
     }
 
     /// Returns once the commits that have begun by now are in memory too.
@@ -114,7 +114,12 @@ impl Committer {
 
     /// Whether a write to this cache is one step that waits for nothing.
     pub fn can_write_at_once(&self, cache: &Arc<Tiers>) -> bool {
-        self.redis.is_none() && self.reach.read().ends_at(cache)
+        self.redis.is_none() && self.ends_at(cache)
+    }
+
+    /// Whether these tiers are serving, and a change to them reaches no others.
+    pub fn ends_at(&self, cache: &Arc<Tiers>) -> bool {
+        self.reach.read().ends_at(cache)
     }
 
     /// Commits a write for which [`can_write_at_once`](Self::can_write_at_once) has just held.
@@ -224,7 +229,7 @@ impl Commit {
             }
         }
         if let Some(redis) = &self.committer.redis {
-            redis.clear_outdated(&mut total, done).await?;
+            redis.invalidator.clear_outdated(&mut total, done).await?;
         }
         failure?;
         verdicts.truncate(count);
@@ -281,7 +286,9 @@ impl Commit {
                     cache.journal.note_own(&Selection::Region(region.clone()), None)
                 });
                 let shared = match &self.committer.redis {
-                    Some(redis) => Some(redis.invalidate_tag(region.clone(), strength).await),
+                    Some(redis) => {
+                        Some(redis.invalidator.invalidate_tag(region.clone(), strength).await)
+                    }
                     None => None,
                 };
                 self.reach.tagged().for_each(|cache| {
@@ -296,7 +303,7 @@ impl Commit {
             }
             Step::Raw(targets) => {
                 if let Some(redis) = &self.committer.redis {
-                    redis.delete_raw(&targets).boxed().await?;
+                    redis.raw.delete(&targets).boxed().await?;
                 }
                 Ok((Ok(()), Receipt::default()))
             }

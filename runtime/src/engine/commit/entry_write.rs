@@ -93,9 +93,7 @@ async fn write_to_redis(
         (Written::Superseded, _) => Err(NotStored::Superseded),
         (Written::ConditionUnmet, _) => Err(NotStored::ConditionUnmet),
         (Written::RedisFull, Some(_)) => {
-            return Err(
-                Unavailable::new("it is at its `maxmemory`, so the write was not taken").into()
-            );
+            return Err(Unavailable::full().into());
         }
         (Written::RedisFull, _) => Err(NotStored::RedisFull),
         (Written::BacklogFull, _) => {

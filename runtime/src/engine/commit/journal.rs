@@ -90,15 +90,17 @@ impl Journal {
     }
 
     pub async fn wait_past(&self, position: &Position) {
-        _ = self.0.subscribe().wait_for(|recent| recent.head != position.0[0]).await;
+        _ = self.0.subscribe().wait_for(|recent| recent.head != position.serial(0)).await;
     }
 
     /// Some of the notices after `position`, or none if they are not all here.
     pub fn after(&self, position: &Position, count: usize) -> Option<Vec<(Position, Notice)>> {
         let recent = self.0.borrow();
-        let missed = usize::try_from(recent.head.checked_sub(position.0[0])?).ok()?;
+        let missed = usize::try_from(recent.head.checked_sub(position.serial(0))?).ok()?;
         let notices =
             recent.notices.range(recent.notices.len().checked_sub(missed)?..).take(count).cloned();
-        Some((position.0[0] + 1..).map(|serial| Position::at(0, serial)).zip(notices).collect())
+        Some(
+            (position.serial(0) + 1..).map(|serial| Position::at(0, serial)).zip(notices).collect(),
+        )
     }
 }

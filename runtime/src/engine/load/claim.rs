@@ -37,7 +37,7 @@ impl Claim {
     /// would stay stale on every node. So the claim is given up unless memory is known to be current.
     pub async fn catch_up_with_sources(self, cache: &CacheSpec) -> Option<Self> {
         let is_current =
-            cache.depends_on.is_empty() || self.table.redis.catch_up_to_now().await.is_ok();
+            cache.depends_on.is_empty() || self.table.redis.log.catch_up_to_now().await.is_ok();
         is_current.then_some(self)
     }
 
@@ -50,7 +50,7 @@ impl Claim {
 async fn keep_renewing(table: Arc<Table>, key: Key, id: ClaimId) {
     loop {
         tokio::time::sleep(table.redis.spec.renewal_interval()).await;
-        if table.renew(&key, id).await == Ok(false) {
+        if table.claims.renew(&key, id).await == Ok(false) {
             return;
         }
     }
@@ -60,7 +60,7 @@ impl Drop for Claim {
     fn drop(&mut self) {
         if let Some(key) = self.key.take() {
             let (table, id) = (self.table.clone(), self.id);
-            self.context.spawn(async move { table.release(&key, id, false).await });
+            self.context.spawn(async move { table.claims.release(&key, id, false).await });
         }
     }
 }

@@ -192,7 +192,8 @@ impl FillPermit {
             let (guard, offered) = (tiers.memory.guard(key), tiers.rules.now());
             let fence = [tags.known(), &self.leader.guard().earlier_tags].concat();
             let offer = entry.as_ref().and_then(|entry| tiers.offer(entry));
-            let filled = claim.table.fill(key, claim.id, offer, &fence, test.as_ref(), false).await;
+            let filled =
+                claim.table.claims.fill(key, claim.id, offer, &fence, test.as_ref(), false).await;
             if filled != Ok(Some(Err(NotStored::ConditionUnmet))) {
                 self.claim.take().into_iter().for_each(|claim| claim.settle());
             }

@@ -329,7 +329,7 @@ impl<S: Loadable> PendingLoad<S> {
             ),
             rules.now(),
         );
-        let claimed = table.claim(load.key(), claim.id, terms).await;
+        let claimed = table.claims.claim(load.key(), claim.id, terms).await;
         if matches!(claimed, Ok(Claimed::Granted)) {
             return Claiming::Load(claim.catch_up_with_sources(&rules.spec).await);
         }

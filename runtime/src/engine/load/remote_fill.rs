@@ -19,7 +19,7 @@ pub async fn fill_remotely(
     let (value, mut tries) = (tiers.rules.check(loaded.bytes.take()).await?, Tries::new());
     // Another node has granted it, so only Redis knows when it began.
     loaded.facts.took = match loaded.facts.took {
-        None if tiers.rules.spec.hooks.admit => table.claim_age(key, id).await.ok().flatten(),
+        None if tiers.rules.spec.hooks.admit => table.claims.age(key, id).await.ok().flatten(),
         took => took,
     };
     let (admitted, entry, guard, stored) = loop {
@@ -35,7 +35,7 @@ pub async fn fill_remotely(
         let entry = admitted.entry.take().map(|entry| tiers.known_as_of(entry, key, now));
         let fence = [admitted.tags.known(), &guard.earlier_tags].concat();
         let offer = entry.as_ref().and_then(|entry| tiers.offer(entry));
-        let filled = table.fill(key, id, offer, &fence, test.as_ref(), true).await;
+        let filled = table.claims.fill(key, id, offer, &fence, test.as_ref(), true).await;
         match filled
             .unwrap_or(Some(Err(NotStored::RedisDown)))
             .unwrap_or(Err(NotStored::LeaseExpired))
@@ -65,7 +65,7 @@ pub async fn fill_list_remotely(
     check_members(&rules.spec, list, &rows)?;
     // Only the node that granted it knows which writes the origin lacked then.
     if let Some(table) = tiers.table.as_ref().filter(|_| rules.writes_behind()) {
-        _ = table.release(list, id, true).await;
+        _ = table.claims.release(list, id, true).await;
         return Ok(Err(NotStored::Superseded));
     }
     let now = rules.now();

@@ -69,6 +69,7 @@ impl Lessor {
             _ if self.leases.extend(id) => true,
             Some(table) => {
                 table
+                    .claims
                     .renew_lease(key, id, tiers.rules.settings.load_timeout * TERMS_PER_LEASE)
                     .await?
             }
@@ -177,7 +178,9 @@ impl Lessor {
                     load.why = why;
                     true
                 }
-                (None, Some(table)) => table.release(load.key(), id, true).await != Ok(false),
+                (None, Some(table)) => {
+                    table.claims.release(load.key(), id, true).await != Ok(false)
+                }
                 (None, None) => false,
             };
         Ok(load.recover(tiers, if was_in_time { gave_up } else { rules.timed_out() }).await.ok())

@@ -195,7 +195,7 @@ impl Reloader {
         self.empty(&ended);
         let registered = self.node.redis.clone().and_then(|redis| {
             let tables = new.tables();
-            self.node.context.wait_for(async move { redis.register(&tables).await })
+            self.node.context.wait_for(async move { redis.registry.register(&tables).await })
         });
         let behind = new.caches().filter(|cache| cache.writes_behind());
         self.node.replay.attend_to(behind.map(|cache| cache.spec.name.clone()).collect());
@@ -203,7 +203,7 @@ impl Reloader {
         self.node.committer.replace_reach(reach, || self.catalog.store(new.clone()));
         if let (Some(redis), Some(Err(_))) = (&self.node.redis, registered) {
             // It may have come back since, and been given the old tables.
-            redis.request_registration();
+            redis.registry.request();
         }
         self.empty(&ended);
         self.restart_tasks(&old, &new);
@@ -257,7 +257,7 @@ impl Reloader {
                 .iter()
                 .filter_map(|cache| Some(cache.tiers.table.as_ref()?.name.clone()))
                 .collect();
-            self.node.context.wait_for(async move { _ = redis.discard(tables).await });
+            self.node.context.wait_for(async move { _ = redis.invalidator.discard(tables).await });
         }
         for cache in caches {
             cache.tiers.journal.note_own(&Selection::all(), None);

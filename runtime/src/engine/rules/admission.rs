@@ -90,9 +90,9 @@ impl Rules {
         let (hooks, usual) = (self.spec.hooks, self.settings.remember_absence);
         let admission =
             match key.filter(|_| hooks.decides_absence || hooks.admit && !usual.is_zero()) {
-                Some(key) => {
-                    self.ask(|policy| policy.decide(&self.spec, key, None, now, circumstances))
-                }
+                Some(key) => self.ask(|policy| {
+                    policy.decide(&self.spec, key, None, (now, self.skew()), circumstances)
+                }),
                 None => Ok(Admission::default()),
             };
         let lifetime = admission
@@ -117,9 +117,9 @@ impl Rules {
     ) -> Result<Admitted, HookError> {
         let mut admission = match self.spec.hooks.judges_values() {
             false => Admission::default(),
-            true => match self
-                .ask(|policy| policy.decide(&self.spec, key, Some(&value), written, circumstances))
-            {
+            true => match self.ask(|policy| {
+                policy.decide(&self.spec, key, Some(&value), (written, self.skew()), circumstances)
+            }) {
                 Ok(admission) => admission,
                 Err(fault) if self.spec.hooks.rewrites && !circumstances.is_rewritten => {
                     return Err(fault);
@@ -287,7 +287,7 @@ impl Rules {
             .notes
             .as_ref()
             .and_then(|notes| notes.latest)
-            .map_or(latest, |own| own.min(latest));
+            .map_or(latest, |own| self.skew().inward(own).min(latest));
         entry.set_expires(latest.min(now + left.min(LONGEST)));
         entry.set_deadline(self.settings.expire_after_access.end(now));
     }

@@ -118,8 +118,10 @@ impl Rules {
             };
             return Ok(vec![Decision { hook: "store".to_owned(), verdict, cost: None }]);
         };
-        let (ask, mut value) =
-            (|| policy.decide(spec, key, Some(&offered), now, &circumstances), offered.clone());
+        let (ask, mut value) = (
+            || policy.decide(spec, key, Some(&offered), (now, self.skew()), &circumstances),
+            offered.clone(),
+        );
         let mut describe = |admission: Admission| {
             value = admission.replacement.clone().unwrap_or_else(|| offered.clone());
             self.describe_admission(admission, &value, circumstances.previous.is_some())
@@ -144,7 +146,11 @@ impl Rules {
             ));
         }
         if spec.hooks.refresh {
-            let hit = Hit { now: now + scenario.age, age: scenario.age, hits: scenario.hits };
+            let hit = Hit {
+                now: self.skew().outward(now) + scenario.age,
+                age: scenario.age,
+                hits: scenario.hits,
+            };
             let describe = |freshness| {
                 format!("at an age of {}, {}", time(hit.age), describe_freshness(freshness))
             };

@@ -130,7 +130,11 @@ impl Rules {
     pub fn refresh(&self, key: &Key, entry: &MemoryEntry, now: Timestamp) -> Refresh {
         let mut fresh_until = Timestamp::NEVER;
         if let Some(value) = self.spec.hooks.refresh.then(|| entry.value()).flatten() {
-            let hit = Hit { now, age: now.since(entry.written()), hits: entry.hits() };
+            let hit = Hit {
+                now: self.skew().outward(now),
+                age: now.since(entry.written()),
+                hits: entry.hits(),
+            };
             match self.ask(|policy| policy.refresh(&self.spec, key, &value, hit)) {
                 Ok(Freshness::RefreshInForeground) => return Refresh::Now(Priority::Foreground),
                 Ok(Freshness::RefreshInBackground) => return Refresh::Now(Priority::Background),

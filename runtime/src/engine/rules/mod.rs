@@ -17,7 +17,7 @@ pub use self::freshness::{Priority, Refresh, Trouble, Wanted};
 pub use self::naming::{Lookup, Scan};
 use crate::engine::context::Context;
 use crate::engine::stats::Stats;
-use crate::model::{CacheSpec, Hook, HookError, Limits, Settings, Timestamp, WriteMode};
+use crate::model::{CacheSpec, Hook, HookError, Limits, Settings, Skew, Timestamp, WriteMode};
 use crate::policy::Policy;
 
 /// One version of a cache's policy and settings. It stores nothing, and never changes.
@@ -53,6 +53,10 @@ impl Rules {
 
     pub fn limits(&self) -> &Limits {
         &self.context.config.limits
+    }
+
+    pub fn skew(&self) -> Skew {
+        self.context.clock.skew()
     }
 
     pub fn now(&self) -> Timestamp {

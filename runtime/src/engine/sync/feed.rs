@@ -9,8 +9,8 @@ use tokio::time::timeout;
 
 use crate::engine::catalog::Catalog;
 use crate::engine::commit::{Committer, Notice};
-use crate::model::{Position, SHARDS, Selection};
-use crate::redis::{Happening, Logged, Redis};
+use crate::model::{Position, Selection};
+use crate::redis::{Happening, Logged, Redis, tag_reaches};
 
 const NOTICES_PER_READ: usize = 256;
 const HEARTBEAT: Duration = Duration::from_millis(200);
@@ -49,16 +49,17 @@ impl Feed {
 
     /// None at a gap.
     async fn next_in_redis(&mut self, redis: &Redis) -> Option<Vec<(Position, Notice)>> {
-        let mut progress = redis.progress();
-        if self.position.includes(&redis.followed()) {
+        let mut progress = redis.log.watch();
+        if self.position.includes(&redis.log.followed()) {
             _ = timeout(HEARTBEAT, progress.changed()).await;
         }
         loop {
-            let (followed, mut notices, mut is_readable) = (redis.followed(), Vec::new(), true);
-            for shard in (0..SHARDS).filter(|&shard| followed.0[shard] > 0) {
-                if self.position.0[shard] < followed.0[shard] {
+            let (followed, mut notices, mut is_readable) = (redis.log.followed(), Vec::new(), true);
+            for (shard, serial) in followed.serials() {
+                if self.position.serial(shard) < serial {
                     let history = redis
-                        .history(shard, self.position.0[shard], followed.0[shard], NOTICES_PER_READ)
+                        .log
+                        .history(shard, self.position.serial(shard), serial, NOTICES_PER_READ)
                         .await;
                     match history {
                         Ok(records) => self.read(shard, records, &mut notices)?,
@@ -67,7 +68,8 @@ impl Feed {
                 }
             }
             drop_repeats(&mut notices);
-            if !notices.is_empty() || (self.position.includes(&followed) && redis.is_current()) {
+            if !notices.is_empty() || (self.position.includes(&followed) && redis.log.is_current())
+            {
                 return Some(notices);
             }
             if !is_readable || self.position.includes(&followed) {
@@ -84,12 +86,12 @@ impl Feed {
     ) -> Option<()> {
         records.first()?;
         for record in records {
-            if record.previous != self.position.0[shard]
+            if record.previous != self.position.serial(shard)
                 || matches!(record.happening, Happening::Lost)
             {
                 return None;
             }
-            self.position.0[shard] = record.serial;
+            self.position.advance(shard, record.serial);
             notices.extend(self.notice_of(record).map(|notice| (self.position.clone(), notice)));
         }
         Some(())
@@ -102,7 +104,7 @@ impl Feed {
         match selection {
             Selection::Region(region) if region.is_tag() => {
                 let is_reached =
-                    catalog.tables().iter().any(|table| Redis::tag_reaches(&subject, &table.name));
+                    catalog.tables().iter().any(|table| tag_reaches(&subject, &table.name));
                 is_reached.then(|| Notice::Tag { region, strength: change.strength() })
             }
             selection => Some(Notice::Changed {

@@ -1,23 +1,17 @@
 //! Keeps memory current with what other nodes and programs do in Redis.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use futures_util::future::join_all;
-use tokio::time::sleep;
 
+use super::edits::{Edits, fetch_again};
 use crate::engine::cache::Cache;
 use crate::engine::catalog::Catalog;
-use crate::engine::context::{Context, blocking};
+use crate::engine::context::Context;
 use crate::engine::read::Leases;
 use crate::engine::tiers::{ReplayBuffer, Tiers};
 use crate::model::{Change, EntryId, Key, Selection, StartError};
-use crate::redis::{Happening, Listener, Logged, Redis};
-
-/// The periodic check reads about 2,000 entries a second.
-const ENTRIES_PER_CHECK: usize = 100;
-const PAUSE_BETWEEN_CHECKS: Duration = Duration::from_millis(50);
+use crate::redis::{Happening, Listener, Logged, Redis, tag_reaches};
 
 /// Applies the change log to this node's memory, loads and leases.
 pub struct Follower {
@@ -25,6 +19,7 @@ pub struct Follower {
     pub catalog: Arc<ArcSwap<Catalog>>,
     pub replay: Arc<ReplayBuffer>,
     pub leases: Arc<Leases>,
+    pub edits: Arc<Edits>,
 }
 
 impl Listener for Follower {
@@ -39,7 +34,7 @@ impl Listener for Follower {
             && region.is_tag()
         {
             let is_reached = |cache: &&Arc<Cache>| {
-                cache.tiers.table.iter().any(|table| Redis::tag_reaches(subject, &table.name))
+                cache.tiers.table.iter().any(|table| tag_reaches(subject, &table.name))
             };
             for cache in catalog
                 .caches()
@@ -89,37 +84,28 @@ impl Listener for Follower {
     }
 
     fn edited(&self, table: &str, key: &Key) {
-        let Some(cache) = self.catalog.load().of_table(table).cloned() else { return };
-        // A read that is under way may have the value from before the edit.
-        cache.tiers.memory.remove_unless(key, |_| true);
-        if cache.tiers.memory.peek(key).is_some() {
-            let key = key.clone();
-            self.context.spawn(async move {
-                if cache.tiers.verify(&key).await {
-                    fetch_again(&cache.tiers, &key).await;
-                }
-            });
-        }
+        self.edits.note(table, key);
     }
 }
 
 impl Follower {
-    /// Returns after the first attempt to connect. Only a refused login is fatal.
+    /// Returns after the first attempt to connect. Only a refusal, such as of the login, is fatal.
     pub async fn start(self, redis: &Arc<Redis>) -> Result<(), StartError> {
         let (context, catalog, follower) =
             (self.context.clone(), self.catalog.clone(), Arc::new(self));
         let (own, listener) = (redis.clone(), follower.clone());
         context.supervise("following Redis's log", move || own.clone().follow(listener.clone()));
-        let own = redis.clone();
-        context.supervise("the sweep in Redis", move || own.clone().keep_tidying());
-        let own = redis.clone();
+        let own = redis.upkeep.clone();
+        context.supervise("the sweep in Redis", move || own.clone().run());
+        let own = redis.registry.clone();
         context.supervise("registering in Redis", move || {
             let catalog = catalog.clone();
             own.clone().keep_registered(move || catalog.load().tables())
         });
         let own = redis.clone();
-        context
-            .supervise("comparing with Redis", move || follower.clone().keep_checking(own.clone()));
+        context.supervise("comparing with Redis", move || {
+            follower.edits.clone().keep_checking(own.clone())
+        });
         match redis.status().await {
             Err(why) if why.is_refusal => Err(StartError::new(why)),
             _ => Ok(()),
@@ -135,30 +121,5 @@ impl Follower {
             let (tiers, key) = (tiers.clone(), key.clone());
             self.context.spawn(async move { fetch_again(&tiers, &key).await });
         }
-    }
-    /// Redis reports edits to exact values, but not which field of a hash or member of a set changed.
-    async fn keep_checking(self: Arc<Self>, redis: Arc<Redis>) {
-        loop {
-            sleep(redis.spec.check_interval).await;
-            let checks_exact = redis.take_tracking_lapse();
-            let caches: Vec<_> = self.catalog.load().caches().cloned().collect();
-            for cache in caches.into_iter().filter(|cache| {
-                cache.tiers.memory.usage().0 > 0 && (checks_exact || cache.spec.is_partitioned())
-            }) {
-                let memory = cache.tiers.memory.clone();
-                let keys: Vec<_> = blocking(move || memory.keys(|_| true).collect()).await;
-                for keys in keys.chunks(ENTRIES_PER_CHECK) {
-                    join_all(keys.iter().map(|key| cache.tiers.verify(key))).await;
-                    sleep(PAUSE_BETWEEN_CHECKS).await;
-                }
-            }
-        }
-    }
-}
-
-/// Both the log and tracking tell of one write, and the later word voids a fetch that the earlier began.
-async fn fetch_again(tiers: &Tiers, key: &Key) {
-    if tiers.look_up(key).await.is_some() && tiers.memory.peek(key).is_none() {
-        tiers.look_up(key).await;
     }
 }

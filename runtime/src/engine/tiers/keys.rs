@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Tiers;
 use crate::engine::context::blocking;
 use crate::engine::rules::Rules;
-use crate::model::{Error, Key, SHARDS};
+use crate::model::{Error, Key};
 use crate::redis::Table;
 
 /// A cursor is a number, as Redis clients want. This leaves room beside it for naming a cache.
@@ -35,9 +35,10 @@ async fn keys_in_redis(
     cursor: u64,
     limit: usize,
 ) -> Result<Page, Error> {
-    let (mut shard, mut step) = (cursor as usize % SHARDS, cursor / SHARDS as u64);
+    let shards = table.shards().len();
+    let (mut shard, mut step) = (cursor as usize % shards, cursor / shards as u64);
     let mut keys = Vec::new();
-    while shard < SHARDS && keys.len() < limit {
+    while shard < shards && keys.len() < limit {
         let (next, entries) = table.list(shard, step, limit - keys.len()).await?;
         let now = rules.now();
         let live = entries
@@ -46,7 +47,7 @@ async fn keys_in_redis(
         keys.extend(live.map(|(key, _)| key));
         (shard, step) = (if next == 0 { shard + 1 } else { shard }, next);
     }
-    Ok(Page { keys, next: (shard < SHARDS).then(|| step * SHARDS as u64 + shard as u64) })
+    Ok(Page { keys, next: (shard < shards).then(|| step * shards as u64 + shard as u64) })
 }
 
 /// The pages go by a hash of the key.

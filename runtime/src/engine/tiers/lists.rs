@@ -127,7 +127,9 @@ pub async fn share_list(
         notes: None,
     };
     let fits = rules.limits().check_value(bytes.len()).map_err(|_| NotStored::TooLarge);
-    let filled =
-        table.fill(list, claim, fits.ok().and(tiers.offer(&entry)), &tags, None, announce).await;
+    let filled = table
+        .claims
+        .fill(list, claim, fits.ok().and(tiers.offer(&entry)), &tags, None, announce)
+        .await;
     filled.map_err(|_| NotStored::RedisDown)?.ok_or(NotStored::LeaseExpired)?.and(fits)
 }

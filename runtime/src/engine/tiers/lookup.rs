@@ -94,7 +94,7 @@ impl Tiers {
     /// Whether no change to this copy in memory can have gone unheard for long.
     #[inline]
     pub fn trusts(&self, life: &Life, now: Timestamp) -> bool {
-        self.table.as_ref().is_none_or(|table| table.redis.vouches_for(life.trust(), now))
+        self.table.as_ref().is_none_or(|table| table.redis.log.vouches_for(life.trust(), now))
     }
 
     /// Whether a hit on this live entry reloads it. A "no" is remembered for as long as it holds.
@@ -131,7 +131,7 @@ impl Tiers {
         let entry = match &self.table {
             _ if !self.rules.settings.enabled => None,
             Some(table) => table
-                .get(key)
+                .latest(key)
                 .await?
                 .and_then(|record| self.rules.examine(key, record.entry, record.bytes)),
             None => self.peek(key, self.rules.now()).map(|found| found.to_entry()),

@@ -73,12 +73,12 @@ impl Outbox {
             was_flushed: false,
             was_restored: false,
         };
-        self.replay.keep(&self.spec.name, self.table.place_of(key), entry);
+        self.replay.keep(&self.spec.name, self.table.outbox.place_of(key), entry);
     }
     /// The key's last write that the origin lacks, if there is one. Ask before asking the origin.
     pub async fn unflushed(&self, key: &Key) -> Result<Option<VersionedWrite>, LoadError> {
         let table = &self.table;
-        let found = table.unflushed(&table.place_of(key)).await;
+        let found = table.outbox.unflushed(&table.outbox.place_of(key)).await;
         unless_serving_stale(table, found.map(|found| found.map(|record| record.last)))
     }
 
@@ -95,9 +95,10 @@ impl Outbox {
             for (shard, lane) in
                 shards.flat_map(|shard| WriteState::UNFLUSHED.map(|lane| (shard, lane)))
             {
-                let mut places = table.places(shard, lane, &prefix).await?;
+                let mut places = table.outbox.places(shard, lane, &prefix).await?;
                 places.retain(|place| place.key.list_key(&self.spec) == list);
-                let found = try_join_all(places.iter().map(|place| table.unflushed(place))).await?;
+                let found =
+                    try_join_all(places.iter().map(|place| table.outbox.unflushed(place))).await?;
                 writes.extend(
                     places
                         .into_iter()

@@ -63,7 +63,7 @@ impl Tiers {
     ) -> Result<(Option<EntryId>, Option<Entry>), Error> {
         let rules = &self.rules;
         let found = match self.table.as_ref().filter(|_| tier == Tier::Redis) {
-            Some(table) => table.get(key).await?.and_then(|record| {
+            Some(table) => table.latest(key).await?.and_then(|record| {
                 let value = rules.spec.check_value(&record.bytes?, rules.limits()).ok();
                 Some(Entry { value, ..record.entry })
             }),

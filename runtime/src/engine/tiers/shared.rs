@@ -1,14 +1,20 @@
 //! What a cache does differently because Redis stands behind its memory.
 
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::Tiers;
+use crate::engine::context::work_on;
 
+use crate::memory::MemoryEntry;
 use crate::model::{Entry, Key, Life, Lifetime, Timestamp, Trust};
-use crate::redis::Offer;
+use crate::redis::{Offer, Specimen};
 
 /// Redis hears of a sliding deadline this many times in each `expire_after_access`, at most.
 const TOUCHES_PER_IDLE_TIME: u32 = 8;
+/// Redis hashes the values, and others wait meanwhile.
+const MAX_BYTES_PER_COMPARISON: usize = 512 << 10;
+const MAX_KEYS_PER_COMPARISON: usize = 256;
 
 impl Tiers {
     /// Marks an entry as one that no change before `time` can have outdated.
@@ -40,7 +46,7 @@ impl Tiers {
         let own = table.shard_of(key);
         let mut shards = if key.is_auxiliary() { table.shards_beside(key) } else { own..own + 1 };
         shards.all(|shard| {
-            table.redis.vouches_for(Trust { shard: shard as u8, as_of, is_in_redis: true }, now)
+            table.redis.log.vouches_for(Trust { shard: shard as u8, as_of, is_in_redis: true }, now)
         })
     }
 
@@ -83,17 +89,38 @@ impl Tiers {
         }
     }
 
-    /// Drops the copy of an entry that Redis no longer has just as it is. Returns whether it did.
-    pub async fn verify(&self, key: &Key) -> bool {
-        let (Some(table), Some(cached)) =
-            (&self.table, self.memory.peek(key).filter(|cached| cached.trust().is_in_redis))
-        else {
-            return false;
-        };
-        let Ok(record) = table.get(key).await else { return false };
-        let is_same = record.is_some_and(|record| {
-            record.entry.id == cached.id && record.bytes.as_deref() == cached.bytes()
-        });
-        !is_same && self.memory.remove_unless(key, |entry| entry.id != cached.id)
+    /// Drops the copies of the entries that have been edited in Redis since then, and returns their keys.
+    pub async fn verify(self: &Arc<Self>, keys: &[Key], since: Instant) -> Vec<Key> {
+        let Some(table) = &self.table else { return Vec::new() };
+        let (mut keys, mut dropped) = (keys.iter().peekable(), Vec::new());
+        while keys.peek().is_some() {
+            let (mut copies, mut size) = (Vec::new(), 0);
+            while size < MAX_BYTES_PER_COMPARISON
+                && copies.len() < MAX_KEYS_PER_COMPARISON
+                && let Some(key) = keys.next()
+            {
+                let Some(cached) =
+                    self.memory.peek(key).filter(|cached| cached.trust().is_in_redis)
+                else {
+                    continue;
+                };
+                size += cached.size();
+                copies.push((key.clone(), cached));
+            }
+            let hashing = table.clone();
+            let specimen = move |(key, cached): (Key, MemoryEntry)| {
+                hashing.specimen(key, cached.id, cached.bytes())
+            };
+            let mut specimens =
+                work_on(size, || Vec::from_iter(copies.into_iter().map(specimen))).await;
+            for Specimen { key, id, .. } in
+                table.find_edited(&mut specimens, since).await.unwrap_or_default()
+            {
+                dropped.extend(
+                    self.memory.remove_unless(key, |entry| entry.id != *id).then(|| key.clone()),
+                );
+            }
+        }
+        dropped
     }
 }

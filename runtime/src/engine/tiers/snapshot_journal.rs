@@ -35,7 +35,7 @@ impl SnapshotJournal {
     /// Call it before this node makes a change. `wrote` is the entry that a write stores.
     pub fn note_own(&self, selection: &Selection, wrote: Option<EntryId>) {
         if let Some(clock) = &self.clock {
-            self.notes.unrecorded.lock().note(selection.clone(), clock.now(), wrote);
+            self.notes.unrecorded.lock().note(selection.clone(), clock.latest_shared_now(), wrote);
             // In this order, a restore that begins meanwhile learns of the change one way or the other.
             self.note_heard(selection);
         }
@@ -78,7 +78,8 @@ impl SnapshotJournal {
 
     /// Whether an entry of a snapshot from `began` may be put back. None may once the restore has ended.
     pub fn allows(&self, spec: &CacheSpec, key: &Key, entry: &Entry, began: Timestamp) -> bool {
+        let skew = self.clock.as_ref().map(Clock::skew).unwrap_or_default();
         let restoring = self.notes.restoring.lock();
-        restoring.as_ref().is_some_and(|outdated| !outdated.covers(spec, key, entry, began))
+        restoring.as_ref().is_some_and(|outdated| !outdated.covers(spec, key, entry, skew, began))
     }
 }

@@ -66,7 +66,8 @@ impl TransactionStore {
                     limits.transaction_timeout * TIMEOUTS_KEPT,
                 );
                 return redis
-                    .use_transaction(
+                    .transactions
+                    .take_part(
                         name,
                         TransactionUse { now, deadline, kept, unless, marks, operations },
                         limits,
@@ -107,7 +108,7 @@ impl TransactionStore {
     pub async fn close(&self, name: &str) -> Result<Option<(Standing, Vec<Postponed>)>, Error> {
         let ended = match &self.place {
             Whereabouts::Redis(redis) => {
-                redis.close_transaction(name).await?.map(|(deadline, texts)| {
+                redis.transactions.close(name).await?.map(|(deadline, texts)| {
                     (
                         deadline,
                         texts.into_iter().map(|text| Postponed { text, guard: None }).collect(),
@@ -132,7 +133,7 @@ impl TransactionStore {
 
     pub async fn forget(&self, name: &str) -> Result<(), Error> {
         match &self.place {
-            Whereabouts::Redis(redis) => redis.forget_transaction(name).await?,
+            Whereabouts::Redis(redis) => redis.transactions.forget(name).await?,
             Whereabouts::Local(all) => drop(all.lock().remove(name)),
         }
         Ok(())

@@ -49,7 +49,7 @@ fn resolve_raw(
         return refuse("so it cannot be `soft`");
     }
     limits.check_key(target.name().len())?;
-    redis.check_raw(&target)?;
+    redis.raw.check(&target)?;
     Ok(Step::Raw(vec![target]))
 }
 

@@ -100,7 +100,7 @@ impl FeedFollower {
     /// Takes or keeps the turn to follow, and saves a cursor. Returns the saved one.
     async fn hold_feed(&self, cursor: Option<String>) -> Result<Option<String>, Error> {
         if let Some(table) = &self.tiers.table {
-            let turn = table.lock_job(Job::Feed, cursor.as_deref()).await?;
+            let turn = table.jobs.lock(Job::Feed, cursor.as_deref()).await?;
             return Ok(turn.is_ours.then_some(turn.note));
         }
         let mut checkpoint = self.checkpoint.lock();
@@ -166,7 +166,7 @@ impl FeedFollower {
     /// Raises the last posted serial, and returns it.
     async fn raise_serial(&self, serial: Option<u64>) -> Result<Option<u64>, Error> {
         if let Some(table) = &self.tiers.table {
-            return Ok(table.raise_serial(serial).await?);
+            return Ok(table.jobs.raise_serial(serial).await?);
         }
         let mut checkpoint = self.checkpoint.lock();
         checkpoint.posted_serial = checkpoint.posted_serial.max(serial);

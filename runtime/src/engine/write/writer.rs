@@ -31,6 +31,14 @@ pub struct Update {
     pub fence: Option<Fence>,
 }
 
+/// What a cache's changes to different keys may overlap, with the same result as if each had waited for the last.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Overlap {
+    /// They reach other caches, so only each other.
+    WithinCache,
+    Any,
+}
+
 /// Changes one cache: its origin first, if it writes through, and then its tiers.
 pub struct Writer {
     rules: Arc<Rules>,
@@ -50,6 +58,16 @@ impl Writer {
 
     pub fn writes_through(&self) -> bool {
         self.rules.settings.write == WriteMode::Through
+    }
+
+    /// None if their order matters, as it may at an origin, or if they wait for nothing.
+    pub fn overlap(&self) -> Option<Overlap> {
+        let may = self.tiers.table.is_some()
+            && !self.writes_through()
+            && !self.rules.spec.hooks.invalidates;
+        may.then(|| {
+            if self.committer.ends_at(&self.tiers) { Overlap::Any } else { Overlap::WithinCache }
+        })
     }
 
     /// Writes one small value with no waiting, if that changes only this cache's memory. None if it is not so simple.
@@ -318,9 +336,9 @@ impl Writer {
     /// not known, and the cache keeps neither.
     pub async fn fence(&self, key: &Key) -> Fence {
         match &self.tiers.table {
-            Some(table) => {
-                Fence::Shared(table.intend(key, self.rules.limits().transaction_timeout).await)
-            }
+            Some(table) => Fence::Shared(
+                table.claims.intend(key, self.rules.limits().transaction_timeout).await,
+            ),
             None => Fence::Local(self.tiers.memory.guard(key)),
         }
     }

@@ -11,7 +11,7 @@ local claims = claims_key(of, key)
 if is_exclusive then
   for _, rival in ipairs(call('HVALS', claims)) do
     local stamp = tonumber(rival:match('^%d+'))
-    if stamp and not cut_since(of.name, regions, stamp) then
+    if stamp and not cut_since(of, regions, stamp) then
       redis.call('HSET', claims, 'waiting', 'yes')
       if redis.call('PTTL', claims) < 0 then redis.call('PEXPIRE', claims, lifetime) end
       return reply({ 'busy', false })

@@ -12,6 +12,7 @@
 ---@field sets string[]
 ---@field meta string
 ---@field expiry string
+---@field cuts table<string, integer[]> what `cut_since` has found for each list of regions
 ---@field writes string the outbox's hash, once that has been used in this shard
 
 ---@class Meta
@@ -35,7 +36,7 @@ end
 ---@param of Table
 ---@return Table
 local function move_table(of)
-  of.meta, of.expiry, of.writes = named('meta', of.name), named('expiry', of.name), nil
+  of.meta, of.expiry, of.cuts, of.writes = named('meta', of.name), named('expiry', of.name), {}, nil
   return of
 end
 
@@ -87,22 +88,26 @@ local function parse_cutoff(cutoff)
   return tonumber(hard) or math.huge, tonumber(last) or math.huge
 end
 
---- The strongest invalidation of any of these regions after `stamp`.
----@param name string
+--- The strongest invalidation of any of these regions after `stamp`. `table/view.rs` judges alike.
+---@param of Table
 ---@param regions string
 ---@param stamp integer
 ---@return "hard"|"soft"|nil
-local function cut_since(name, regions, stamp)
+local function cut_since(of, regions, stamp)
   if stamp < floor then return 'hard' end
-  local fields, strongest = { 'floor' }, nil
-  for region in regions:gmatch('%S+') do fields[#fields + 1] = cutoff_field(name, region) end
-  local cutoffs = redis.call('HMGET', state, unpack(fields))
-  for index = 2, #cutoffs do
-    local hard, last = parse_cutoff(cutoffs[index])
-    if hard > stamp then return 'hard' end
-    if last > stamp then strongest = 'soft' end
+  local latest = of.cuts[regions]
+  if not latest then
+    local fields = { 'floor' }
+    for region in regions:gmatch('%S+') do fields[#fields + 1] = cutoff_field(of.name, region) end
+    local cutoffs = redis.call('HMGET', state, unpack(fields))
+    latest = { 0, 0 }
+    for index = 2, #cutoffs do
+      local hard, last = parse_cutoff(cutoffs[index])
+      latest[1], latest[2] = math.max(latest[1], hard), math.max(latest[2], last)
+    end
+    of.cuts[regions] = latest
   end
-  return strongest
+  return latest[1] > stamp and 'hard' or latest[2] > stamp and 'soft' or nil
 end
 
 --- The entry's meta with the cut-offs applied, unless it is dead.
@@ -111,7 +116,7 @@ end
 ---@return Meta?
 local function judge(of, line)
   local meta = parse_meta(line)
-  local cut = meta and cut_since(of.name, meta.regions, meta.stamp)
+  local cut = meta and cut_since(of, meta.regions, meta.stamp)
   if not meta or cut == 'hard' then return nil end
   meta.freshness = cut or meta.freshness
   return meta
@@ -246,16 +251,24 @@ local LONGEST_SWEEP_PAUSE_MS = 300000
 
 --- The index lasts as long as `meta`. While that is for ever, only it knows which lines do not.
 ---@param of Table
----@param key string
----@param keep integer milliseconds, or -1 to leave the entry out
 ---@param has_meta_moved boolean whether the expiry of `meta` has just changed
-local function index_expiry(of, key, keep, has_meta_moved)
-  local may_be_new = keep >= 0 and call('ZADD', of.expiry, digits(now_ms() + keep), key) == 1
+---@param ... string when each entry can be removed, and its key
+local function index_expiry(of, has_meta_moved, ...)
+  local may_be_new = ... and call('ZADD', of.expiry, ...) > 0
   if time_left[of.meta] == -1 then
     if has_meta_moved or may_be_new then redis.call('PERSIST', of.expiry) end
   elseif has_meta_moved or (may_be_new and redis.call('PTTL', of.expiry) == -1) then
     redis.call('PEXPIRE', of.expiry, time_left[of.meta])
   end
+end
+
+--- The sweep must know of every table that has entries.
+---@param of Table
+local function list_table(of)
+  if not is_listed[of.meta] and redis.call('HSETNX', state, 'plan:' .. of.name, of.plan) == 1 then
+    redis.call('HSET', state, 'tables', (redis.call('HGET', state, 'tables') or '') .. ' ' .. of.name)
+  end
+  is_listed[of.meta] = true
 end
 
 --- The script's next three arguments: an entry to store, if `id` is not nil.
@@ -275,17 +288,18 @@ end
 ---@param value string|false false for an absence
 ---@param keep_digits string milliseconds, or -1 for ever
 local function store_entry(of, key, line, value, keep_digits)
-  -- The sweep must know of every table that has entries.
-  if not is_listed[of.meta] and redis.call('HSETNX', state, 'plan:' .. of.name, of.plan) == 1 then
-    redis.call('HSET', state, 'tables', (redis.call('HGET', state, 'tables') or '') .. ' ' .. of.name)
-  end
-  is_listed[of.meta] = true
+  list_table(of)
   local keep = tonumber(keep_digits)
   local plan, place, member = locate(of, key)
   -- A value in a key of its own expires by itself. If it lives long, leaving its line for the next
   -- sweep costs less than indexing it.
   local is_left_to_sweep = value and plan == 'exact' and keep >= LONGEST_SWEEP_PAUSE_MS
-  index_expiry(of, key, is_left_to_sweep and -1 or keep, write_shared(keep, 'HSET', of.meta, key, line))
+  local has_meta_moved = write_shared(keep, 'HSET', of.meta, key, line)
+  if is_left_to_sweep or keep < 0 then
+    index_expiry(of, has_meta_moved)
+  else
+    index_expiry(of, has_meta_moved, digits(now_ms() + keep), key)
+  end
   if not value then return end
   if plan == 'hash' then
     write_shared(keep, 'HSET', place, member, value)

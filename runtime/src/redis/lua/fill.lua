@@ -15,7 +15,7 @@ redis.call('HDEL', claims, claim)
 is_announced = redis.call('HDEL', claims, 'waiting') == 1 or is_announced
 
 local forgotten = tonumber(redis.call('HGET', state, 'forgotten')) or 0
-if stamp < forgotten or cut_since(of.name, regions, stamp) then
+if stamp < forgotten or cut_since(of, regions, stamp) then
   if is_announced then log('release', of.name, 'entry', key, nil, claim) end
   return reply('superseded')
 end

@@ -22,16 +22,17 @@ end
 ---@type string[]
 local outdated = {}
 
---- The last listing that needed no change. A script's shards mostly have the same.
----@type string|false|nil
-local settled_listing
+--- For each such list, the last listing that needed no change. A script's shards mostly have the same.
+---@type table<string[], string|false>
+local settled_listings = {}
 
---- Adds to `outdated` the listeners of a table that has changed. One that no node renews is added a last time.
+--- Adds to a list the listeners of a table that has changed. One that no node renews is added a last time.
 ---@param name string
 ---@param source string its name without the layout
 ---@param listing string|false
-local function note_outdated_by(name, source, listing)
-  if listing == settled_listing then return end
+---@param outdated string[]
+local function note_outdated_by(name, source, listing, outdated)
+  if listing == settled_listings[outdated] then return end
   local listeners, now = parse_listeners(listing), math.floor(now_ms() / 1000)
   local has_changed = not listeners[name]
   listeners[name] = listeners[name] or -now
@@ -43,5 +44,5 @@ local function note_outdated_by(name, source, listing)
       end
     end
   end
-  if has_changed then write_listeners(source, listeners) else settled_listing = listing end
+  if has_changed then write_listeners(source, listeners) else settled_listings[outdated] = listing end
 end

@@ -11,7 +11,7 @@ local function announce_restore(key)
 end
 
 --- An offer with no payload only asks.
----@return "kept"|"suspect"|"flushed"|"done"|"lost"|"restored"
+---@return "kept"|"suspect"|"flushed"|"done"|"lost"|"restored"|"full"
 local function offer_next()
   local key = argument()
   local copy = { version = tonumber(argument()), id = argument(), columns = argument(), seen_at = tonumber(argument()),
@@ -28,8 +28,8 @@ local function offer_next()
   end
   if verdict ~= 'lost' and verdict ~= 'placeholder' then return verdict end
   if payload == '' then return 'lost' end
+  if not has_room() then return 'full' end
 
-  write_even_if_full()
   if verdict == 'placeholder' then
     if record then outdate(of, key) end
     add_write(of, key, nil, copy.version, copy.id, copy.columns, payload, 'settled', now_ms() + check_after)

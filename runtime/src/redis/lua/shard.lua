@@ -1,15 +1,19 @@
 -- The start of every script: a shard's keys, serials and log.
 --
--- KEYS  the `state` hash of each shard. Its other keys share the hash tag, and so the cluster slot
+-- KEYS  the `state` hash of each shard. Its other keys share the hash tag, and so the cluster slot.
+--       Last, a key that never exists: while a slot moves, Redis then refuses the script before it begins
 -- ARGV  for each shard, the newest serial that the caller has seen in it; then the caller's id for
 --       the log, or 0 if the caller is to hear of the change too; then the script's own arguments
 --
 -- Much of a script's time goes on making strings and tables, so the common paths make few.
 
 local MAX_LOG_LENGTH = '4096'
+--- Followers need this many records, however short of memory Redis is.
+local MIN_LOG_LENGTH = 256
 
 local KEYS, ARGV, redis, type, tonumber, format = KEYS, ARGV, redis, type, tonumber, string.format
-local root, writer = KEYS[1]:match('^(.*:)state:'), ARGV[#KEYS + 1]
+local SHARDS = #KEYS - 1
+local root, writer = KEYS[1]:match('^(.*:)state:'), ARGV[SHARDS + 1]
 
 ---@param index integer among KEYS
 ---@return string
@@ -30,7 +34,7 @@ local head_digits, is_head_unsaved
 ---@return string one of the shard's keys
 local function named(kind, name) return root .. kind .. tag .. ':' .. name end
 
-local arguments_taken = #KEYS + 1
+local arguments_taken = SHARDS + 1
 ---@return string? the script's next argument
 local function argument()
   arguments_taken = arguments_taken + 1
@@ -72,13 +76,42 @@ end
 ---@return integer
 local function now_ms() return (now_us() - time % 1000) / 1000 end
 
+--- Known once `has_room` has been asked.
+local is_full = false
+
 --- A full Redis refuses a script's first write if it could add data, and none after that.
 --- Ask before any other write. The head exists, so this changes nothing, but counts as one.
 ---@return boolean
-local function has_room() return type(redis.pcall('SETNX', head_key, '0')) ~= 'table' end
+local function has_room()
+  local reply = not is_full and redis.pcall('SETNX', head_key, '0')
+  if type(reply) == 'table' then is_full = reply.err:find('OOM') or error(reply) end
+  return not is_full
+end
 
---- Lets the script go on writing in a full Redis, as an invalidation must.
-local function write_even_if_full() redis.call('UNLINK', KEYS[1] .. ':nothing') end
+--- Lets the script go on writing in a full Redis, as an invalidation must. It should add little.
+local function write_even_if_full()
+  if not has_room() then redis.call('UNLINK', KEYS[#KEYS]) end
+end
+
+--- What this shard's log has been trimmed to in this script.
+---@type string?
+local log_length
+
+--- In a full Redis, each record takes the place of the oldest.
+---@param kind string
+---@param line string
+local function append(kind, line)
+  local id = head_digits .. '-0'
+  if is_full then
+    log_length = log_length or digits(math.max(call('XLEN', log_key), MIN_LOG_LENGTH))
+    redis.call('XADD', log_key, 'MAXLEN', log_length, id, kind, line)
+  elseif log_length then
+    redis.call('XADD', log_key, id, kind, line)
+  else
+    log_length = MAX_LOG_LENGTH
+    call('XADD', log_key, 'MAXLEN', '~', log_length, id, kind, line)
+  end
+end
 
 --- Logs a change, as one field. Serials come from the clock, so none is used again after a loss.
 ---@param kind string
@@ -91,9 +124,9 @@ local function log(kind, subject, selects, target, id, claim)
   local line = head_digits .. ' ' .. writer .. ' ' .. (id or '-') .. ' ' .. (claim or '-')
     .. ' ' .. (subject or '-') .. ' ' .. (selects or '-') .. (target and ' ' or '') .. (target or '')
   head = (head > known and head or known) + 1
-  if head < now_us() then head = time end
+  if head < (time or now_us()) then head = time end
   head_digits, is_head_unsaved = digits(head), true
-  call('XADD', log_key, 'MAXLEN', '~', MAX_LOG_LENGTH, head_digits .. '-0', kind, line)
+  append(kind, line)
 end
 
 --- Disowns every entry in the shard.
@@ -114,7 +147,7 @@ end
 ---@return boolean
 local function enter_shard(index, saved_head, saved_floor)
   state, known, tag = KEYS[index], tonumber(ARGV[index]), tag_of(index)
-  head_key, log_key = root .. 'head' .. tag, root .. 'log' .. tag
+  head_key, log_key, log_length = root .. 'head' .. tag, root .. 'log' .. tag, nil
   head, head_digits, is_head_unsaved, floor = tonumber(saved_head), saved_head, false, tonumber(saved_floor)
   -- Bookkeeping that is lost, or older than the caller has seen, may lack invalidations.
   if head and floor and head >= known then return false end

@@ -1,5 +1,4 @@
 -- Checks a shard before a node trusts it, and answers with Redis's time.
-local must_reset = argument() == '1'
 
 -- Also fails on a replica.
 write_even_if_full()
@@ -8,5 +7,5 @@ write_even_if_full()
 local following = call('XRANGE', log_key, '(' .. digits(known) .. '-0', '+', 'COUNT', 1)[1]
 local has_forked = following and floor <= known and (tonumber(following[2][2]:match('^%d+')) or 0) < known
 
-if must_reset or has_forked then reset() end
+if has_forked then reset() end
 return reply(now_us())

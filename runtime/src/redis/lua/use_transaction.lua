@@ -20,7 +20,11 @@ end
 for _, operation in ipairs(operations) do size = size + #operation end
 if count + #operations > max_count or size > max_size then return reply('full') end
 
-write_even_if_full()
+if not has_room() then
+  if operations[1] or marks[1] then return reply('redis-full') end
+  if not before[1] then return reply('open') end
+  write_even_if_full()
+end
 for _, mark in ipairs(marks) do redis.call('HSET', key, 'mark:' .. mark, 1) end
 for index, operation in ipairs(operations) do redis.call('HSET', key, 'operation:' .. count + index, operation) end
 redis.call('HSET', key, 'deadline', deadline, 'count', count + #operations, 'size', size)

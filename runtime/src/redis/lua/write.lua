@@ -8,9 +8,8 @@ local newest_at_origin = tonumber(argument())
 --- A write that its sender has given up on must not replace a later one. It only invalidates.
 ---@return "late"|"done"|"full"
 local function judge_fitness()
-  local fitness = now_us() > gives_up_at and 'late' or has_room() and 'done' or 'full'
-  if fitness ~= 'done' then write_even_if_full() end
-  return fitness
+  write_even_if_full()
+  return now_us() > gives_up_at and 'late' or is_full and 'full' or 'done'
 end
 
 ---@type "late"|"done"|"full"|nil
@@ -25,7 +24,7 @@ local function is_overtaken(key, intent, line)
   local meta = parse_meta('0 ' .. line)
   local began = tonumber(call('HGET', intents_key(of, key), intent))
   local forgotten = tonumber(redis.call('HGET', state, 'forgotten')) or 0
-  return not began or began < forgotten or (meta and cut_since(of.name, meta.regions, began)) ~= nil
+  return not began or began < forgotten or (meta and cut_since(of, meta.regions, began)) ~= nil
 end
 
 --- Whether the live value that is cached, or the lack of one, is what a conditional write wants.
@@ -119,14 +118,59 @@ function actions.write_owed(key)
 end
 
 local outcomes = {}
-local heads = in_each_shard({ 'listeners:' .. of.cache, 'plan:' .. of.name }, function(listing, plan)
+
+--- Does what `actions.write` would for values that have keys of their own, in few commands. No key comes twice.
+---@param count integer
+local function write_plainly(count)
+  local values, claims, intents = named_for('value', of, ''), named_for('claims', of, ''), named_for('intents', of, '')
+  local fences, lines, brief, lasting, lasting_values, longest = {}, {}, {}, {}, {}, 0
+  for index = 2, 2 * count, 2 do
+    local key, id, line, keep, value = unpack(ARGV, arguments_taken + 1, arguments_taken + 5)
+    arguments_taken = arguments_taken + 5
+    log('write', of.name, 'entry', key, id)
+    outcomes[#outcomes + 1] = head
+    fences[index - 1], fences[index] = claims .. key, intents .. key
+    lines[index - 1], lines[index] = key, head_digits .. ' ' .. line
+    if keep == '-1' then
+      lasting[#lasting + 1] = key
+      lasting_values[2 * #lasting - 1], lasting_values[2 * #lasting] = values .. key, value
+    else
+      redis.call('SET', values .. key, value, 'PX', keep)
+      keep = tonumber(keep)
+      if keep > longest then longest = keep end
+      if keep < LONGEST_SWEEP_PAUSE_MS then brief[#brief + 1], brief[#brief + 2] = digits(now_ms() + keep), key end
+    end
+  end
+  redis.call('UNLINK', unpack(fences))
+  list_table(of)
+  index_expiry(of, write_shared(lasting[1] and -1 or longest, 'HSET', of.meta, unpack(lines)), unpack(brief))
+  if lasting[1] then
+    redis.call('MSET', unpack(lasting_values))
+    call('ZREM', of.expiry, unpack(lasting))
+  end
+end
+
+---@param count integer
+local function refuse_plain_writes(count)
+  for _ = 1, count do
+    local key = argument()
+    arguments_taken = arguments_taken + 4
+    fence(of, key)
+    apply(key)
+    outcomes[#outcomes + 1] = { fitness, head }
+  end
+end
+
+local heads = in_each_shard({ 'listeners:' .. of.cache, 'plan:' .. of.name }, function(values)
   fitness = fitness or judge_fitness()
-  is_listed[move_table(of).meta] = plan
-  for _ = 1, tonumber(argument()) do
+  is_listed[move_table(of).meta] = values[3]
+  local plain, others = tonumber(argument()), tonumber(argument())
+  if fitness ~= 'done' then refuse_plain_writes(plain) elseif plain > 0 then write_plainly(plain) end
+  for _ = 1, others do
     local key = argument()
     local outcome = actions[argument()](key)
     outcomes[#outcomes + 1] = outcome == 'done' and head or { outcome, head }
   end
-  note_outdated_by(of.name, of.cache, listing)
+  note_outdated_by(of.name, of.cache, values[2], outdated)
 end)
 return { heads, { outcomes, outdated } }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::invalidate;
 use crate::api::resp::arguments::Call;
-use crate::api::resp::outcome::{Outcome, later};
+use crate::api::resp::footprint::Footprint;
+use crate::api::resp::outcome::{Outcome, changing, later};
 use crate::api::resp::presence::count_cached;
 use crate::api::resp::reply::Reply;
 use crate::model::{LONGEST, Lifetime};
@@ -34,9 +35,9 @@ pub fn time_left(mut call: Call, unit: Duration) -> Outcome {
 pub fn expire(mut call: Call, unit: Duration) -> Outcome {
     let (cache, key) = call.key()?;
     match span(call.arguments.number()?, unit) {
-        Some(left) => {
-            later(async move { Ok(cache.writer.set_time_left(&key, left).await?.into()) })
-        }
+        Some(left) => changing(Footprint::of([(&cache, &key)]), async move {
+            Ok(cache.writer.set_time_left(&key, left).await?.into())
+        }),
         None => invalidate::entries(&call, vec![(cache, key)]),
     }
 }

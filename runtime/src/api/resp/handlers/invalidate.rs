@@ -6,7 +6,8 @@ use foldhash::HashSet;
 use larder_sdk::{Selector, Target};
 
 use crate::api::resp::arguments::{Call, unknown_option};
-use crate::api::resp::outcome::{Outcome, later};
+use crate::api::resp::footprint::Footprint;
+use crate::api::resp::outcome::{Outcome, changing, later};
 use crate::api::resp::presence::count_cached;
 use crate::api::resp::refusal::Refusal;
 use crate::api::resp::reply::OK;
@@ -24,7 +25,7 @@ pub fn delete(mut call: Call) -> Outcome {
 /// Answers how many of them were cached.
 pub fn entries(call: &Call, entries: Vec<(Arc<Cache>, Key)>) -> Outcome {
     let engine = call.engine.clone();
-    later(async move {
+    changing(Footprint::of(entries.iter().map(|(cache, key)| (cache, key))), async move {
         let count = count_cached(entries.clone()).await;
         engine.changes.invalidate_entries(entries).await?;
         Ok(count)

@@ -6,11 +6,12 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::api::resp::arguments::{Arguments, Call, by_cache, unknown_option};
-use crate::api::resp::outcome::{Outcome, done, later};
+use crate::api::resp::footprint::Footprint;
+use crate::api::resp::outcome::{Outcome, changing, done};
 use crate::api::resp::refusal::Refusal;
 use crate::api::resp::reply::{OK, Reply};
 use crate::engine::{Cache, WriteOptions};
-use crate::model::{Condition, Key, Stored};
+use crate::model::{Condition, Key, NotStored, Stored, WriteMode};
 
 pub fn set(mut call: Call) -> Outcome {
     let (entry, value, mut options) =
@@ -74,13 +75,29 @@ fn write(
 ) -> Outcome {
     call.look_ahead(cache);
     if let Some(stored) = cache.writer.write_at_once(&key, value, &options, call.now) {
-        return done(reply(stored?));
+        return done(reply(unless_dropped(cache, stored?)?));
     }
+    let footprint = Footprint::of([(cache, &key)]);
     let (engine, cache, value) =
         (call.engine.clone(), cache.clone(), Bytes::copy_from_slice(value));
-    later(async move {
-        Ok(reply(engine.changes.write(&cache, vec![(key, Some(value))], &options).await?.outcome()))
+    changing(footprint, async move {
+        let committed = engine.changes.write(&cache, vec![(key, Some(value))], &options).await?;
+        Ok(reply(unless_dropped(&cache, committed.outcome())?))
     })
+}
+
+/// A value that there was no room for is an error, unless the origin has taken it.
+fn unless_dropped(cache: &Cache, stored: Stored) -> Result<Stored, Refusal> {
+    let why = match stored {
+        _ if cache.settings.write != WriteMode::None => return Ok(stored),
+        Err(NotStored::RedisFull) => "Redis is at its `maxmemory`; raise that, or let it evict",
+        Err(NotStored::TooLarge) => "it does not fit in memory; raise `memory.max_size`",
+        _ => return Ok(stored),
+    };
+    Err(Refusal::with_code(
+        "OOM",
+        format!("the value was not stored, and any earlier one is removed: {why}"),
+    ))
 }
 
 pub fn set_many(mut call: Call) -> Outcome {
@@ -105,17 +122,24 @@ pub fn remove(mut call: Call) -> Outcome {
 type Change = (Arc<Cache>, (Key, Option<Bytes>));
 
 fn change_all(call: &Call, changes: Vec<Change>, reply: Reply) -> Outcome {
+    let footprint = Footprint::of(changes.iter().map(|(cache, (key, _))| (cache, key)));
     let (engine, groups) = (call.engine.clone(), by_cache(changes));
-    later(async move {
+    changing(footprint, async move {
         // A bad value for a later cache must stop the first one's change too.
         for (cache, _, changes) in groups.iter().skip(1) {
             for (_, bytes) in changes {
                 cache.rules.check(bytes.clone()).await?;
             }
         }
+        let mut reply = Ok(reply);
         for (cache, _, changes) in groups {
-            engine.changes.write(&cache, changes, &WriteOptions::default()).await?;
+            let committed = engine.changes.write(&cache, changes, &WriteOptions::default()).await?;
+            reply = committed
+                .outcomes
+                .into_iter()
+                .try_for_each(|stored| unless_dropped(&cache, stored).map(drop))
+                .and(reply);
         }
-        Ok(reply)
+        reply
     })
 }

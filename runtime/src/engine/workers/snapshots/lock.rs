@@ -26,7 +26,7 @@ impl SnapshotLock {
                 *self.warm_since.lock()
             });
         };
-        Ok(table.unlock_job(Job::Snapshots, None).await?.note.parse().ok().map(Timestamp))
+        Ok(time_in(tiers, &table.jobs.unlock(Job::Snapshots, None).await?.note))
     }
 
     /// Does the work unless another node is at it. It is given what [`warm_since`](Self::warm_since)
@@ -46,13 +46,14 @@ impl SnapshotLock {
                 .await?
                 .inspect(|_| *self.warm_since.lock() = Some(tiers.rules.now())));
         };
-        let turn = table.lock_job(Job::Snapshots, None).await?;
+        let turn = table.jobs.lock(Job::Snapshots, None).await?;
         if !turn.is_ours {
             return Ok(None);
         }
         let keep_turn = async {
             while table
-                .lock_job(Job::Snapshots, Some(&turn.note))
+                .jobs
+                .lock(Job::Snapshots, Some(&turn.note))
                 .await
                 .is_ok_and(|turn| turn.is_ours)
             {
@@ -60,15 +61,19 @@ impl SnapshotLock {
             }
         };
         let outcome = tokio::select! {
-            outcome = work(turn.note.parse().ok().map(Timestamp)) => outcome,
+            outcome = work(time_in(tiers, &turn.note)) => outcome,
             () = keep_turn => Err("Redis was lost or out of reach meanwhile".into()),
         };
         let note = if matches!(outcome, Ok(Some(_))) {
-            tiers.rules.now().0.to_string()
+            tiers.rules.context.clock.shared_now().0.to_string()
         } else {
             turn.note.clone()
         };
-        table.unlock_job(Job::Snapshots, Some(&note)).await?;
+        table.jobs.unlock(Job::Snapshots, Some(&note)).await?;
         outcome
     }
+}
+
+fn time_in(tiers: &Tiers, note: &str) -> Option<Timestamp> {
+    Some(tiers.rules.skew().inward(Timestamp(note.parse().ok()?)))
 }

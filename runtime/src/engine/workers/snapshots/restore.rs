@@ -180,10 +180,13 @@ impl Restorer {
     /// Returns how many were stored.
     async fn put_back(
         self: &Arc<Self>,
-        entries: Vec<Saved>,
-
+        mut entries: Vec<Saved>,
         began: Timestamp,
     ) -> Result<u64, BoxError> {
+        let skew = self.rules.skew();
+        entries
+            .iter_mut()
+            .for_each(|saved| saved.entry.life = saved.entry.shifted(|time| skew.inward(time)));
         let (restorer, now) = (self.clone(), self.rules.now());
         let examining = blocking(move || {
             let live =
@@ -229,18 +232,20 @@ impl Restorer {
         let terms = ClaimTerms { is_exclusive: true, takes_entry: true, seen: None };
         let claim = ClaimId::random();
         let claims =
-            try_join_all(entries.iter().map(|(_, key)| table.claim(key, claim, terms))).await?;
-        table.redis.catch_up_fully().await?;
+            try_join_all(entries.iter().map(|(_, key)| table.claims.claim(key, claim, terms)))
+                .await?;
+        table.redis.log.catch_up_fully().await?;
         let mut fills = Vec::new();
         for ((entry, key), claimed) in entries.iter().zip(claims) {
             let is_outdated = !self.tiers.journal.allows(&self.rules.spec, key, entry, began);
             fills.push(async move {
                 match claimed {
                     Claimed::Granted if is_outdated => {
-                        table.release(key, claim, false).await.map(|_| None)
+                        table.claims.release(key, claim, false).await.map(|_| None)
                     }
                     Claimed::Granted => {
                         table
+                            .claims
                             .fill(key, claim, self.tiers.offer(entry), &entry.tags, None, false)
                             .await
                     }

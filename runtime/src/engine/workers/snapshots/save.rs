@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use crate::engine::context::blocking;
 use crate::engine::rules::Rules;
 use crate::engine::tiers::Tiers;
-use crate::model::{BoxError, SHARDS};
+use crate::model::{BoxError, Life};
 use crate::redis::{Job, Table};
 use crate::snapshot::{Archive, Chunk, Manifest, Writer};
 
@@ -16,12 +16,12 @@ use crate::snapshot::{Archive, Chunk, Manifest, Writer};
 const ENTRIES_PER_STEP: usize = 64;
 
 pub async fn save(tiers: &Arc<Tiers>, archive: &Archive) -> Result<Manifest, BoxError> {
-    let mut writer = archive.begin(tiers.rules.now()).await?;
+    let mut writer = archive.begin(tiers.rules.context.clock.shared_now()).await?;
     match &tiers.table {
         Some(table) => {
             save_from_redis(&tiers.rules, table, &mut writer).await?;
             // Had Redis lost its data halfway, a good snapshot would give way to half of one.
-            let turn = table.lock_job(Job::Snapshots, None).await?;
+            let turn = table.jobs.lock(Job::Snapshots, None).await?;
             if !turn.is_ours || turn.note.is_empty() {
                 return Err("Redis was lost or out of reach meanwhile".into());
             }
@@ -41,7 +41,13 @@ async fn save_from_memory(tiers: &Arc<Tiers>, writer: &mut Writer<'_>) -> Result
             else {
                 continue;
             };
-            chunk.add(&key, &cached, cached.tags(), cached.notes(), cached.bytes());
+            chunk.add(
+                &key,
+                &in_shared_time(&tiers.rules, &cached),
+                cached.tags(),
+                cached.notes(),
+                cached.bytes(),
+            );
             if chunk.is_full() && send.blocking_send(std::mem::take(&mut chunk)).is_err() {
                 return;
             }
@@ -63,16 +69,16 @@ async fn save_from_redis(
     writer: &mut Writer<'_>,
 ) -> Result<(), BoxError> {
     let (mut chunk, mut shard, mut cursor) = (Chunk::default(), 0, 0);
-    while shard < SHARDS {
+    while shard < table.shards().end {
         let (next, mut found) = table.list(shard, cursor, ENTRIES_PER_STEP).await?;
         found.retain(|(key, _)| !key.is_auxiliary());
-        let records = try_join_all(found.iter().map(|(key, _)| table.get(key))).await?;
+        let records = try_join_all(found.iter().map(|(key, _)| table.latest(key))).await?;
         for ((key, _), record) in found.iter().zip(records) {
             if let Some(record) = record.filter(|record| rules.is_live(&record.entry, rules.now()))
             {
                 chunk.add(
                     key,
-                    &record.entry,
+                    &in_shared_time(rules, &record.entry),
                     &record.entry.tags,
                     record.entry.notes.as_deref(),
                     record.bytes.as_deref(),
@@ -85,4 +91,8 @@ async fn save_from_redis(
         (shard, cursor) = (if next == 0 { shard + 1 } else { shard }, next);
     }
     writer.add(chunk).await
+}
+
+fn in_shared_time(rules: &Rules, life: &Life) -> Life {
+    life.shifted(|time| rules.skew().outward(time))
 }

@@ -28,14 +28,17 @@ impl SnapshotStatus {
             return Ok(());
         }
         *records = records.wrapping_add(1);
-        archive.record_changes(&changes, tiers.rules.now(), *records).await.map_err(|why| {
-            tiers.journal.put_back(changes);
-            self.note_failure(
-                &tiers.rules,
-                "its changes cannot be recorded beside its snapshots",
-                &why,
-            )
-        })
+        archive
+            .record_changes(&changes, tiers.rules.context.clock.latest_shared_now(), *records)
+            .await
+            .map_err(|why| {
+                tiers.journal.put_back(changes);
+                self.note_failure(
+                    &tiers.rules,
+                    "its changes cannot be recorded beside its snapshots",
+                    &why,
+                )
+            })
     }
 
     pub fn note_failure(&self, rules: &Rules, what: &str, why: &BoxError) -> Error {

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 use super::sender::Sender;
 use crate::engine::commit::{Committer, Dependents, Step};
 use crate::engine::tiers::Tiers;
-use crate::model::{Key, Repeats, SHARDS, Selection, Unavailable};
+use crate::model::{Key, Repeats, Selection, Unavailable};
 use crate::redis::{ClaimedWrite, Report, WriteState};
 
 const BATCH: usize = 200;
@@ -99,7 +99,8 @@ impl Flusher {
     pub async fn flush(self: &Arc<Self>, state: WriteState) -> Result<u64, Unavailable> {
         let flush_shard = async |shard| {
             // Later writes wait for the next flush, and are merged meanwhile.
-            let (mut budget, mut left) = (self.sender.table.count_in(shard, state).await?, 0);
+            let (mut budget, mut left) =
+                (self.sender.table.outbox.count_in(shard, state).await?, 0);
             while budget > 0 {
                 let Flushed { taken, unwritten, total } = self.flush_batch(shard, state).await?;
                 if taken == 0 {
@@ -109,7 +110,7 @@ impl Flusher {
             }
             Ok(left)
         };
-        Ok(try_join_all((0..SHARDS).map(flush_shard)).await?.into_iter().sum())
+        Ok(try_join_all(self.sender.table.shards().map(flush_shard)).await?.into_iter().sum())
     }
 
     async fn flush_batch(
@@ -156,10 +157,10 @@ impl Flusher {
         count: usize,
     ) -> Result<Hold, Unavailable> {
         let table = &self.sender.table;
-        let _turn = table.turn_to_take(shard).await;
+        let _turn = table.outbox.turn_to_take(shard).await;
         let (patience, asked) = (self.tiers.rules.settings.load_timeout, Instant::now());
         let slack = table.redis.spec.claim_lifetime;
-        let (records, total) = table.take(shard, state, count, patience * 2 + slack).await?;
+        let (records, total) = table.outbox.take(shard, state, count, patience * 2 + slack).await?;
         Ok(Hold { records, start_by: asked + patience + slack / 2, total })
     }
 
@@ -196,7 +197,7 @@ impl Flusher {
         let (table, rules) = (self.sender.table.clone(), &self.tiers.rules);
         let (ordering, check_after) =
             (self.sender.versions.ordering(), rules.settings.reconcile_interval);
-        let outcome = table.report(&mut reports, ordering, check_after).await;
+        let outcome = table.outbox.report(&mut reports, ordering, check_after).await;
         // A read may have copied it again. The log tells of that too, but whoever asked for the flush may read at once.
         for key in &evicted {
             self.tiers.memory.remove_unless(key, |_| false);
@@ -207,7 +208,7 @@ impl Flusher {
         if outcome.is_err() {
             // Redis may have lost the hold, and then only this tells it that a write may have landed late.
             rules.context.spawn(async move {
-                while table.report(&mut reports, ordering, check_after).await.is_err() {
+                while table.outbox.report(&mut reports, ordering, check_after).await.is_err() {
                     sleep(RETRY_INTERVAL).await;
                 }
             });
@@ -221,7 +222,7 @@ impl Flusher {
         let unseen =
             Vec::from_iter(landed.iter().filter_map(|(ClaimedWrite { place, record, .. }, _)| {
                 let key = self.sender.key_of(&record.parts).ok()?;
-                (self.tiers.outbox.is_none() || self.sender.table.place_of(&key) != *place)
+                (self.tiers.outbox.is_none() || self.sender.table.outbox.place_of(&key) != *place)
                     .then_some(key)
             }));
         if !landed.is_empty() {

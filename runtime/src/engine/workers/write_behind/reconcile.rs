@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::flusher::{Flusher, Hold};
 use super::sender::{Sender, digest};
 use crate::engine::stats::Event;
-use crate::model::{Repeats, SHARDS, Unavailable};
+use crate::model::{Repeats, Unavailable};
 use crate::redis::{ClaimedWrite, Report, Unflushed, WriteState};
 
 /// Each record has a time of its own, so they are looked at more often than the interval.
@@ -33,7 +33,7 @@ pub async fn keep_reconciling(flusher: &Flusher) {
 /// One batch at a time, repairs included. Returns how many records are left.
 async fn reconcile(flusher: &Flusher) -> Result<u64, Unavailable> {
     let (sender, mut left) = (&flusher.sender, 0);
-    for shard in 0..SHARDS {
+    for shard in flusher.sender.table.shards() {
         let mut checked = 0;
         left += loop {
             let Hold { records, start_by, total } = flusher

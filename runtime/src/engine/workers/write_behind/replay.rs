@@ -114,6 +114,7 @@ impl Replayer {
     async fn offer(&self, mut copies: Vec<(Place, ReplayEntry)>, offering: Offering) -> Offered {
         let Sender { rules, table, versions, .. } = &self.flusher.sender;
         let verdicts = table
+            .outbox
             .offer_copies(
                 &mut copies,
                 offering,

@@ -119,7 +119,7 @@ impl Sender {
         write_in_time(self.origin.as_deref(), self.rules.settings.load_timeout, |writer| {
             let flushing = async move {
                 if let Some(table) = self.prepared_table().await? {
-                    return table.flush(self.table.cache_name(), &flush).await;
+                    return table.flush(self.table.outbox.cache_name(), &flush).await;
                 }
                 if let (Some(origin), None) = (&self.origin, writer.keeps_other_columns()) {
                     origin.check().await?;
@@ -136,16 +136,17 @@ impl Sender {
     /// Asked before each flush, as a table may be prepared at any time.
     pub async fn prepared_table(&self) -> Result<Option<&dyn Versioned>, OriginError> {
         let table = self.table_origin();
-        let newest =
-            match table {
-                Some(table) => table.newest_version(self.table.cache_name()).await.map_err(
-                    |error| match error.fault {
+        let newest = match table {
+            Some(table) => {
+                table.newest_version(self.table.outbox.cache_name()).await.map_err(|error| {
+                    match error.fault {
                         Fault::Uncertain => Fault::Failed.because(error.to_string()),
                         _ => error,
-                    },
-                )?,
-                None => None,
-            };
+                    }
+                })?
+            }
+            None => None,
+        };
         if self.versions.ordering() == Ordering::Versioned && newest.is_none() {
             tracing::warn!(
                 cache = self.rules.spec.name,
@@ -178,7 +179,7 @@ impl Sender {
                 repeats: Repeats::Skip,
             };
             let table = self.prepared_table().await.ok()??;
-            let mut known = table.versions(self.table.cache_name(), &flush).await.ok()?;
+            let mut known = table.versions(self.table.outbox.cache_name(), &flush).await.ok()?;
             let has_had = |(key, writes): &(Key, Vec<VersionedWrite>)| {
                 known
                     .get_mut(&version_key(key))

@@ -15,7 +15,7 @@ use super::replay::Replayer;
 use super::sender::Sender;
 use crate::engine::commit::Committer;
 use crate::engine::tiers::{OriginVersions, ReplayBuffer, Tiers};
-use crate::model::{Error, Key, Merged, SHARDS, Selection};
+use crate::model::{Error, Key, Merged, Selection};
 use crate::origin::{Origin, PRUNING_INTERVAL, warn_of_growth};
 use crate::redis::{Ordering, WriteState};
 
@@ -161,9 +161,9 @@ impl WriteBehind {
     pub async fn count(&self) -> Result<(u64, u64), Error> {
         let table = &self.flusher.sender.table;
         let (due, retry, aside) = tokio::try_join!(
-            table.count(WriteState::Due),
-            table.count(WriteState::Retry),
-            table.count(WriteState::Aside)
+            table.outbox.count(WriteState::Due),
+            table.outbox.count(WriteState::Retry),
+            table.outbox.count(WriteState::Aside)
         )?;
         Ok((due + retry, aside))
     }
@@ -171,12 +171,12 @@ impl WriteBehind {
     /// Up to a thousand, and to the size of a batch.
     pub async fn set_aside(&self) -> Result<Vec<SetAside>, Error> {
         let (table, mut shown, mut size) = (&self.flusher.sender.table, Vec::new(), 0);
-        for shard in 0..SHARDS {
-            for place in table.places(shard, WriteState::Aside, "").await? {
+        for shard in table.shards() {
+            for place in table.outbox.places(shard, WriteState::Aside, "").await? {
                 if shown.len() == MAX_SHOWN || size > self.tiers.rules.limits().max_batch_size {
                     return Ok(shown);
                 }
-                if let Some(record) = table.unflushed(&place).await? {
+                if let Some(record) = table.outbox.unflushed(&place).await? {
                     let bytes = Merged::of(&record.writes()).row;
                     size += bytes.as_ref().map_or(0, Bytes::len);
                     shown.push(SetAside {
@@ -194,11 +194,11 @@ impl WriteBehind {
     /// Returns how many of these keys were set aside.
     pub async fn resolve(&self, ids: &[String], resolution: Resolution) -> Result<usize, Error> {
         let (table, mut count) = (&self.flusher.sender.table, 0);
-        for shard in 0..SHARDS {
-            let places = table.places(shard, WriteState::Aside, "").await?;
+        for shard in table.shards() {
+            let places = table.outbox.places(shard, WriteState::Aside, "").await?;
             for place in places.iter().filter(|place| ids.iter().any(|id| id == place.key.as_str()))
             {
-                if table.resolve(place, resolution == Resolution::Retry).await? {
+                if table.outbox.resolve(place, resolution == Resolution::Retry).await? {
                     count += 1;
                     if resolution == Resolution::Drop {
                         self.tiers.journal.note_own(&Selection::Entry(place.key.clone()), None);

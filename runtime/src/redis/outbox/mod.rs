@@ -1,25 +1,43 @@
 //! The writes that a write-behind cache owes its origin. `lua/outbox.lua` describes the records.
 
+mod pending;
+mod restore;
+
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use redis::{FromRedisValue, Script, ScriptInvocation};
+use redis::{Cmd, FromRedisValue};
 use tokio::sync::SemaphorePermit;
 
-use super::call::{Author, KEYS_PER_SCRIPT};
-use super::pending::RawRecord;
-use super::{
-    ClaimedWrite, Ordering, Place, Receipt, Report, Table, Unflushed, WriteState, scripts,
+use self::pending::RawRecord;
+pub use self::pending::{
+    ClaimedWrite, Ordering, PendingWrite, Place, Report, Unflushed, WriteState,
 };
-use crate::model::{ClaimId, Key, SHARDS, Unavailable};
+pub use self::restore::{CopyVerdict, Offering, ReplayEntry};
+use super::invalidation::{Invalidator, Receipt};
+use super::scripts::{self, Script};
+use super::shards::{Author, KEYS_PER_SCRIPT};
+use super::table::Layout;
+use crate::model::{ClaimId, Key, Unavailable};
 
 /// One flush holds up Redis, and fills memory, only so far.
 const MAX_TAKEN_SIZE: usize = 8 << 20;
 
-impl Table {
+/// One cache's records.
+pub struct Outbox {
+    layout: Arc<Layout>,
+    invalidator: Arc<Invalidator>,
+}
+
+impl Outbox {
+    pub(super) fn new(layout: Arc<Layout>, invalidator: Arc<Invalidator>) -> Self {
+        Self { layout, invalidator }
+    }
+
     /// Keep it for a [`take`](Self::take). All shards' at once would hold up requests for long.
     pub async fn turn_to_take(&self, shard: usize) -> Option<SemaphorePermit<'_>> {
-        self.redis.link(shard).takes.acquire().await.ok()
+        self.layout.shards.link(shard).takes.acquire().await.ok()
     }
 
     /// Holds up to `count` records that are due. Also returns how many the lane has in all.
@@ -108,7 +126,9 @@ impl Table {
     }
 
     pub async fn count(&self, lane: WriteState) -> Result<u64, Unavailable> {
-        let sizes = try_join_all((0..SHARDS).map(|shard| self.count_in(shard, lane))).await?;
+        let sizes =
+            try_join_all((0..self.layout.shards.count()).map(|shard| self.count_in(shard, lane)))
+                .await?;
         Ok(sizes.iter().sum())
     }
 
@@ -125,17 +145,17 @@ impl Table {
     }
 
     /// For a script that may outdate entries. It also empties the cache's other layouts and its dependents.
-    pub(super) async fn change_outbox<T: FromRedisValue>(
+    async fn change_outbox<T: FromRedisValue>(
         &self,
         shard: usize,
         script: &Script,
-        more: impl FnOnce(&mut ScriptInvocation),
+        more: impl Fn(&mut Cmd),
     ) -> Result<T, Unavailable> {
         let (answer, outdated): (T, Vec<String>) = self.on_outbox(shard, script, more).await?;
         let mut receipt =
             Receipt { outdated: outdated.into_iter().collect(), ..Receipt::default() };
         // What fails is replayed.
-        _ = self.redis.clear_outdated(&mut receipt, vec![self.name.clone()]).await;
+        _ = self.invalidator.clear_outdated(&mut receipt, vec![self.layout.name.clone()]).await;
         Ok(answer)
     }
 
@@ -144,23 +164,17 @@ impl Table {
         &self,
         shard: usize,
         script: &Script,
-        more: impl FnOnce(&mut ScriptInvocation),
+        more: impl Fn(&mut Cmd),
     ) -> Result<T, Unavailable> {
-        Ok(self
-            .redis
-            .run(shard, script, Author::Anonymous, |call, _| {
-                more(call.arg(&*self.name).arg(&*self.plan))
-            })
-            .await?
-            .1)
+        self.layout.run(shard, script, Author::Anonymous, more).await
     }
 
     /// Its name without the layout. Pending writes are kept under this.
     pub fn cache_name(&self) -> &str {
-        self.name.rsplit_once(':').map_or(&self.name, |(cache, _)| cache)
+        self.layout.name.rsplit_once(':').map_or(&self.layout.name, |(cache, _)| cache)
     }
 
     pub fn place_of(&self, key: &Key) -> Place {
-        Place { shard: self.shard_of(key), key: key.clone() }
+        Place { shard: self.layout.shard_of(key), key: key.clone() }
     }
 }

@@ -54,7 +54,7 @@ pub struct PendingWrite {
 
 impl PendingWrite {
     /// `put PARTS`, a newline and the value; or `delete PARTS`.
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub(in crate::redis) fn encode(&self) -> Vec<u8> {
         match &self.bytes {
             Some(bytes) => [b"put ", self.parts.as_bytes(), b"\n", bytes].concat(),
             None => [b"delete ", self.parts.as_bytes()].concat(),

@@ -1,12 +1,13 @@
 //! Open transactions, which any node can add to or end.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::call::Author;
-use super::{Redis, scripts};
-use crate::model::{Limits, SHARDS, Standing, Timestamp, Unavailable};
+use super::scripts;
+use super::shards::{Author, Shards};
+use crate::model::{Limits, Standing, Timestamp, Unavailable};
 
 /// One request's part in a transaction.
 pub struct TransactionUse {
@@ -20,61 +21,75 @@ pub struct TransactionUse {
     pub operations: Vec<String>,
 }
 
-impl Redis {
-    pub async fn use_transaction(
+/// The service's transactions in Redis.
+pub struct Transactions {
+    shards: Arc<Shards>,
+}
+
+impl Transactions {
+    pub(super) fn new(shards: Arc<Shards>) -> Self {
+        Self { shards }
+    }
+
+    pub async fn take_part(
         &self,
         name: &str,
         using: TransactionUse,
         limits: &Limits,
     ) -> Result<Standing, Unavailable> {
         let (shard, name) = self.place_of(name);
+        let skew = self.shards.clock.skew();
         let running =
-            self.run::<String>(shard, &scripts::USE_TRANSACTION, Author::ThisNode, |call, _| {
+            self.shards.run::<String>(shard, &scripts::USE_TRANSACTION, Author::ThisNode, |call| {
                 call.arg(&name)
-                    .arg(using.now.0)
-                    .arg(using.deadline.0)
+                    .arg(skew.outward(using.now).0)
+                    .arg(skew.outward(using.deadline).0)
                     .arg(using.kept.as_millis() as u64);
                 call.arg(limits.max_batch_keys).arg(limits.max_batch_size);
                 for list in [&using.unless, &using.marks, &using.operations] {
                     call.arg(list.len()).arg(list);
                 }
             });
-        Ok(match running.await?.1.as_str() {
+        Ok(match running.await?.as_str() {
             "open" => Standing::Open,
             "changed" => Standing::HasChangedIt,
             "full" => Standing::Full,
+            "redis-full" => return Err(Unavailable::full()),
             _ => Standing::Expired,
         })
     }
 
     /// Its deadline and its operations, if there is such a transaction. From now on it has expired.
-    pub async fn close_transaction(
-        &self,
-        name: &str,
-    ) -> Result<Option<(Timestamp, Vec<String>)>, Unavailable> {
+    pub async fn close(&self, name: &str) -> Result<Option<(Timestamp, Vec<String>)>, Unavailable> {
         let (shard, name) = self.place_of(name);
-        let ending = self.run::<Option<(u64, _)>>(
+        let ending = self.shards.run::<Option<(u64, _)>>(
             shard,
             &scripts::CLOSE_TRANSACTION,
             Author::ThisNode,
-            |call, _| _ = call.arg(&name),
+            |call| _ = call.arg(&name),
         );
-        Ok(ending.await?.1.map(|(deadline, operations)| (Timestamp(deadline), operations)))
+        Ok(ending.await?.map(|(deadline, operations)| {
+            (self.shards.clock.skew().inward(Timestamp(deadline)), operations)
+        }))
     }
 
-    pub async fn forget_transaction(&self, name: &str) -> Result<(), Unavailable> {
+    pub async fn forget(&self, name: &str) -> Result<(), Unavailable> {
         let (shard, name) = self.place_of(name);
         let script = &scripts::FORGET_TRANSACTION;
-        self.run::<u64>(shard, script, Author::ThisNode, |call, _| _ = call.arg(&name))
+        self.shards
+            .run::<u64>(shard, script, Author::ThisNode, |call| _ = call.arg(&name))
             .await
             .map(drop)
     }
 
     fn place_of(&self, name: &str) -> (usize, String) {
-        let shard = xxhash_rust::xxh3::xxh3_64(name.as_bytes()) % SHARDS as u64;
         (
-            shard as usize,
-            format!("{}:{}", self.names.service, utf8_percent_encode(name, NON_ALPHANUMERIC)),
+            self.shards.of_text(name),
+            format!(
+                "{}:{}",
+                self.shards.names.service,
+                utf8_percent_encode(name, NON_ALPHANUMERIC)
+            ),
         )
     }
 }

@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::call::KEYS_PER_SCRIPT;
-use super::{Ordering, PendingWrite, Place, Table, scripts};
+use super::{Ordering, Outbox, PendingWrite, Place};
 use crate::model::{Columns, EntryId, Unavailable};
+use crate::redis::scripts;
+use crate::redis::shards::KEYS_PER_SCRIPT;
+use crate::redis::table::encode_id;
 
 const SCRIPTS_AT_ONCE: usize = 2;
 const MAX_BYTES_PER_SCRIPT: usize = 1 << 20;
@@ -55,7 +57,7 @@ impl ReplayEntry {
     }
 }
 
-impl Table {
+impl Outbox {
     /// Sorts the copies, each key's oldest first, and returns a verdict on each.
     pub async fn offer_copies(
         &self,
@@ -105,13 +107,16 @@ impl Table {
         let offered = self.change_outbox(first.shard, &scripts::OUTBOX_RESTORE, |call| {
             call.arg(ordering.as_str()).arg(check_after.as_millis() as u64).arg(copies.len());
             for (place, copy) in copies {
-                call.arg(place.key.as_str()).arg(copy.version).arg(format!("{:x}", copy.id.0));
+                call.arg(place.key.as_str()).arg(copy.version).arg(encode_id(copy.id));
                 call.arg(copy.columns.to_string()).arg(copy.seen_at);
                 call.arg(copy.was_flushed).arg(copy.was_restored);
                 call.arg(if offering == Offering::Send { copy.write.encode() } else { Vec::new() });
             }
         });
         let (verdicts, now): (Vec<String>, u64) = offered.await?;
+        if verdicts.iter().any(|verdict| verdict == "full") {
+            return Err(Unavailable::full());
+        }
         let parse = |verdict: String| match verdict.as_str() {
             "kept" => CopyVerdict::Kept(now),
             "restored" => CopyVerdict::Restored(now),

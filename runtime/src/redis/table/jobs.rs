@@ -1,8 +1,11 @@
 //! Jobs that one node does for all, and how far each has got. These marks live in the first shard.
 
-use super::call::Author;
-use super::{Table, scripts};
+use std::sync::Arc;
+
+use super::layout::Layout;
 use crate::model::Unavailable;
+use crate::redis::scripts;
+use crate::redis::shards::Author;
 
 /// Work that one node does for all.
 #[derive(Clone, Copy)]
@@ -18,14 +21,23 @@ pub struct JobLock {
     pub note: String,
 }
 
-impl Table {
-    /// Takes or keeps this node's turn, and saves a note.
-    pub async fn lock_job(&self, job: Job, note: Option<&str>) -> Result<JobLock, Unavailable> {
-        self.lock_for(self.claim_lifetime_ms(), job, note).await
+/// One table's jobs.
+pub struct Jobs {
+    layout: Arc<Layout>,
+}
+
+impl Jobs {
+    pub(super) fn new(layout: Arc<Layout>) -> Self {
+        Self { layout }
     }
 
-    /// Like [`lock_job`](Self::lock_job), but leaves the turn free for any node.
-    pub async fn unlock_job(&self, job: Job, note: Option<&str>) -> Result<JobLock, Unavailable> {
+    /// Takes or keeps this node's turn, and saves a note.
+    pub async fn lock(&self, job: Job, note: Option<&str>) -> Result<JobLock, Unavailable> {
+        self.lock_for(self.layout.shards.spec.claim_lifetime.as_millis() as u64, job, note).await
+    }
+
+    /// Like [`lock`](Self::lock), but leaves the turn free for any node.
+    pub async fn unlock(&self, job: Job, note: Option<&str>) -> Result<JobLock, Unavailable> {
         self.lock_for(0, job, note).await
     }
 
@@ -39,26 +51,26 @@ impl Table {
             Job::Feed => "feed",
             Job::Snapshots => "snapshots",
         };
-        let taking = self.redis.run(0, &scripts::LOCK_JOB, Author::ThisNode, |call, _| {
-            call.arg(format!("{job}:{}", self.name))
-                .arg(self.redis.node_id)
+        let taking = self.layout.shards.run(0, &scripts::LOCK_JOB, Author::ThisNode, |call| {
+            call.arg(format!("{job}:{}", self.layout.name))
+                .arg(self.layout.shards.node_id)
                 .arg(lifetime_ms)
                 .arg(note);
         });
-        taking.await.map(|(_, (is_ours, note))| JobLock { is_ours, note })
+        taking.await.map(|(is_ours, note)| JobLock { is_ours, note })
     }
 
     /// Raises the last serial that an application has posted, and returns it.
     pub async fn raise_serial(&self, serial: Option<u64>) -> Result<Option<u64>, Unavailable> {
-        let raising = self.redis.run::<Option<String>>(
+        let raising = self.layout.shards.run::<Option<String>>(
             0,
             &scripts::RAISE_SERIAL,
             Author::ThisNode,
-            |call, _| {
+            |call| {
                 // Of one length, so that the script can compare them as text.
-                call.arg(&*self.name).arg(serial.map(|serial| format!("{serial:020}")));
+                call.arg(&*self.layout.name).arg(serial.map(|serial| format!("{serial:020}")));
             },
         );
-        Ok(raising.await?.1.and_then(|serial| serial.parse().ok()))
+        Ok(raising.await?.and_then(|serial| serial.parse().ok()))
     }
 }

@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use tokio::sync::Mutex;
 
-use super::Receipt;
 use crate::model::Unavailable;
+use crate::redis::Receipt;
 
 /// What a clearing came to.
 type Outcome = Result<Receipt, Unavailable>;

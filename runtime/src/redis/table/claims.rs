@@ -3,14 +3,15 @@
 //! A load is claimed before it begins, and may store only while its claim stands. A write or an
 //! invalidation deletes it, and so does time, unless the loading node keeps renewing it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::record::{Record, list};
-use super::write::encode_test;
-use super::{Offer, Table, scripts};
+use super::layout::{Layout, Offer, encode_id};
 use crate::model::{ClaimId, EntryId, Key, LONGEST, NotStored, Region, Stored, Test, Unavailable};
+use crate::redis::record::{Record, list};
+use crate::redis::scripts;
 
 /// What a load will do without, when it asks for a claim.
 #[derive(Clone, Copy)]
@@ -33,43 +34,66 @@ pub enum Claimed {
     Full,
 }
 
-impl Table {
+/// One table's loads, and writes to its origin, that are under way.
+pub struct Claims {
+    layout: Arc<Layout>,
+}
+
+impl Claims {
+    pub(super) fn new(layout: Arc<Layout>) -> Self {
+        Self { layout }
+    }
+
+    /// Notes that a write to the origin is about to begin. If that fails, the write will only remove.
+    pub async fn intend(&self, key: &Key, lifetime: Duration) -> ClaimId {
+        let intent = ClaimId::random();
+        _ = self
+            .layout
+            .run_on::<()>(key, &scripts::INTEND, |call| {
+                _ = call.arg(intent.to_string()).arg(lifetime.as_millis() as u64)
+            })
+            .await;
+        intent
+    }
+
     pub async fn claim(
         &self,
         key: &Key,
         claim: ClaimId,
         terms: ClaimTerms,
     ) -> Result<Claimed, Unavailable> {
-        let claiming = self.run_on(key, &scripts::CLAIM, |call, _| {
+        let claiming = self.layout.run_on(key, &scripts::CLAIM, |call| {
             call.arg(claim.to_string())
                 .arg(self.claim_lifetime_ms())
-                .arg(list(&Region::around(&self.spec, key)));
+                .arg(list(&Region::around(&self.layout.spec, key)));
             call.arg(terms.is_exclusive).arg(terms.takes_entry);
-            call.arg(terms.seen.map(|id| format!("{:x}", id.0)).unwrap_or_default());
+            call.arg(terms.seen.map(encode_id).unwrap_or_default());
         });
-        let (_, (outcome, found)): (_, (String, Option<(Bytes, Bytes)>)) = claiming.await?;
-        Ok(match (outcome.as_str(), found.and_then(|found| self.decode(found))) {
-            (_, Some(record)) => Claimed::Found(Box::new(record)),
-            ("granted", _) => Claimed::Granted,
-            ("busy", _) => Claimed::Busy,
-            ("full", _) => Claimed::Full,
-            // An entry that cannot be read. The load replaces it.
-            _ => {
-                Box::pin(self.claim(key, claim, ClaimTerms { takes_entry: false, ..terms })).await?
-            }
-        })
+        let (outcome, found): (String, Option<(Bytes, Bytes)>) = claiming.await?;
+        Ok(
+            match (
+                outcome.as_str(),
+                found.and_then(|(meta, stored)| self.layout.decode(&meta, stored)),
+            ) {
+                (_, Some(record)) => Claimed::Found(Box::new(record)),
+                ("granted", _) => Claimed::Granted,
+                ("busy", _) => Claimed::Busy,
+                ("full", _) => Claimed::Full,
+                // An entry that cannot be read. The load replaces it.
+                _ => {
+                    Box::pin(self.claim(key, claim, ClaimTerms { takes_entry: false, ..terms }))
+                        .await?
+                }
+            },
+        )
     }
 
     /// None if it does not stand.
-    pub async fn claim_age(
-        &self,
-        key: &Key,
-        claim: ClaimId,
-    ) -> Result<Option<Duration>, Unavailable> {
-        let asking = self.run_on::<Option<u64>>(key, &scripts::CLAIM_AGE, |call, _| {
+    pub async fn age(&self, key: &Key, claim: ClaimId) -> Result<Option<Duration>, Unavailable> {
+        let asking = self.layout.run_on::<Option<u64>>(key, &scripts::CLAIM_AGE, |call| {
             _ = call.arg(claim.to_string())
         });
-        Ok(asking.await?.1.map(Duration::from_micros))
+        Ok(asking.await?.map(Duration::from_micros))
     }
 
     /// Returns whether the claim still stands.
@@ -105,11 +129,11 @@ impl Table {
         announce: bool,
         longest: Duration,
     ) -> Result<bool, Unavailable> {
-        let setting = self.run_on(key, &scripts::CLAIM_STATUS, |call, _| {
+        let setting = self.layout.run_on(key, &scripts::CLAIM_STATUS, |call| {
             call.arg(claim.to_string()).arg(action).arg(self.claim_lifetime_ms()).arg(announce);
             call.arg(longest.as_millis() as u64);
         });
-        Ok(setting.await?.1)
+        setting.await
     }
 
     /// Ends a claim by replacing or removing the entry. None if there is no such claim.
@@ -123,15 +147,16 @@ impl Table {
         test: Option<&Test>,
         announce: bool,
     ) -> Result<Option<Stored>, Unavailable> {
-        let own_write = self.expect_own_write(key, offer);
-        let filling = self.run_on(key, &scripts::FILL, |call, _| {
+        let (own_write, encoded) =
+            (self.layout.expect_own_write(key, offer), self.layout.encode_offer(key, offer));
+        let filling = self.layout.run_on(key, &scripts::FILL, |call| {
             call.arg(claim.to_string())
                 .arg(announce)
-                .arg(list(Region::around(&self.spec, key).iter().chain(tags)))
-                .arg(test.map(encode_test).unwrap_or_default());
-            self.encode_offer(key, offer).push(call);
+                .arg(list(Region::around(&self.layout.spec, key).iter().chain(tags)))
+                .arg(test.map(|test| self.layout.encode_test(test)).unwrap_or_default());
+            encoded.push(call);
         });
-        let (_, outcome): (_, String) = filling.await?;
+        let outcome: String = filling.await?;
         Ok(match outcome.as_str() {
             "done" => {
                 own_write.confirm();
@@ -144,7 +169,7 @@ impl Table {
         })
     }
 
-    pub(super) fn claim_lifetime_ms(&self) -> u64 {
-        self.redis.spec.claim_lifetime.as_millis() as u64
+    fn claim_lifetime_ms(&self) -> u64 {
+        self.layout.shards.spec.claim_lifetime.as_millis() as u64
     }
 }

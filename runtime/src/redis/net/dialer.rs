@@ -1,0 +1,211 @@
+//! Opening a connection to one server: by TCP, TLS or a Unix socket.
+
+use std::fmt;
+use std::io;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::select_ok;
+use redis::aio::AsyncPushSender;
+use redis::{
+    ConnectionAddr, ErrorKind, IntoConnectionInfo, ProtocolVersion, RedisConnectionInfo,
+    RedisResult,
+};
+use rustls::crypto::aws_lc_rs;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::{CertificateError, ClientConfig, RootCertStore};
+use tokio::net::{TcpStream, UnixStream, lookup_host};
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+
+use super::connection::{Connection, silence};
+use crate::model::{RedisSpec, Secret, TlsFiles};
+
+/// Where a server is, and how to log in to it.
+#[derive(Clone)]
+pub struct Server {
+    pub address: ConnectionAddr,
+    login: RedisConnectionInfo,
+    /// What its certificate may name instead of its host. Servers often tell of each other by address.
+    aliases: Vec<String>,
+}
+
+impl Server {
+    /// No message quotes the URL, which may hold a password.
+    pub(super) fn parse(url: &Secret) -> Result<Self, String> {
+        let server = url.reveal().into_connection_info().map_err(|error| {
+            format!("a Redis URL is not valid ({error}); write it as redis://USER:PASSWORD@HOST:PORT/DB, percent-encoding the password")
+        })?;
+        let login = server.redis_settings().clone().set_protocol(ProtocolVersion::RESP3);
+        Ok(Self { address: server.addr().clone(), login, aliases: Vec::new() })
+    }
+
+    pub(super) fn host(&self) -> Option<&str> {
+        match &self.address {
+            ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. } => Some(host),
+            _ => None,
+        }
+    }
+
+    /// The same login and TLS at another address.
+    pub(super) fn at(&self, host: &str, port: u16, aliases: Vec<String>) -> Self {
+        let address = match self.address {
+            ConnectionAddr::TcpTls { .. } => ConnectionAddr::TcpTls {
+                host: host.to_owned(),
+                port,
+                insecure: false,
+                tls_params: None,
+            },
+            _ => ConnectionAddr::Tcp(host.to_owned(), port),
+        };
+        Self { address, login: self.login.clone(), aliases }
+    }
+}
+
+impl PartialEq for Server {
+    fn eq(&self, other: &Self) -> bool {
+        self.address == other.address
+    }
+}
+
+impl fmt::Display for Server {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        self.address.fmt(formatter)
+    }
+}
+
+/// Connects, and has what TLS needs.
+pub struct Dialer {
+    /// The system's are read when they are first needed.
+    roots: OnceLock<Arc<RootCertStore>>,
+    /// Read for each connection, so that a renewed certificate needs no restart.
+    identity: Option<TlsFiles>,
+    timeout: Duration,
+}
+
+impl Dialer {
+    pub fn new(spec: &RedisSpec) -> Result<Self, String> {
+        let dialer =
+            Self { roots: OnceLock::new(), identity: spec.identity.clone(), timeout: spec.timeout };
+        if let Some(file) = &spec.ca_file {
+            _ = dialer.roots.set(trusting(certificates("ca_file", file)?));
+        }
+        if dialer.identity.is_some() {
+            dialer.tls_config()?;
+        }
+        Ok(dialer)
+    }
+
+    pub async fn connect(
+        &self,
+        server: &Server,
+        pushes: impl AsyncPushSender,
+    ) -> RedisResult<Connection> {
+        let (login, timeout) = (&server.login, self.timeout);
+        let connecting = async {
+            match &server.address {
+                ConnectionAddr::Tcp(host, port) => {
+                    Connection::log_in(tcp(host, *port).await?, login, timeout, pushes).await
+                }
+                ConnectionAddr::TcpTls { host, port, .. } => {
+                    let stream = self.tls(host, *port, &server.aliases).await?;
+                    Connection::log_in(stream, login, timeout, pushes).await
+                }
+                ConnectionAddr::Unix(path) => {
+                    Connection::log_in(UnixStream::connect(path).await?, login, timeout, pushes)
+                        .await
+                }
+                _ => Err((
+                    ErrorKind::InvalidClientConfig,
+                    "its URL must begin with redis://, rediss:// or unix://",
+                )
+                    .into()),
+            }
+        };
+        // Boxed, as this future is large and every caller would carry it.
+        tokio::time::timeout(timeout, connecting.boxed()).await.unwrap_or_else(|_| Err(silence()))
+    }
+
+    /// Tries each name that the certificate may have.
+    async fn tls(
+        &self,
+        host: &str,
+        port: u16,
+        aliases: &[String],
+    ) -> io::Result<TlsStream<TcpStream>> {
+        let connector = TlsConnector::from(Arc::new(self.tls_config().map_err(io::Error::other)?));
+        let as_name = async |name: &str| {
+            let name = ServerName::try_from(name.to_owned()).map_err(io::Error::other)?;
+            connector.connect(name, tcp(host, port).await?).await
+        };
+        let first = as_name(host).await;
+        if first.as_ref().is_err_and(is_wrong_name) {
+            for alias in aliases {
+                match as_name(alias).await {
+                    Err(error) if is_wrong_name(&error) => {}
+                    outcome => return outcome,
+                }
+            }
+        }
+        first
+    }
+
+    fn tls_config(&self) -> Result<ClientConfig, String> {
+        let roots =
+            self.roots.get_or_init(|| trusting(rustls_native_certs::load_native_certs().certs));
+        let builder = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
+            .with_safe_default_protocol_versions()
+            .map_err(|error| format!("cannot set up TLS: {error}"))?
+            .with_root_certificates(roots.clone());
+        let Some(TlsFiles { certificate, key }) = &self.identity else {
+            return Ok(builder.with_no_client_auth());
+        };
+        let secret = PrivateKeyDer::from_pem_file(key)
+            .map_err(|error| unreadable("key_file", key, error))?;
+        builder.with_client_auth_cert(certificates("cert_file", certificate)?, secret).map_err(|error| {
+            format!("cannot use `redis.cert_file` with `redis.key_file`: {error}; they must be a pair, and the certificate X.509 version 3")
+        })
+    }
+}
+
+/// To whichever of the host's addresses answers first.
+async fn tcp(host: &str, port: u16) -> io::Result<TcpStream> {
+    let attempts =
+        lookup_host((host, port)).await?.map(|address| TcpStream::connect(address).boxed());
+    let attempts = Vec::from_iter(attempts);
+    if attempts.is_empty() {
+        return Err(io::Error::other(format!("`{host}` has no address")));
+    }
+    let (stream, _) = select_ok(attempts).await?;
+    stream.set_nodelay(true)?;
+    Ok(stream)
+}
+
+fn is_wrong_name(error: &io::Error) -> bool {
+    matches!(
+        error.get_ref().and_then(|cause| cause.downcast_ref()),
+        Some(rustls::Error::InvalidCertificate(
+            CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. }
+        ))
+    )
+}
+
+fn trusting(certificates: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates);
+    Arc::new(roots)
+}
+
+fn certificates(setting: &str, file: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    match CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+        Ok(chain) if chain.is_empty() => Err(unreadable(setting, file, "it has no certificate")),
+        chain => chain.map_err(|error| unreadable(setting, file, error)),
+    }
+}
+
+fn unreadable(setting: &str, file: &Path, why: impl fmt::Display) -> String {
+    format!("cannot read `redis.{setting}` {}: {why}; it must name a PEM file", file.display())
+}

@@ -1,0 +1,179 @@
+//! Changes to single entries. Those that wait for one link share a script.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use redis::{Cmd, Value};
+
+use super::layout::{EncodedOffer, Layout, encode_id};
+use crate::model::{ClaimId, Columns, EntryId, Key, Position, Test, Unavailable};
+use crate::redis::batcher::{Carrier, FULL};
+use crate::redis::log::text;
+use crate::redis::shards::Author;
+use crate::redis::{PendingWrite, Receipt, scripts};
+
+const MAX_BYTES_PER_SCRIPT: usize = 1 << 20;
+const WEIGHT_IF_PLAIN: usize = FULL / 256;
+const WEIGHT: usize = FULL / 96;
+
+/// What a write leaves the origin owed.
+#[derive(Clone)]
+pub struct Debt {
+    pub owed: PendingWrite,
+    pub id: EntryId,
+    pub columns: Columns,
+    /// The highest version that the origin is known to have. Its own is higher, wherever Redis's clock is.
+    pub newest_at_origin: u64,
+    pub max_unflushed: usize,
+}
+
+/// How a write stands to the origin and to other changes.
+pub enum Proviso {
+    /// It only removes if another change has overtaken this intent.
+    Intended(ClaimId),
+    Owed(Debt),
+    If(Test),
+}
+
+/// What Redis did with a write.
+pub enum Written {
+    /// With its version.
+    Done(u64),
+    /// These two only removed the entry.
+    Superseded,
+    RedisFull,
+    /// These two changed nothing.
+    BacklogFull,
+    ConditionUnmet,
+}
+
+/// A write, and where the log has it.
+pub type Outcome = Result<(Written, Receipt), Unavailable>;
+/// Each shard's newest serial; each write's version, or why it has none; and the tables that they outdate.
+type Reply = (Vec<u64>, (Vec<Value>, Vec<String>));
+
+/// Sends one table's changes over one link.
+pub struct Writes(pub Arc<Layout>);
+
+/// A change to one entry.
+pub struct Write {
+    pub shard: usize,
+    pub key: Key,
+    pub action: Action,
+}
+
+/// What a change does.
+pub enum Action {
+    /// Stores a value with a key of its own, with no proviso.
+    Plain(EntryId, EncodedOffer),
+    Write(EncodedOffer, Option<Proviso>),
+    Invalidate,
+}
+
+impl Action {
+    fn size(&self) -> usize {
+        match self {
+            Self::Write(offer, Some(Proviso::Owed(debt))) => {
+                offer.value.len() + debt.owed.bytes.as_ref().map_or(0, Bytes::len)
+            }
+            Self::Plain(_, offer) | Self::Write(offer, _) => offer.value.len(),
+            Self::Invalidate => 0,
+        }
+    }
+
+    fn newest_at_origin(&self) -> u64 {
+        match self {
+            Self::Write(_, Some(Proviso::Owed(debt))) => debt.newest_at_origin,
+            Self::Plain(..) | Self::Write(..) | Self::Invalidate => 0,
+        }
+    }
+}
+
+impl Carrier for Writes {
+    type Request = Write;
+    type Reply = Outcome;
+
+    fn weight(&self, Write { action, .. }: &Write) -> usize {
+        let least = if matches!(action, Action::Plain(..)) { WEIGHT_IF_PLAIN } else { WEIGHT };
+        least.max(action.size() / (MAX_BYTES_PER_SCRIPT / FULL))
+    }
+
+    async fn send(&self, writes: &[Write]) -> Result<Vec<Outcome>, Unavailable> {
+        let Self(layout) = self;
+        // By shard, and in each the plain ones first. A key's changes in one batch overlap, so any order is right.
+        let mut plain = foldhash::HashSet::default();
+        let mut sorted = Vec::from_iter(writes.iter().enumerate().map(|(place, write)| {
+            let is_plain = matches!(write.action, Action::Plain(..)) && plain.insert(&write.key);
+            (write.shard, !is_plain, place)
+        }));
+        sorted.sort_unstable();
+        let by_shard = Vec::from_iter(sorted.chunk_by(|one, next| one.0 == next.0));
+        let shards = Vec::from_iter(by_shard.iter().map(|writes| writes[0].0));
+
+        let running =
+            layout.shards.run_in(&shards, &scripts::WRITE, Author::ThisNode, |call, session| {
+                let actions = || writes.iter().map(|write| &write.action);
+                call.arg(&*layout.name)
+                    .arg(&*layout.plan)
+                    .arg(session.gives_up_at(actions().map(Action::size).sum()));
+                call.arg(actions().map(Action::newest_at_origin).max().unwrap_or(0));
+                for group in &by_shard {
+                    let plain = group.partition_point(|&(_, is_other, _)| !is_other);
+                    call.arg(plain).arg(group.len() - plain);
+                    group.iter().for_each(|&(_, is_other, place)| {
+                        self.push(call, &writes[place], is_other)
+                    });
+                }
+            });
+        let (_, (outcomes, outdated)): Reply = running.await?;
+        let mut answers = Vec::from_iter(sorted.iter().zip(&outcomes));
+        answers.sort_unstable_by_key(|((_, _, place), _)| place);
+        Ok(answers
+            .into_iter()
+            .map(|(&(shard, ..), outcome)| read_outcome(outcome, shard, &outdated))
+            .collect())
+    }
+}
+
+impl Writes {
+    /// As `write.lua` reads it: among the plain writes, or with the name of its action.
+    fn push(&self, call: &mut Cmd, Write { key, action, .. }: &Write, is_named: bool) {
+        call.arg(key.as_str());
+        match action {
+            Action::Invalidate => _ = call.arg("invalidate"),
+            Action::Plain(id, offer) if !is_named => offer.push(call.arg(encode_id(*id))),
+            Action::Plain(_, offer) | Action::Write(offer, None) => offer.push(call.arg("write")),
+            Action::Write(offer, Some(Proviso::If(test))) => {
+                offer.push(call.arg("write_if").arg(self.0.encode_test(test)))
+            }
+            Action::Write(offer, Some(Proviso::Intended(intent))) => {
+                offer.push(call.arg("write_intended").arg(intent.to_string()))
+            }
+            Action::Write(
+                offer,
+                Some(Proviso::Owed(Debt { owed, id, columns, max_unflushed, .. })),
+            ) => {
+                call.arg("write_owed").arg(owed.encode()).arg(encode_id(*id));
+                offer.push(call.arg(columns.to_string()).arg(max_unflushed));
+            }
+        }
+    }
+}
+
+fn read_outcome(outcome: &Value, shard: usize, outdated: &[String]) -> Outcome {
+    let receipt = |serial| Receipt {
+        position: Position::at(shard, serial),
+        outdated: outdated.iter().cloned().collect(),
+    };
+    match outcome {
+        &Value::Int(version) => Ok((Written::Done(version as u64), receipt(version as u64))),
+        Value::Array(parts) if let [why, Value::Int(serial)] = &parts[..] => match text(why) {
+            Some("superseded") => Ok((Written::Superseded, receipt(*serial as u64))),
+            Some("full") => Ok((Written::RedisFull, receipt(*serial as u64))),
+            Some("backlog") => Ok((Written::BacklogFull, Receipt::default())),
+            Some("unmet") => Ok((Written::ConditionUnmet, Receipt::default())),
+            _ => Err(Unavailable::new("the write reached it after `redis.timeout`")),
+        },
+        _ => Err(Unavailable::new("its answer to a write cannot be read")),
+    }
+}
