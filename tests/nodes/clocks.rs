@@ -8,11 +8,15 @@ use super::*;
 async fn node_ahead_by(site: &Site, offset: &str) -> Process {
     set_clock(site, offset);
     let folders = std::fs::read_dir("/usr/lib").unwrap().map(|folder| folder.unwrap().path());
-    let library = folders.map(|folder| folder.join("faketime/libfaketimeMT.so.1")).find(|file| file.exists());
+    let library =
+        folders.map(|folder| folder.join("faketime/libfaketimeMT.so.1")).find(|file| file.exists());
     let mut command = Process::command(site.folder());
     command.env("LD_PRELOAD", library.expect("run scripts/test to install libfaketime"));
     command.env("FAKETIME_TIMESTAMP_FILE", site.path("clock"));
-    Process::start(command.envs([("FAKETIME_NO_CACHE", "1"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")])).await
+    Process::start(
+        command.envs([("FAKETIME_NO_CACHE", "1"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")]),
+    )
+    .await
 }
 
 fn set_clock(site: &Site, offset: &str) {
@@ -33,13 +37,18 @@ fn token_that_lasts(seconds: u64) -> String {
 async fn lifetimes_agree_across_nodes_whatever_their_clocks_do() {
     let site = Site::new(Backend::Redis, &["kv", "news"], "resp_listen = 0").await;
     let (right, wrong) = (Process::on(&site).await, node_ahead_by(&site, "+10m").await);
-    let mut ports = [Resp::connect(right.resp_address()).await, Resp::connect(wrong.resp_address()).await];
+    let mut ports =
+        [Resp::connect(right.resp_address()).await, Resp::connect(wrong.resp_address()).await];
     let mut keys = Vec::new();
     for offset in ["+10m", "+0", "-1h"] {
         set_clock(&site, offset);
         for port in &mut ports {
             let id = keys.len();
-            port.send(&[&format!("SET kv:{id} 1 EX 300"), &format!("SET token:{id} {}", token_that_lasts(300))]).await;
+            port.send(&[
+                &format!("SET kv:{id} 1 EX 300"),
+                &format!("SET token:{id} {}", token_that_lasts(300)),
+            ])
+            .await;
             assert_eq!(port.replies(2).await, ["OK", "OK"]);
             keys.extend([format!("kv:{id}"), format!("token:{id}")]);
         }
@@ -59,7 +68,10 @@ async fn a_lone_node_keeps_lifetimes_and_shows_policies_the_corrected_time() {
     let mut port = Resp::connect(node.resp_address()).await;
     assert_eq!(port.ask("SET kv:a 1 EX 300").await, "OK");
     set_clock(&site, "+0");
-    until("a token is not taken for expired", async || node.put("token?id=a", token_that_lasts(300)).await.json()["stored"] == true).await;
+    until("a token is not taken for expired", async || {
+        node.put("token?id=a", token_that_lasts(300)).await.json()["stored"] == true
+    })
+    .await;
     for key in ["kv:a", "token:a"] {
         assert_time_left(&mut port, key, 300).await;
     }

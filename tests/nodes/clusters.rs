@@ -10,16 +10,19 @@ fn values_on(server: &Daemon) -> Vec<String> {
 
 /// As `redis-cli --cluster reshard` does, a few keys at a time.
 async fn move_slot(servers: &[Daemon], slot: u16, from: usize, to: usize) {
-    let [from_id, to_id] = [from, to].map(|index| ask::<String>(&servers[index], "CLUSTER MYID").unwrap());
+    let [from_id, to_id] =
+        [from, to].map(|index| ask::<String>(&servers[index], "CLUSTER MYID").unwrap());
     ask::<()>(&servers[to], &format!("CLUSTER SETSLOT {slot} IMPORTING {from_id}")).unwrap();
     ask::<()>(&servers[from], &format!("CLUSTER SETSLOT {slot} MIGRATING {to_id}")).unwrap();
     loop {
         tokio::time::sleep(millis(20)).await;
-        let keys: Vec<String> = ask(&servers[from], &format!("CLUSTER GETKEYSINSLOT {slot} 2")).unwrap();
+        let keys: Vec<String> =
+            ask(&servers[from], &format!("CLUSTER GETKEYSINSLOT {slot} 2")).unwrap();
         if keys.is_empty() {
             break;
         }
-        let migrate = format!("MIGRATE 127.0.0.1 {}  0 5000 KEYS {}", servers[to].port, keys.join(" "));
+        let migrate =
+            format!("MIGRATE 127.0.0.1 {}  0 5000 KEYS {}", servers[to].port, keys.join(" "));
         ask::<()>(&servers[from], &migrate).unwrap();
     }
     for server in [&servers[to], &servers[from]].into_iter().chain(servers) {
@@ -35,7 +38,10 @@ fn slots_in_use(server: &Daemon) -> Vec<u16> {
 
 async fn until_every_shard_takes_writes(node: &Client, value: &str) {
     for key in 0..64 {
-        until("the write is taken", async || node.put(&format!("kv?key={key}"), value).await.status == 200).await;
+        until("the write is taken", async || {
+            node.put(&format!("kv?key={key}"), value).await.status == 200
+        })
+        .await;
     }
 }
 
@@ -56,10 +62,13 @@ async fn no_change_is_refused_or_lost_while_slots_move() {
     };
     let change = async |worker: usize| {
         for round in (0..).take_while(|_| !is_moved.load(SeqCst)) {
-            let (key, price) = (format!("kv?key={}", worker * 16 + round % 16), format!("price?sku={worker}"));
+            let (key, price) =
+                (format!("kv?key={}", worker * 16 + round % 16), format!("price?sku={worker}"));
             let written = a.put(&key, round.to_string()).await;
             assert_eq!(written.json()["stored"], true);
-            assert!(b.after(&written).peek(&key).await.is_none_or(|value| value == round.to_string()));
+            assert!(
+                b.after(&written).peek(&key).await.is_none_or(|value| value == round.to_string())
+            );
             a.set(&price, json!({"tags": [worker.to_string()]}).to_string()).await;
             b.invalidate(json!({"tag": worker.to_string()})).await;
             assert!(!b.has(&price).await);
@@ -76,11 +85,12 @@ async fn no_change_is_refused_or_lost_while_slots_move() {
 
 #[tokio::test]
 async fn a_read_does_not_wait_out_a_long_move_and_a_write_does() {
-    let site = Site::new(Backend::Cluster, &["music"], "redis = { timeout = '1s', shards = 1 }").await;
+    let site =
+        Site::new(Backend::Cluster, &["music"], "redis = { timeout = '1s', shards = 1 }").await;
     let (node, servers) = (Process::on(&site).await, &site.redis().servers);
     let (slot, first) = (slots_in_use(&servers[1])[0], site.redis().ask::<String>("CLUSTER MYID"));
     ask::<()>(&servers[1], &format!("CLUSTER SETSLOT {slot} MIGRATING {first}")).unwrap();
-    let writer = node.clone();
+    let writer = Client::clone(&node);
     let writing = tokio::spawn(async move { writer.put("song?id=1", "1").await });
     node.until_redis_is("degraded").await;
     assert_eq!(node.get("song?id=2").await.status, 200);
@@ -110,7 +120,9 @@ async fn writes_go_on_when_the_seed_in_use_is_removed() {
     let node = Process::on(&site).await;
     until_every_shard_takes_writes(&node, "1").await;
     let seed: String = ask(&redis.servers[3], "CLUSTER MYID").unwrap();
-    redis.servers[..3].iter().for_each(|server| ask(server, &format!("CLUSTER FORGET {seed}")).unwrap());
+    redis.servers[..3]
+        .iter()
+        .for_each(|server| ask(server, &format!("CLUSTER FORGET {seed}")).unwrap());
     ask::<()>(&redis.servers[3], "CLUSTER RESET").unwrap();
     move_slot(&redis.servers[..3], slots_in_use(&redis.servers[0])[0], 0, 2).await;
     until_every_shard_takes_writes(&node, "2").await;
@@ -120,12 +132,16 @@ async fn writes_go_on_when_the_seed_in_use_is_removed() {
 async fn a_certificate_may_name_the_seed_while_the_cluster_gives_addresses() {
     let certificate = Certificate::naming("DNS:localhost");
     let (file, key) = (certificate.file.display(), certificate.key.display());
-    let tls = format!("tls-port PORT\ntls-cert-file {file}\ntls-key-file {key}\ntls-ca-cert-file {file}\ntls-cluster yes\ntls-auth-clients no");
+    let tls = format!(
+        "tls-port PORT\ntls-cert-file {file}\ntls-key-file {key}\ntls-ca-cert-file {file}\ntls-cluster yes\ntls-auth-clients no"
+    );
     let redis = Redis::cluster(2, &tls).await;
     let port = &redis.ask::<Vec<String>>("CONFIG GET tls-port")[1];
-    let config = format!("redis = {{ cluster = ['rediss://localhost:{port}'], ca_file = '{file}', timeout = '20s' }}");
+    let config = format!(
+        "redis = {{ cluster = ['rediss://localhost:{port}'], ca_file = '{file}', timeout = '20s' }}"
+    );
     let site = Site::new(Backend::Memory, &["kv"], &config).await;
-    until_every_shard_takes_writes(&Process::on(&site).await, "1").await;
+    until_every_shard_takes_writes(&*Process::on(&site).await, "1").await;
     assert!(redis.servers.iter().all(|server| !values_on(server).is_empty()));
 }
 
@@ -141,7 +157,10 @@ async fn each_of_eight_masters_holds_its_share_of_64_shards() {
             assert_eq!(b.after(&a.put(&key, value).await).get(&key).await.text(), value);
         }
     }
-    assert_eq!(b.look_at("/v1/caches/kv/keys?limit=100").await["keys"].as_array().unwrap().len(), 64);
+    assert_eq!(
+        b.look_at("/v1/caches/kv/keys?limit=100").await["keys"].as_array().unwrap().len(),
+        64
+    );
 
     for server in &redis.servers {
         values_on(server).iter().for_each(|key| ask(server, &format!("SET {key} edited")).unwrap());
@@ -151,15 +170,28 @@ async fn each_of_eight_masters_holds_its_share_of_64_shards() {
     for key in 0..64 {
         a.until_cached(&format!("kv?key={key}"), "edited").await;
     }
-    let legacy = |key| redis.servers.iter().filter(move |server| ask::<()>(server, &format!("SET old:{key} 1")).is_ok()).count();
+    let legacy = |key| {
+        redis
+            .servers
+            .iter()
+            .filter(move |server| ask::<()>(server, &format!("SET old:{key} 1")).is_ok())
+            .count()
+    };
     assert_eq!((0..20).map(legacy).sum::<usize>(), 20);
     a.invalidate(json!({"raw_family": "old"})).await;
-    assert!(redis.servers.iter().all(|server| ask::<Vec<String>>(server, "KEYS old:*").unwrap().is_empty()));
+    assert!(
+        redis
+            .servers
+            .iter()
+            .all(|server| ask::<Vec<String>>(server, "KEYS old:*").unwrap().is_empty())
+    );
 }
 
 #[tokio::test]
 async fn nodes_that_disagree_on_the_shards_refuse_to_join() {
-    for (first, second, count) in [("", "shards = 64", 16), ("shards = 64", "", 64), ("shards = 64", "shards = 8", 64)] {
+    for (first, second, count) in
+        [("", "shards = 64", 16), ("shards = 64", "", 64), ("shards = 64", "shards = 8", 64)]
+    {
         let site = Site::new(Backend::Redis, &["kv"], &format!("[redis]\n{first}")).await;
         let node = Process::on(&site).await;
         site.write_config(&format!("[redis]\n{second}"));

@@ -7,7 +7,11 @@ async fn concurrent_reads_share_transactions_and_run_no_script() {
     let world = World::start(Backend::Redis, "").await;
     let (redis, mut port) = (world.site.redis(), world.resp().await);
     assert!(set_all(&mut port, "", 500, "1").await.is_empty());
-    let others = [("new-videos?page=1", "1"), ("follow?artist=1&account=1", "false"), ("price?sku=a", r#"{"tags":["kept"]}"#)];
+    let others = [
+        ("new-videos?page=1", "1"),
+        ("follow?artist=1&account=1", "false"),
+        ("price?sku=a", r#"{"tags":["kept"]}"#),
+    ];
     for (key, value) in others {
         world.set(key, value).await;
     }
@@ -43,8 +47,11 @@ async fn a_pipelines_writes_share_scripts_and_keep_each_keys_order() {
     let mut expected = vec![json!("1"); 7];
     for command in commands {
         let words = Vec::from_iter(command.split(' '));
-        for (key, at) in words.iter().zip(1..).filter_map(|(word, next)| Some((word.strip_prefix("kv:")?, next))) {
-            expected[key.parse::<usize>().unwrap()] = words.get(at).map_or(Value::Null, |value| json!(value));
+        for (key, at) in
+            words.iter().zip(1..).filter_map(|(word, next)| Some((word.strip_prefix("kv:")?, next)))
+        {
+            expected[key.parse::<usize>().unwrap()] =
+                words.get(at).map_or(Value::Null, |value| json!(value));
         }
         port.send(&[&command]).await;
     }
@@ -58,7 +65,14 @@ async fn a_pipelines_writes_share_scripts_and_keep_each_keys_order() {
 async fn a_pipelines_write_to_a_dependent_comes_after_that_to_its_source() {
     let world = World::start(Backend::Redis, "").await;
     let mut port = world.resp().await;
-    port.send(&["SET plain:1:1 1", "SET source 1", "SET plain:1:2 1", "EXISTS plain:1:1", "EXISTS plain:1:2"]).await;
+    port.send(&[
+        "SET plain:1:1 1",
+        "SET source 1",
+        "SET plain:1:2 1",
+        "EXISTS plain:1:1",
+        "EXISTS plain:1:2",
+    ])
+    .await;
     assert_eq!(Value::from(port.replies(5).await), json!(["OK", "OK", "OK", 0, 1]));
 }
 
@@ -68,7 +82,9 @@ async fn the_largest_batch_of_tags_does_not_time_out() {
     pair.share("price?sku=a", r#"{"tags":["t9999"]}"#).await;
     pair.share("price?sku=b", r#"{"tags":["kept"]}"#).await;
     let invalidated = pair.a.post("/v1/invalidate", tags(0..10_000)).await;
-    assert!(!pair.b.after(&invalidated).has("price?sku=a").await && pair.b.has("price?sku=b").await);
+    assert!(
+        !pair.b.after(&invalidated).has("price?sku=a").await && pair.b.has("price?sku=b").await
+    );
     assert!(pair.site.redis().figure("cmdstat_evalsha:calls=") < 2000);
 }
 
@@ -84,13 +100,35 @@ async fn a_sweep_costs_as_much_for_each_table_however_many_there_are() {
         let names = Vec::from_iter((0..tables).map(|table| format!("service.s{table}:kv:0")));
         for name in &names {
             redis.ask::<()>(&format!("HSET {state} plan:{name} exact"));
-            redis.ask_with::<()>(&["HSET", &format!("{}:{name}", state.replace("state", "meta")), "a", "9999999999999999 live value 1 1 2 2 all"]);
+            redis.ask_with::<()>(&[
+                "HSET",
+                &format!("{}:{name}", state.replace("state", "meta")),
+                "a",
+                "9999999999999999 live value 1 1 2 2 all",
+            ]);
         }
-        redis.ask_with::<()>(&["HSET", &state, "tables", &names.join(" "), "tidier", "", "sweep-whole", "0"]);
+        redis.ask_with::<()>(&[
+            "HSET",
+            &state,
+            "tables",
+            &names.join(" "),
+            "tidier",
+            "",
+            "sweep-whole",
+            "0",
+        ]);
         redis.ask::<()>("CONFIG RESETSTAT");
         let _node = Process::on(&site).await;
-        until("they are swept", async || redis.ask::<String>(&format!("HGET {state} tables")).is_empty()).await;
-        costs.push(["hget", "zrangebyscore", "hscan"].map(|name| redis.figure(&format!("cmdstat_{name}:calls="))).iter().sum::<u64>());
+        until("they are swept", async || {
+            redis.ask::<String>(&format!("HGET {state} tables")).is_empty()
+        })
+        .await;
+        costs.push(
+            ["hget", "zrangebyscore", "hscan"]
+                .map(|name| redis.figure(&format!("cmdstat_{name}:calls=")))
+                .iter()
+                .sum::<u64>(),
+        );
     }
     assert!(costs[1] < 5 * costs[0], "{costs:?}");
 }

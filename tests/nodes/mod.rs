@@ -22,11 +22,16 @@ const REDIS: &str = "larder; hit; detail=redis";
 
 /// Writes `kv:PREFIX0`… as one pipeline, and returns the replies that are not `OK`.
 async fn set_all(port: &mut Resp, prefix: &str, count: usize, value: &str) -> Vec<Value> {
-port.write(String::from_iter((0..count).map(|key| Resp::encode(&format!("SET kv:{prefix}{key} {value}"))))).await;
-port.replies(count).await.into_iter().filter(|reply| reply != "OK").collect()
+    port.write(String::from_iter(
+        (0..count).map(|key| Resp::encode(&format!("SET kv:{prefix}{key} {value}"))),
+    ))
+    .await;
+    port.replies(count).await.into_iter().filter(|reply| reply != "OK").collect()
 }
 
-fn tags(numbers: std::ops::Range<usize>) -> Value { numbers.map(|tag| json!({"tag": format!("t{tag}")})).collect() }
+fn tags(numbers: std::ops::Range<usize>) -> Value {
+    numbers.map(|tag| json!({"tag": format!("t{tag}")})).collect()
+}
 
 struct Pair {
     a: Process,

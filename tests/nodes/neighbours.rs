@@ -11,13 +11,25 @@ fn rights_in_the_manual() -> String {
 
 #[tokio::test]
 async fn the_manuals_user_can_do_all_that_larder_does_and_no_harm() {
-    let site = Site::new(Backend::Redis, &["music", "shop", "kv"], "redis = { history = '200ms', check_interval = '50ms' }").await;
+    let site = Site::new(
+        Backend::Redis,
+        &["music", "shop", "kv"],
+        "redis = { history = '200ms', check_interval = '50ms' }",
+    )
+    .await;
     let redis = site.redis();
     redis.ask::<()>(&format!("ACL SETUSER app on >secret {}", rights_in_the_manual()));
     let url = format!("redis://app:secret@127.0.0.1:{}", redis.servers[0].port);
-    let start = async || Process::start(Process::command(site.folder()).args(["--redis", &format!("{url}/1")])).await;
+    let start = async || {
+        Process::start(Process::command(site.folder()).args(["--redis", &format!("{url}/1")])).await
+    };
     let (a, b) = (start().await, start().await);
-    for (key, value) in [("kv?key=a", "1"), ("new-videos?page=1", "1"), ("follow?artist=1&account=1", "true"), ("price?sku=a", r#"{"tags":["t0"]}"#)] {
+    for (key, value) in [
+        ("kv?key=a", "1"),
+        ("new-videos?page=1", "1"),
+        ("follow?artist=1&account=1", "true"),
+        ("price?sku=a", r#"{"tags":["t0"]}"#),
+    ] {
         a.get(key).await;
         a.set(key, value).await;
         b.until_in_memory(key, value).await;
@@ -27,12 +39,30 @@ async fn the_manuals_user_can_do_all_that_larder_does_and_no_harm() {
     a.post("/v1/invalidate", tags(0..1)).await.json();
     b.look_at("/v1/caches/kv/keys").await;
     redis.ask::<()>("CONFIG SET maxmemory 1 maxmemory-policy volatile-lru");
-    until("Larder has seen the evictions", async || redis.figure("cmdstat_dbsize:calls=") > 0).await;
+    until("Larder has seen the evictions", async || redis.figure("cmdstat_dbsize:calls=") > 0)
+        .await;
     assert_eq!(redis.ask::<Vec<redis::Value>>("ACL LOG"), []);
 
-    for harm in ["FLUSHALL", "FLUSHDB", "SWAPDB 0 1", "CLIENT KILL TYPE pubsub", "CLIENT PAUSE 1", "SCRIPT FLUSH", "SCRIPT KILL", "FUNCTION FLUSH", "KEYS *", "SCAN 0", "DEL other", "CONFIG SET maxmemory 0", "PUBLISH other 1"] {
+    for harm in [
+        "FLUSHALL",
+        "FLUSHDB",
+        "SWAPDB 0 1",
+        "CLIENT KILL TYPE pubsub",
+        "CLIENT PAUSE 1",
+        "SCRIPT FLUSH",
+        "SCRIPT KILL",
+        "FUNCTION FLUSH",
+        "KEYS *",
+        "SCAN 0",
+        "DEL other",
+        "CONFIG SET maxmemory 0",
+        "PUBLISH other 1",
+    ] {
         let mut connection = redis::Client::open(&*url).unwrap().get_connection().unwrap();
-        let refusal = redis::Cmd::new().arg(Vec::from_iter(harm.split(' '))).exec(&mut connection).unwrap_err();
+        let refusal = redis::Cmd::new()
+            .arg(Vec::from_iter(harm.split(' ')))
+            .exec(&mut connection)
+            .unwrap_err();
         assert_eq!(refusal.code(), Some("NOPERM"), "{harm}");
     }
 }
@@ -41,7 +71,9 @@ async fn the_manuals_user_can_do_all_that_larder_does_and_no_harm() {
 async fn another_programs_flush_of_its_own_database_leaves_memory_warm() {
     let pair = Pair::start("").await;
     pair.share("kv?key=a", "1").await;
-    let mut other = redis::Client::open(format!("redis://127.0.0.1:{}/3", pair.site.redis().servers[0].port)).unwrap();
+    let mut other =
+        redis::Client::open(format!("redis://127.0.0.1:{}/3", pair.site.redis().servers[0].port))
+            .unwrap();
     for command in ["SET a 1", "FLUSHDB", "SCRIPT FLUSH", "SWAPDB 3 4"] {
         redis::Cmd::new().arg(Vec::from_iter(command.split(' '))).exec(&mut other).unwrap();
     }

@@ -116,7 +116,7 @@ async fn a_change_during_an_outage_drops_the_local_copy_and_is_replayed() {
 async fn too_many_changes_to_replay_empty_their_cache_alone() {
     let pair = Pair::start("").await;
     pair.share("kv?key=last", "1").await;
-pair.share("song?id=7", "1").await;
+    pair.share("song?id=7", "1").await;
     pair.to_a.set(Flow::Cut);
     pair.a.until_redis_is("degraded").await;
     for batch in 0..2 {
@@ -126,7 +126,7 @@ pair.share("song?id=7", "1").await;
     assert_eq!(pair.a.delete("kv?key=last").await.status, 503);
     pair.to_a.set(Flow::Open);
     until("the last removal arrives", async || !pair.b.has("kv?key=last").await).await;
-assert!(pair.b.has("song?id=7").await);
+    assert!(pair.b.has("song?id=7").await);
 }
 
 #[tokio::test]
@@ -217,7 +217,9 @@ async fn a_commit_whose_reply_is_lost_still_invalidates_when_it_is_repeated() {
 #[tokio::test]
 async fn many_tags_in_an_outage_spare_other_entries_and_too_many_spare_other_services() {
     let Pair { a, to_a, site, .. } = &Pair::start("").await;
-    let start = async |service| Process::start(Process::command(site.folder()).args(["--service", service])).await;
+    let start = async |service| {
+        Process::start(Process::command(site.folder()).args(["--service", service])).await
+    };
     start("other").await.set("kv?key=a", "1").await;
     for (count, is_spared) in [(1100, true), (17_000, false)] {
         a.set("price?sku=a", json!({"tags": [format!("t{}", count - 1)]}).to_string()).await;
@@ -230,7 +232,10 @@ async fn many_tags_in_an_outage_spare_other_entries_and_too_many_spare_other_ser
         to_a.set(Flow::Open);
         a.until_redis_is("ok").await;
         let fresh = Process::on(site).await;
-        assert_eq!((fresh.has("price?sku=a").await, fresh.has("price?sku=b").await), (false, is_spared));
+        assert_eq!(
+            (fresh.has("price?sku=a").await, fresh.has("price?sku=b").await),
+            (false, is_spared)
+        );
         assert!(start("other").await.has("kv?key=a").await);
     }
 }

@@ -31,19 +31,27 @@ async fn a_redis_that_evicts_goes_on_holding_as_many_entries() {
 async fn what_redis_evicts_stays_in_memory_and_what_a_program_deletes_does_not() {
     let site = Site::new(Backend::Redis, &["music"], "redis.check_interval = '100ms'").await;
     let (node, redis) = (Process::on(&site).await, site.redis());
-    let keys = Vec::from_iter((0..25).flat_map(|id| [format!("song?id={id}"), format!("artist-pages?artist={id}&page=1&locale=en")]));
+    let keys = Vec::from_iter((0..25).flat_map(|id| {
+        [format!("song?id={id}"), format!("artist-pages?artist={id}&page=1&locale=en")]
+    }));
     for key in &keys {
         node.get(key).await.text();
     }
     redis.ask::<()>(EVICTING);
     let (junk, mut written) = ("x".repeat(10_000), 0);
     until("the values are evicted", async || {
-        (0..2).for_each(|_| redis.ask(&format!("SET junk:{} {junk}", { written += 1; written })));
+        (0..2).for_each(|_| {
+            redis.ask(&format!("SET junk:{} {junk}", {
+                written += 1;
+                written
+            }))
+        });
         redis.keys("larder:v1:[vh]a*").is_empty()
     })
     .await;
     let scripts = redis.figure("cmdstat_info:calls=");
-    until("they have been compared", async || redis.figure("cmdstat_info:calls=") > scripts + 100).await;
+    until("they have been compared", async || redis.figure("cmdstat_info:calls=") > scripts + 100)
+        .await;
     for key in &keys {
         assert_eq!(node.get(key).await.cache_status(), MEMORY, "{key}");
     }
@@ -74,9 +82,10 @@ async fn a_full_redis_is_not_written_past_its_limit_and_a_dropped_set_is_an_erro
     assert_eq!(set_all(&mut port, "more", 10_000, "1").await.len(), 10_000);
     let in_transaction = node.with("larder-transaction", "t");
     in_transaction.put("kv?key=a", value.repeat(4000)).await.assert_problem(503, "`maxmemory`");
-    assert!(redis.figure("used_memory_dataset:") < before + (200 << 10));
+    let grown = || redis.figure("used_memory_dataset:").saturating_sub(before);
+    assert!(grown() < 200 << 10, "{}", grown());
     node.post("/v1/invalidate", tags(0..10_000)).await.json();
-    assert!(redis.figure("used_memory_dataset:") < before + (1 << 20));
+    assert!(grown() < 1 << 20, "{}", grown());
     assert!(!Process::on(&site).await.has("price?sku=a").await);
 }
 

@@ -75,9 +75,21 @@ async fn a_sentinel_that_was_only_learnt_of_takes_over_from_the_one_that_was_nam
     let mut site = Site::new(Backend::Sentinel, &["kv"], "").await;
     let node = Process::on(&site).await;
     site.redis_mut().add_sentinel().await;
-    let asked = |server| ask::<String>(server, "INFO stats").unwrap().split_once("total_commands_processed:").unwrap().1.lines().next().unwrap().parse::<u64>().unwrap();
+    let asked = |server| {
+        ask::<String>(server, "INFO stats")
+            .unwrap()
+            .split_once("total_commands_processed:")
+            .unwrap()
+            .1
+            .lines()
+            .next()
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+    };
     let before = asked(&site.redis().servers[2]);
-    until("the node has asked again", async || asked(&site.redis().servers[2]) > before + 300).await;
+    until("the node has asked again", async || asked(&site.redis().servers[2]) > before + 300)
+        .await;
     site.redis_mut().servers.remove(2);
     site.redis().fail_over().await;
     site.redis_mut().servers[0].kill();
@@ -88,7 +100,10 @@ async fn a_sentinel_that_was_only_learnt_of_takes_over_from_the_one_that_was_nam
 async fn a_client_certificate_is_shown_to_a_redis_that_demands_one() {
     let (certificate, port) = (Certificate::new(), free_port());
     let (file, key) = (certificate.file.display(), certificate.key.display());
-    let _redis = Redis::single(&format!("tls-port {port}\ntls-cert-file {file}\ntls-key-file {key}\ntls-ca-cert-file {file}")).await;
+    let _redis = Redis::single(&format!(
+        "tls-port {port}\ntls-cert-file {file}\ntls-key-file {key}\ntls-ca-cert-file {file}"
+    ))
+    .await;
     let url = format!("[redis]\nurl = 'rediss://127.0.0.1:{port}'\nca_file = '{file}'\n");
     let site = Site::new(Backend::Memory, &["kv"], &url).await;
     let anonymous = Process::on(&site).await;
@@ -110,7 +125,9 @@ async fn a_unix_socket_is_used() {
     let folder = tempfile::tempdir().unwrap();
     let socket = folder.path().join("redis.sock");
     let redis = Redis::single(&format!("unixsocket {}", socket.display())).await;
-    let site = Site::new(Backend::Memory, &["kv"], &format!("redis.url = 'unix://{}'", socket.display())).await;
+    let site =
+        Site::new(Backend::Memory, &["kv"], &format!("redis.url = 'unix://{}'", socket.display()))
+            .await;
     Process::on(&site).await.set("kv?key=a", "1").await;
     assert_eq!(redis.keys("*:value:*").len(), 1);
 }

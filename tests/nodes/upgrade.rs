@@ -17,9 +17,15 @@ async fn a_released_node_and_a_new_one_share_a_redis() {
             std::fs::copy(release.join(&module), site.path(&module)).unwrap();
         }
         let mut command = Command::new(release.join("target/debug/larder"));
-        command.current_dir(site.folder()).env_clear().kill_on_drop(true).args(["serve", "--data-dir", "old"]);
+        command.current_dir(site.folder()).env_clear().kill_on_drop(true).args([
+            "serve",
+            "--data-dir",
+            "old",
+        ]);
         let (old, new) = (Process::start(&mut command).await, Process::on(&site).await);
-        for (round, (writer, reader)) in [(&old, &new), (&new, &old), (&old, &new)].into_iter().enumerate() {
+        for (round, (writer, reader)) in
+            [(&old, &new), (&new, &old), (&old, &new)].into_iter().enumerate()
+        {
             changes_arrive(writer, reader, round).await;
             loads_are_shared(&site, writer, reader, round).await;
 
@@ -29,7 +35,9 @@ async fn a_released_node_and_a_new_one_share_a_redis() {
             assert_eq!(site.origin.value("app-settings"), round.to_string());
         }
         until("one of them has swept", async || {
-            site.redis().servers.iter().all(|server| ask::<Vec<String>>(server, "KEYS *:value:*:price:*").unwrap().is_empty())
+            site.redis().servers.iter().all(|server| {
+                ask::<Vec<String>>(server, "KEYS *:value:*:price:*").unwrap().is_empty()
+            })
         })
         .await;
         assert_eq!(old.get("kv?key=0").await.text(), "2");
@@ -38,17 +46,24 @@ async fn a_released_node_and_a_new_one_share_a_redis() {
 }
 
 async fn changes_arrive(writer: &Process, reader: &Process, round: usize) {
-    let (mut writing, mut reading) = (Resp::connect(writer.resp_address()).await, Resp::connect(reader.resp_address()).await);
+    let (mut writing, mut reading) =
+        (Resp::connect(writer.resp_address()).await, Resp::connect(reader.resp_address()).await);
     assert!(set_all(&mut writing, "", 200, &round.to_string()).await.is_empty());
     for key in 0..200 {
         reader.until_in_memory(&format!("kv?key={key}"), &round.to_string()).await;
     }
     assert_eq!(writing.ask(&format!("SET kv:brief{round} 1 EX 100")).await, "OK");
-    assert!((90..=100).contains(&reading.ask(&format!("TTL kv:brief{round}")).await.as_i64().unwrap()));
+    assert!(
+        (90..=100).contains(&reading.ask(&format!("TTL kv:brief{round}")).await.as_i64().unwrap())
+    );
 
     for (key, value, target) in [
         ("price?sku=a", r#"{"tags":["t"]}"#, json!({"tag": "t"})),
-        ("artist-pages?artist=1&page=1&locale=en", "1", json!({"cache": "artist-pages", "partition": {"artist": 1}, "matching": {"locale": "en"}})),
+        (
+            "artist-pages?artist=1&page=1&locale=en",
+            "1",
+            json!({"cache": "artist-pages", "partition": {"artist": 1}, "matching": {"locale": "en"}}),
+        ),
         ("follow?artist=1&account=1", "true", json!({"cache": "follow", "all": true})),
         ("song?id=1", "1", json!({"cache": "song", "entry": {"id": 1}})),
     ] {

@@ -30,7 +30,7 @@ pub use modules::{module, repository};
 pub use origin::Origin;
 pub use postgres::Postgres;
 pub use process::Process;
-pub use redis_servers::{Redis, ask, until_says};
+pub use redis_servers::{Redis, ask};
 pub use relay::{Flow, Relay};
 pub use resp::Resp;
 pub use serde_json::{Value, json};

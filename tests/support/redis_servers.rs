@@ -31,12 +31,14 @@ impl Redis {
     }
 
     /// Masters with equal shares of the slots. `settings` may have `PORT`, for a free one.
-pub async fn cluster(masters: usize, settings: &str) -> Self {
-let mut servers: Vec<Daemon> = Vec::new();
-let mut first_bus = None;
-for index in 0..masters {
-let slots = format!("{} {}", index * 16384 / masters, (index + 1) * 16384 / masters - 1);
-let (server, bus) = start_in_cluster(&settings.replace("PORT", &free_port().to_string())).await;
+    pub async fn cluster(masters: usize, settings: &str) -> Self {
+        let mut servers: Vec<Daemon> = Vec::new();
+        let mut first_bus = None;
+        for index in 0..masters {
+            let slots =
+                format!("{} {}", index * 16384 / masters, (index + 1) * 16384 / masters - 1);
+            let (server, bus) =
+                start_in_cluster(&settings.replace("PORT", &free_port().to_string())).await;
             ask::<()>(&server, &format!("CLUSTER ADDSLOTSRANGE {slots}")).unwrap();
             ask::<()>(&server, &format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1)).unwrap();
             let first_bus = *first_bus.get_or_insert(bus);
@@ -54,26 +56,28 @@ let (server, bus) = start_in_cluster(&settings.replace("PORT", &free_port().to_s
     }
 
     /// Adds a replica of a master of the cluster.
-pub async fn add_replica(&mut self, master: usize) {
-let ((replica, bus), master) = (start_in_cluster("").await, &self.servers[master]);
-ask::<()>(master, &format!("CLUSTER MEET 127.0.0.1 {} {bus}", replica.port)).unwrap();
-let replicate = format!("CLUSTER REPLICATE {}", ask::<String>(master, "CLUSTER MYID").unwrap());
-until("the replica has met its master", async || ask::<()>(&replica, &replicate).is_ok()).await;
-until_says(&replica, "INFO replication", "master_link_status:up").await;
-for server in &self.servers {
-until_says(server, "CLUSTER NODES", " slave ").await;
-until_says(&replica, "CLUSTER NODES", &format!(":{}@", server.port)).await;
-}
-self.servers.push(replica);
-}
+    pub async fn add_replica(&mut self, master: usize) {
+        let ((replica, bus), master) = (start_in_cluster("").await, &self.servers[master]);
+        ask::<()>(master, &format!("CLUSTER MEET 127.0.0.1 {} {bus}", replica.port)).unwrap();
+        let replicate =
+            format!("CLUSTER REPLICATE {}", ask::<String>(master, "CLUSTER MYID").unwrap());
+        until("the replica has met its master", async || ask::<()>(&replica, &replicate).is_ok())
+            .await;
+        until_says(&replica, "INFO replication", "master_link_status:up").await;
+        for server in &self.servers {
+            until_says(server, "CLUSTER NODES", " slave ").await;
+            until_says(&replica, "CLUSTER NODES", &format!(":{}@", server.port)).await;
+        }
+        self.servers.push(replica);
+    }
 
-/// Adds another sentinel, which the config does not name.
-pub async fn add_sentinel(&mut self) {
-self.servers.push(start_sentinel(&self.servers[0]).await);
-until_says(&self.servers[2], "INFO sentinel", "sentinels=2").await;
-}
+    /// Adds another sentinel, which the config does not name.
+    pub async fn add_sentinel(&mut self) {
+        self.servers.push(start_sentinel(&self.servers[0]).await);
+        until_says(&self.servers[2], "INFO sentinel", "sentinels=2").await;
+    }
 
-async fn sentinel() -> Self {
+    async fn sentinel() -> Self {
         let master = start("repl-diskless-sync-delay 0", &[]).await;
         let replica = start(&format!("replicaof 127.0.0.1 {}", master.port), &[]).await;
         until_says(&replica, "INFO replication", "master_link_status:up").await;
@@ -143,14 +147,24 @@ async fn sentinel() -> Self {
 
 /// Also returns its port on the cluster's bus.
 async fn start_in_cluster(settings: &str) -> (Daemon, u16) {
-let bus = free_port();
-(start(&format!("cluster-enabled yes\ncluster-port {bus}\nrepl-diskless-sync-delay 0\n{settings}"), &[]).await, bus)
+    let bus = free_port();
+    (
+        start(
+            &format!(
+                "cluster-enabled yes\ncluster-port {bus}\nrepl-diskless-sync-delay 0\n{settings}"
+            ),
+            &[],
+        )
+        .await,
+        bus,
+    )
 }
 
 async fn start_sentinel(master: &Daemon) -> Daemon {
-let sentinel = start(&format!("sentinel monitor main 127.0.0.1 {} 1", master.port), &["--sentinel"]).await;
-until_says(&sentinel, "INFO sentinel", "slaves=1").await;
-sentinel
+    let sentinel =
+        start(&format!("sentinel monitor main 127.0.0.1 {} 1", master.port), &["--sentinel"]).await;
+    until_says(&sentinel, "INFO sentinel", "slaves=1").await;
+    sentinel
 }
 
 async fn start(settings: &str, arguments: &[&str]) -> Daemon {
@@ -178,7 +192,7 @@ pub fn ask<T: FromRedisValue>(server: &Daemon, command: &str) -> RedisResult<T> 
     redis::Cmd::new().arg(Vec::from_iter(command.split(' '))).query(&mut connection)
 }
 
-pub async fn until_says(server: &Daemon, command: &str, text: &str) {
+async fn until_says(server: &Daemon, command: &str, text: &str) {
     until(text, async || ask::<String>(server, command).is_ok_and(|reply| reply.contains(text)))
         .await;
 }

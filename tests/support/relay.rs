@@ -15,8 +15,8 @@ pub enum Flow {
     /// As over a long distance.
     Slow,
     /// 100 Mbit/s in each direction.
-Narrow,
-/// Bytes wait in both directions, and nothing is closed.
+    Narrow,
+    /// Bytes wait in both directions, and nothing is closed.
     Silent,
     /// Requests get through, and their replies wait.
     RepliesHeld,
@@ -105,7 +105,13 @@ async fn carry(
         &[Flow::Open, Flow::Slow, Flow::Narrow, Flow::RepliesHeld],
         &received,
     );
-    let replies = pass(from_server, to_client, flow.clone(), &[Flow::Open, Flow::Slow, Flow::Narrow], &received);
+    let replies = pass(
+        from_server,
+        to_client,
+        flow.clone(),
+        &[Flow::Open, Flow::Slow, Flow::Narrow],
+        &received,
+    );
     tokio::select! {
         ended = requests => ended,
         ended = replies => ended,
@@ -127,8 +133,14 @@ async fn pass(
         if flow.wait_for(|flow| when.contains(flow)).await.is_err() || size == 0 {
             return Ok(());
         }
-        let delay = match *flow.borrow() { Flow::Slow => 20_000, Flow::Narrow => size as u64 * 8 / 100, _ => 0 };
-if delay > 0 { tokio::time::sleep(std::time::Duration::from_micros(delay)).await; }
+        let delay = match *flow.borrow() {
+            Flow::Slow => 20_000,
+            Flow::Narrow => size as u64 * 8 / 100,
+            _ => 0,
+        };
+        if delay > 0 {
+            tokio::time::sleep(std::time::Duration::from_micros(delay)).await;
+        }
         to.write_all(&buffer[..size]).await?;
     }
 }

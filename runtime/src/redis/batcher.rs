@@ -15,7 +15,7 @@ pub const FULL: usize = 1024;
 /// Enough to keep Redis busy.
 const MAX_IN_FLIGHT: usize = 3;
 /// While a batch is in flight, less than this waits for it, and gathers.
-const WORTH_ANOTHER: usize = FULL / 4;
+const WORTH_ANOTHER: usize = FULL / 2;
 
 /// Sends batches of one kind of request over one link.
 pub trait Carrier: Send + Sync + 'static {
@@ -93,10 +93,23 @@ impl<C: Carrier> Batcher<C> {
         Some(queue.waiting.drain(..count).unzip())
     }
 
+    /// Gives other tasks their turns for as long as they add requests. A lone request waits for no timer.
+    async fn gather(&self) {
+        let mut before = 0;
+        loop {
+            let weight = self.queue.lock().weight;
+            if weight <= before || weight >= FULL {
+                return;
+            }
+            before = weight;
+            tokio::task::yield_now().await;
+        }
+    }
+
     async fn send_all(self: Arc<Self>) {
-        // The tasks that are ready now get to add their requests.
-        tokio::task::yield_now().await;
-        while let Some((requests, callers)) = self.next_batch() {
+        loop {
+            self.gather().await;
+            let Some((requests, callers)) = self.next_batch() else { return };
             // A panic must not leave the queue with nobody to send it.
             match AssertUnwindSafe(self.carrier.send(&requests)).catch_unwind().await {
                 Ok(Ok(replies)) => callers

@@ -101,19 +101,25 @@ local log_length
 ---@param kind string
 ---@param line string
 local function append(kind, line)
-  local id = head_digits .. '-0'
   if is_full then
     log_length = log_length or digits(math.max(call('XLEN', log_key), MIN_LOG_LENGTH))
-    redis.call('XADD', log_key, 'MAXLEN', log_length, id, kind, line)
+    redis.call('XADD', log_key, 'MAXLEN', log_length, head_digits, kind, line)
   elseif log_length then
-    redis.call('XADD', log_key, id, kind, line)
+    redis.call('XADD', log_key, head_digits, kind, line)
   else
     log_length = MAX_LOG_LENGTH
-    call('XADD', log_key, 'MAXLEN', '~', log_length, id, kind, line)
+    call('XADD', log_key, 'MAXLEN', '~', log_length, head_digits, kind, line)
   end
 end
 
---- Logs a change, as one field. Serials come from the clock, so none is used again after a loss.
+--- Serials come from the clock, so none is used again after a loss.
+local function advance_head()
+  head = (head > known and head or known) + 1
+  if head < (time or now_us()) then head = time end
+  head_digits, is_head_unsaved = format(INTEGER, head), true
+end
+
+--- Logs a change, as one field.
 ---@param kind string
 ---@param subject string? a table or a scope
 ---@param selects "entry"|"region"|nil
@@ -123,9 +129,7 @@ end
 local function log(kind, subject, selects, target, id, claim)
   local line = head_digits .. ' ' .. writer .. ' ' .. (id or '-') .. ' ' .. (claim or '-')
     .. ' ' .. (subject or '-') .. ' ' .. (selects or '-') .. (target and ' ' or '') .. (target or '')
-  head = (head > known and head or known) + 1
-  if head < (time or now_us()) then head = time end
-  head_digits, is_head_unsaved = digits(head), true
+  advance_head()
   append(kind, line)
 end
 

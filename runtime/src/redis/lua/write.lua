@@ -119,35 +119,47 @@ end
 
 local outcomes = {}
 
+--- What plain writes leave to be done for all shards at once: the keys to fence, and the values that never expire.
+local fences, fence_count, lasting_values, lasting_count = {}, 0, {}, 0
+
+local function finish_plain_writes()
+  if fence_count > 0 then redis.call('UNLINK', unpack(fences, 1, fence_count)) end
+  if lasting_count > 0 then redis.call('MSET', unpack(lasting_values, 1, lasting_count)) end
+  fence_count, lasting_count = 0, 0
+end
+
+--- One shard's arguments for `HSET`, `ZADD` and `ZREM`. Growing a table is dear, so these are used again.
+local lines, brief, lasting = {}, {}, {}
+local before_id, before_key = ' ' .. writer .. ' ', ' - ' .. of.name .. ' entry '
+
 --- Does what `actions.write` would for values that have keys of their own, in few commands. No key comes twice.
 ---@param count integer
 local function write_plainly(count)
   local values, claims, intents = named_for('value', of, ''), named_for('claims', of, ''), named_for('intents', of, '')
-  local fences, lines, brief, lasting, lasting_values, longest = {}, {}, {}, {}, {}, 0
+  local at, briefs, lastings, longest = arguments_taken, 0, 0, 0
   for index = 2, 2 * count, 2 do
-    local key, id, line, keep, value = unpack(ARGV, arguments_taken + 1, arguments_taken + 5)
-    arguments_taken = arguments_taken + 5
-    log('write', of.name, 'entry', key, id)
+    local key, keep, value = ARGV[at + 1], ARGV[at + 4], ARGV[at + 5]
+    local record = head_digits .. before_id .. ARGV[at + 2] .. before_key .. key
+    advance_head()
+    append('write', record)
     outcomes[#outcomes + 1] = head
-    fences[index - 1], fences[index] = claims .. key, intents .. key
-    lines[index - 1], lines[index] = key, head_digits .. ' ' .. line
+    fences[fence_count + 1], fences[fence_count + 2], fence_count = claims .. key, intents .. key, fence_count + 2
+    lines[index - 1], lines[index], at = key, head_digits .. ' ' .. ARGV[at + 3], at + 5
     if keep == '-1' then
-      lasting[#lasting + 1] = key
-      lasting_values[2 * #lasting - 1], lasting_values[2 * #lasting] = values .. key, value
+      lasting_values[lasting_count + 1], lasting_values[lasting_count + 2], lasting_count = values .. key, value, lasting_count + 2
+      lasting[lastings + 1], lastings = key, lastings + 1
     else
       redis.call('SET', values .. key, value, 'PX', keep)
       keep = tonumber(keep)
       if keep > longest then longest = keep end
-      if keep < LONGEST_SWEEP_PAUSE_MS then brief[#brief + 1], brief[#brief + 2] = digits(now_ms() + keep), key end
+      if keep < LONGEST_SWEEP_PAUSE_MS then brief[briefs + 1], brief[briefs + 2], briefs = digits(now_ms() + keep), key, briefs + 2 end
     end
   end
-  redis.call('UNLINK', unpack(fences))
+  arguments_taken = at
   list_table(of)
-  index_expiry(of, write_shared(lasting[1] and -1 or longest, 'HSET', of.meta, unpack(lines)), unpack(brief))
-  if lasting[1] then
-    redis.call('MSET', unpack(lasting_values))
-    call('ZREM', of.expiry, unpack(lasting))
-  end
+  local has_meta_moved = write_shared(lastings > 0 and -1 or longest, 'HSET', of.meta, unpack(lines, 1, 2 * count))
+  index_expiry(of, has_meta_moved, unpack(brief, 1, briefs))
+  if lastings > 0 then call('ZREM', of.expiry, unpack(lasting, 1, lastings)) end
 end
 
 ---@param count integer
@@ -166,6 +178,7 @@ local heads = in_each_shard({ 'listeners:' .. of.cache, 'plan:' .. of.name }, fu
   is_listed[move_table(of).meta] = values[3]
   local plain, others = tonumber(argument()), tonumber(argument())
   if fitness ~= 'done' then refuse_plain_writes(plain) elseif plain > 0 then write_plainly(plain) end
+  if others > 0 then finish_plain_writes() end
   for _ = 1, others do
     local key = argument()
     local outcome = actions[argument()](key)
@@ -173,4 +186,5 @@ local heads = in_each_shard({ 'listeners:' .. of.cache, 'plan:' .. of.name }, fu
   end
   note_outdated_by(of.name, of.cache, values[2], outdated)
 end)
+finish_plain_writes()
 return { heads, { outcomes, outdated } }

@@ -16,6 +16,7 @@ use redis::{
 use rustls::crypto::aws_lc_rs;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{CertificateError, ClientConfig, RootCertStore};
 use tokio::net::{TcpStream, UnixStream, lookup_host};
 use tokio_rustls::TlsConnector;
@@ -39,7 +40,12 @@ impl Server {
         let server = url.reveal().into_connection_info().map_err(|error| {
             format!("a Redis URL is not valid ({error}); write it as redis://USER:PASSWORD@HOST:PORT/DB, percent-encoding the password")
         })?;
-        let login = server.redis_settings().clone().set_protocol(ProtocolVersion::RESP3);
+        // Redis before 7.2 has no right for naming the library, so one ACL could not serve every version.
+        let login = server
+            .redis_settings()
+            .clone()
+            .set_protocol(ProtocolVersion::RESP3)
+            .set_skip_set_lib_name();
         Ok(Self { address: server.addr().clone(), login, aliases: Vec::new() })
     }
 
@@ -165,9 +171,14 @@ impl Dialer {
         };
         let secret = PrivateKeyDer::from_pem_file(key)
             .map_err(|error| unreadable("key_file", key, error))?;
-        builder.with_client_auth_cert(certificates("cert_file", certificate)?, secret).map_err(|error| {
-            format!("cannot use `redis.cert_file` with `redis.key_file`: {error}; they must be a pair, and the certificate X.509 version 3")
-        })
+        let key = builder
+            .crypto_provider()
+            .key_provider
+            .load_private_key(secret)
+            .map_err(|error| unreadable("key_file", key, error))?;
+        // Not checked against each other, which would rule out certificates of X.509 version 1.
+        let identity = CertifiedKey::new(certificates("cert_file", certificate)?, key);
+        Ok(builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity))))
     }
 }
 
