@@ -20,6 +20,13 @@ use crate::support::*;
 const MEMORY: &str = "larder; hit; detail=memory";
 const REDIS: &str = "larder; hit; detail=redis";
 
+async fn node_with_port(modules: &[&str]) -> (Site, Process, Resp) {
+    let site = Site::new(Backend::Redis, modules, "resp_listen = 0").await;
+    let node = Process::on(&site).await;
+    let port = Resp::connect(node.resp_address()).await;
+    (site, node, port)
+}
+
 /// Writes `kv:PREFIX0`… as one pipeline, and returns the replies that are not `OK`.
 async fn set_all(port: &mut Resp, prefix: &str, count: usize, value: &str) -> Vec<Value> {
     port.write(String::from_iter(

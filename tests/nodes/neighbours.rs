@@ -35,7 +35,7 @@ async fn the_manuals_user_can_do_all_that_larder_does_and_no_harm() {
         b.until_in_memory(key, value).await;
     }
     a.with("larder-transaction", "t").put("song?id=7", "2").await;
-    a.send("POST", "/v1/transactions/t/commit", "").await.json();
+    assert_eq!(a.send("POST", "/v1/transactions/t/commit", "").await.status, 204);
     a.post("/v1/invalidate", tags(0..1)).await.json();
     b.look_at("/v1/caches/kv/keys").await;
     redis.ask::<()>("CONFIG SET maxmemory 1 maxmemory-policy volatile-lru");

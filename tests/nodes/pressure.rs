@@ -4,16 +4,9 @@ use super::*;
 
 const EVICTING: &str = "CONFIG SET maxmemory 8mb maxmemory-policy allkeys-lru";
 
-async fn node_with_port(modules: &[&str], config: &str) -> (Site, Process, Resp) {
-    let site = Site::new(Backend::Redis, modules, &format!("resp_listen = 0\n{config}")).await;
-    let node = Process::on(&site).await;
-    let port = Resp::connect(node.resp_address()).await;
-    (site, node, port)
-}
-
 #[tokio::test]
 async fn a_redis_that_evicts_goes_on_holding_as_many_entries() {
-    let (site, _node, mut port) = node_with_port(&["kv"], "").await;
+    let (site, _node, mut port) = node_with_port(&["kv"]).await;
     let (redis, value, mut held) = (site.redis(), "x".repeat(200), Vec::new());
     redis.ask::<()>(EVICTING);
     for round in 0..100 {
@@ -64,7 +57,7 @@ async fn what_redis_evicts_stays_in_memory_and_what_a_program_deletes_does_not()
 
 #[tokio::test]
 async fn a_full_redis_is_not_written_past_its_limit_and_a_dropped_set_is_an_error() {
-    let (site, node, mut port) = node_with_port(&["kv", "shop"], "").await;
+    let (site, node, mut port) = node_with_port(&["kv", "shop"]).await;
     let (redis, value) = (site.redis(), "x".repeat(500));
     node.set("price?sku=a", r#"{"tags":["t9999"]}"#).await;
     redis.ask::<()>("CONFIG SET maxmemory 8mb slowlog-max-len 0 latency-tracking no");
@@ -83,7 +76,7 @@ async fn a_full_redis_is_not_written_past_its_limit_and_a_dropped_set_is_an_erro
     let in_transaction = node.with("larder-transaction", "t");
     in_transaction.put("kv?key=a", value.repeat(4000)).await.assert_problem(503, "`maxmemory`");
     let grown = || redis.figure("used_memory_dataset:").saturating_sub(before);
-    assert!(grown() < 200 << 10, "{}", grown());
+    until("Redis has freed the request's buffer", async || grown() < 200 << 10).await;
     node.post("/v1/invalidate", tags(0..10_000)).await.json();
     assert!(grown() < 1 << 20, "{}", grown());
     assert!(!Process::on(&site).await.has("price?sku=a").await);
