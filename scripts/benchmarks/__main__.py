@@ -6,6 +6,7 @@ from pathlib import Path
 import costs
 import durability
 import eviction
+import feeds
 import footprint
 import hits
 import pauses
@@ -63,6 +64,9 @@ def main() -> None:
 
     command = commands.add_parser("preload", help="a preloaded PostgreSQL table, and updates to it")
     command.set_defaults(run=lambda _: preload.run())
+
+    command = commands.add_parser("feeds", help="PostgreSQL's feeds: their cost to the application, and their delay")
+    command.set_defaults(run=lambda given: print_table(feeds.run(given.rounds)))
 
     command = commands.add_parser("durability", help="write-behind, and snapshots")
     command.set_defaults(run=lambda _: durability.run())

@@ -35,7 +35,7 @@ class Postgres:
 
 
 @contextmanager
-def postgres() -> Iterator[Postgres]:
+def postgres(wal_level: str = "replica") -> Iterator[Postgres]:
     programs = max(Path("/usr/lib/postgresql").glob("*/bin"), default=Path())
     # PostgreSQL refuses to run as root.
     demote = ["setpriv", f"--reuid={NOBODY}", f"--regid={NOBODY}", "--clear-groups"] * (os.geteuid() == 0)
@@ -46,7 +46,7 @@ def postgres() -> Iterator[Postgres]:
         subprocess.run(initdb, cwd=folder, check=True, capture_output=True)
         server = Postgres(free_port())
         command = [*demote, str(programs / "postgres"), "-Ddata", "-h127.0.0.1", f"-p{server.port}", "-k", ""]
-        with running([*command, "--shared_preload_libraries=pg_stat_statements"], server.port, folder):
+        with running([*command, "--shared_preload_libraries=pg_stat_statements", f"--wal_level={wal_level}"], server.port, folder):
             while subprocess.run(["pg_isready", "-qd", server.url()], check=False).returncode:
                 time.sleep(0.05)
             server.run("CREATE EXTENSION pg_stat_statements")

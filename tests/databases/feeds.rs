@@ -8,8 +8,6 @@ on_sql!(
     a_changed_key_moves_its_row
 );
 
-const FOLLOW: &str = "caches.users.follow = true";
-
 async fn a_gap_or_an_emptied_table_clears_the_cache(kind: Kind) {
     let (world, database) = shop(kind, FOLLOW).await;
     world.list("users").await;
@@ -33,13 +31,7 @@ async fn a_table_with_no_feed_is_cleared_whole(kind: Kind) {
     // Printed SQL does as well as the command, and the feed is taken up without a restart.
     database.run(&prepare(&world.site, "users --print").await).await;
     until("the new feed begins afresh", async || !world.has("users?id=2").await).await;
-    until("a change drops only its own row", async || {
-        world.list("users").await;
-        database.run("UPDATE users SET name = 'One' WHERE id = 1").await;
-        until("the change arrives", async || !world.has("users?id=1").await).await;
-        world.has("users?id=2").await
-    })
-    .await;
+    until_precise(&world, &database).await;
 }
 
 async fn a_changed_key_moves_its_row(kind: Kind) {
@@ -115,4 +107,92 @@ async fn a_chain_catches_up_after_a_break() {
     relay.set(Flow::Open);
     until("the change arrives", async || !downstream.has(keys[0]).await).await;
     assert!(downstream.has(keys[1]).await);
+}
+
+#[tokio::test]
+async fn a_sqlite_file_that_is_replaced_is_opened_anew() {
+    let (world, database) = shop(Kind::Sqlite, FOLLOW).await;
+    let (file, copy) = (database.file(), database.file().with_extension("new"));
+    for (email, deletes_first) in [("renamed@x", false), ("made@x", true)] {
+        world.list("users").await;
+
+        std::fs::copy(&file, &copy).unwrap();
+        let edit = format!(
+            "UPDATE users SET email = '{email}' WHERE id = 1; DELETE FROM larder_changes_v1; DELETE FROM sqlite_sequence"
+        );
+        rusqlite::Connection::open(&copy).unwrap().execute_batch(&edit).unwrap();
+        if deletes_first {
+            std::fs::remove_file(&file).unwrap();
+            until("the loss is shown", async || !feed_error(&world).await.is_empty()).await;
+        }
+        std::fs::rename(&copy, &file).unwrap();
+        until("the new file is read", async || {
+            world
+                .get("users?id=1")
+                .await
+                .body
+                .windows(email.len())
+                .any(|text| text == email.as_bytes())
+        })
+        .await;
+        world.put("users?id=2", json!({"name": email}).to_string()).await.json();
+        let name: String = rusqlite::Connection::open(&file)
+            .unwrap()
+            .query_row("SELECT name FROM users WHERE id = 2", [], |row| row.get(0))
+            .unwrap();
+        assert_eq!(name, email);
+        database.run("DELETE FROM larder_changes_v1; DELETE FROM sqlite_sequence").await;
+    }
+}
+
+#[tokio::test]
+async fn a_sqlite_table_that_is_rebuilt_is_followed_and_remove_leaves_nothing() {
+    let (world, database) = shop(Kind::Sqlite, FOLLOW).await;
+    database
+        .run("ALTER TABLE users RENAME TO old_users; CREATE TABLE users AS SELECT * FROM old_users")
+        .await;
+    for email in ["one@x", "uno@x"] {
+        world.list("users").await;
+        database.run(&format!("UPDATE users SET email = '{email}' WHERE id = 1")).await;
+        until_emails(&world, &[email, "2@x", "3@x"]).await;
+    }
+    prepare(&world.site, "users").await;
+    until_precise(&world, &database).await;
+    origin_command(&world.site, "remove users").await.unwrap();
+    let left = "SELECT count(*) FROM sqlite_master WHERE name LIKE '%larder%'";
+    assert_eq!(
+        rusqlite::Connection::open(database.file())
+            .unwrap()
+            .query_row(left, [], |row| row.get::<_, i64>(0)),
+        Ok(0)
+    );
+}
+
+#[tokio::test]
+async fn every_node_reports_a_failing_feed_and_reads_the_origin_past_max_staleness() {
+    let (world, database) =
+        shop(Kind::PostgresAndRedis, "caches.users = { follow = true, max_staleness = '10s' }")
+            .await;
+    let peer = world.peer().await;
+    peer.get("users?id=1").await;
+    world.clock.advance(seconds(60));
+    let is_kept = async |node: &Client| node.has("users?id=1").await;
+    until("both know that the feed is current", async || {
+        is_kept(&world).await && is_kept(&peer).await
+    })
+    .await;
+
+    database
+        .run("DELETE FROM larder_feeds_v1; UPDATE users SET email = 'one@x' WHERE id = 1")
+        .await;
+    for node in [&*world, &peer] {
+        until("the failure is shown", async || feed_error(node).await.contains("half gone")).await;
+        assert_eq!(node.get("users?id=1").await.json()["email"], "1@x");
+    }
+    world.clock.advance(seconds(11));
+    for node in [&peer, &*world] {
+        assert_eq!(node.get("users?id=1").await.json()["email"], "one@x");
+    }
+    prepare(&world.site, "users").await;
+    until("it is followed again", async || feed_error(&peer).await.is_empty()).await;
 }

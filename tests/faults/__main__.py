@@ -34,6 +34,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=secrets.randbelow(10**6), help="default: a random one")
     parser.add_argument("--operations", type=int, help=f"stop after this many requests (default: {LONG_RUN:,})")
     parser.add_argument("--seconds", type=float, help="stop after this long")
+    parser.add_argument("--feed", choices=["triggers", "replication"], default="triggers", help="of the followed table (default: triggers)")
     parser.add_argument("--program", type=path, default=PROGRAM, help="test this binary, and build none")
     parser.add_argument("--data-dir", type=path, help="keep compiled policies here")
     parser.add_argument("--logs", type=path, help="a folder for the servers' logs, and the two rounds before a violation")
@@ -77,7 +78,7 @@ async def run(given: argparse.Namespace) -> int:
     print(f"Seed {given.seed}", flush=True)
     checker = Checker()
     origin_random = Random(f"{given.seed} origin")
-    async with running_cluster(checker, origin_random, given.program, given.data_dir, given.logs) as cluster:
+    async with running_cluster(checker, origin_random, given.program, given.feed, given.data_dir, given.logs) as cluster:
         start = monotonic()
         await play(cluster, given)
         print(report.summary(checker.tally, monotonic() - start))

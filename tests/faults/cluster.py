@@ -60,7 +60,7 @@ async def eventually(condition: Callable[[], Awaitable[bool]], patience: float =
 
 @asynccontextmanager
 async def running_cluster(
-    checker: Checker, random: Random, program: Path, data_dir: Path | None, logs: Path | None
+    checker: Checker, random: Random, program: Path, feed: str, data_dir: Path | None, logs: Path | None
 ) -> AsyncIterator[Cluster]:
     async with AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="larder-faults-")))
@@ -68,7 +68,7 @@ async def running_cluster(
             stack.callback(keep_logs, folder, logs)
         # A restart must run the same build, whatever is built meanwhile.
         program = Path(shutil.copy(program, folder))
-        database = Database(stack.enter_context(postgres()))
+        database = Database(stack.enter_context(postgres("logical")))
         # PostgreSQL waits for its clients, and a socket closes at the loop's next turn.
         stack.push_async_callback(asyncio.sleep, 0.1)
         await database.start()
@@ -96,7 +96,7 @@ async def running_cluster(
                 await relay.start()
                 stack.callback(relay.close)
             stack.callback(node.close)
-            node.configure([*caches, cards.cache], origin, data_dir or folder / "compiled")
+            node.configure([*caches, cards.cache], origin, feed, data_dir or folder / "compiled")
         for name in ("users", cards.cache.name):
             await prepare(nodes[0], name)
         # One at a time, so that only the first compiles the policies.

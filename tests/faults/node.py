@@ -35,7 +35,7 @@ class Node(Server):
         for module in (REPOSITORY / "policies").glob("*.wasm"):
             shutil.copy(module, folder / "policies")
 
-    def configure(self, caches: list[Cache], origin: Origin, data_dir: Path) -> None:
+    def configure(self, caches: list[Cache], origin: Origin, feed: str, data_dir: Path) -> None:
         database = f'postgres = "postgres://app@127.0.0.1:{self.to_database.port}/postgres"'
         lines = [
             f'listen = "127.0.0.1:{self.port}"',
@@ -57,7 +57,7 @@ class Node(Server):
             if cache.is_in_database and cache.mode is Mode.BEHIND:
                 lines += [f'origin = {{ {database}, table = "cards" }}']
             elif cache.is_in_database:
-                lines += [f'origin = {{ {database}, table = "users" }}', "follow = true"]
+                lines += [f'origin = {{ {database}, table = "users", feed = "{feed}" }}', "follow = true"]
             else:
                 lines += [f'origin = {{ http = "{origin.url(cache)}" }}']
             if cache.mode is Mode.BEHIND:

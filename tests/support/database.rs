@@ -12,6 +12,8 @@ pub enum Kind {
     Postgres,
     /// PostgreSQL, with Redis as the second tier.
     PostgresAndRedis,
+    /// PostgreSQL, with `feed = "replication"`.
+    Replication,
     #[cfg(feature = "mongodb")]
     MongoDb,
     /// Another Larder, in front of SQLite.
@@ -35,7 +37,9 @@ impl Database {
     pub async fn start(kind: Kind) -> Self {
         let database = match kind {
             Kind::Sqlite => Self::Sqlite(TempDir::new().unwrap()),
-            Kind::Postgres | Kind::PostgresAndRedis => Self::Postgres(Postgres::start(None).await),
+            Kind::Postgres | Kind::PostgresAndRedis | Kind::Replication => {
+                Self::Postgres(Postgres::start(None).await)
+            }
             #[cfg(feature = "mongodb")]
             Kind::MongoDb => return Self::MongoDb(super::mongo::Mongo::start().await),
             Kind::Larder => return Box::pin(Self::chain()).await,
@@ -149,6 +153,9 @@ pub async fn shop(kind: Kind, config: &str) -> (World, Database) {
         "{}caches.users.follow = false\ncaches.staff.follow = false",
         database.config()
     ));
+    if kind == Kind::Replication {
+        site.extend_base("caches.users.origin.feed = 'replication'");
+    }
     site.write_config(config);
     if config.contains("follow = true") {
         prepare(&site, "users").await;
@@ -158,9 +165,17 @@ pub async fn shop(kind: Kind, config: &str) -> (World, Database) {
 
 /// Runs `larder origin prepare`, and returns what it prints.
 pub async fn prepare(site: &Site, arguments: &str) -> String {
-    let mut command = Process::program(site.folder());
-    let output =
-        command.args(["origin", "prepare"]).args(arguments.split(' ')).output().await.unwrap();
-    assert!(output.status.success(), "{output:?}");
-    String::from_utf8(output.stdout).unwrap()
+    origin_command(site, &format!("prepare {arguments}")).await.unwrap()
+}
+
+/// Runs `larder origin …`, and returns what it prints or why it refuses.
+pub async fn origin_command(site: &Site, arguments: &str) -> Result<String, String> {
+    let output = Process::program(site.folder())
+        .arg("origin")
+        .args(arguments.split(' '))
+        .output()
+        .await
+        .unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
 }

@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 pub use certificate::Certificate;
 pub use client::{Client, Reply};
 pub use daemon::{Daemon, free_port, send_signal};
-pub use database::{Database, Kind, prepare, shop};
+pub use database::{Database, Kind, origin_command, prepare, shop};
 pub use events::Events;
 pub use larder::sdk::{hours, millis, minutes, seconds};
 pub use modules::{module, repository};

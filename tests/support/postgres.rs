@@ -19,23 +19,33 @@ pub struct Postgres {
 
 impl Postgres {
     pub async fn start(certificate: Option<&Certificate>) -> Self {
+        Self::of_data(
+            "initdb",
+            &["--no-sync", "-Uapp", "-Apassword", "-EUTF8", "--pwfile=password"],
+            certificate,
+        )
+        .await
+    }
+
+    /// A read replica of this server.
+    pub async fn standby(&self) -> Self {
+        Self::of_data("pg_basebackup", &["-RN", "-cfast", "-d", &Self::url(self.server.port)], None)
+            .await
+    }
+
+    /// `maker` makes the data folder.
+    async fn of_data(maker: &str, arguments: &[&str], certificate: Option<&Certificate>) -> Self {
         let (port, folder) = (free_port(), TempDir::new().unwrap());
-        // PostgreSQL refuses to run as root.
-        let user = Some(NOBODY).filter(|_| folder.path().metadata().unwrap().uid() == 0);
-        let give = |path: &Path| chown(path, user, user).unwrap();
         let command = |name| {
-            let mut command = Command::new(program(name));
-            user.map(|user| command.uid(user).gid(user));
-            command.current_dir(&folder).env("LC_ALL", "C").args(["-D", "data"]);
+            let mut command = unprivileged(&program(name), folder.path());
+            command.args(["-D", "data"]);
             command
         };
-        give(folder.path());
         std::fs::write(folder.path().join("password"), PASSWORD).unwrap();
-        let made = command("initdb")
-            .args(["--no-sync", "-Uapp", "-Apassword", "-EUTF8", "--pwfile=password"])
-            .output()
-            .unwrap();
+        let made = command(maker).args(arguments).output().unwrap();
         assert!(made.status.success(), "{made:?}");
+        // In a file, so that `ALTER SYSTEM` can change it.
+        std::fs::write(folder.path().join("data/postgresql.conf"), "wal_level = logical").unwrap();
 
         let mut server = command("postgres");
         server.args([
@@ -54,10 +64,10 @@ impl Postgres {
             }
             std::fs::write(
                 folder.path().join("data/pg_hba.conf"),
-                "hostssl all all 127.0.0.1/32 password\n",
+                "hostssl all machine 127.0.0.1/32 cert\nhostssl all all 127.0.0.1/32 scram-sha-256\n",
             )
             .unwrap();
-            server.arg("-l");
+            server.args(["-l", "--ssl_ca_file=server.crt"]);
         }
         let mut postgres = Self { server: Daemon::start(server, port, folder).await };
         // Killed outright, it would leave its children and its shared memory behind.
@@ -73,6 +83,50 @@ impl Postgres {
                 .status()
         };
         until("PostgreSQL is ready", async || ask().unwrap().success()).await;
+    }
+
+    /// PgBouncer in transaction mode, with one connection to this server.
+    pub async fn pooler(&self) -> Daemon {
+        let (port, folder) = (free_port(), TempDir::new().unwrap());
+        let settings = format!(
+            "[databases]\n* = host=127.0.0.1 port={} user=app password={PASSWORD}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
+unix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 1\n",
+            self.server.port
+        );
+        std::fs::write(folder.path().join("pgbouncer.ini"), settings).unwrap();
+        let mut command = unprivileged(Path::new("/usr/sbin/pgbouncer"), folder.path());
+        command.arg("pgbouncer.ini");
+        Daemon::start(command, port, folder).await
+    }
+
+    pub async fn restore_from(&self, other: &Self) {
+        let [from, to] = [other, self].map(|postgres| Self::url(postgres.server.port));
+        let line = format!(
+            "{} {from} | {} -qv ON_ERROR_STOP=1 {to}",
+            program("pg_dump").display(),
+            program("psql").display()
+        );
+        let restored = Command::new("sh").args(["-c", &line]).output().unwrap();
+        assert!(restored.status.success(), "{restored:?}");
+    }
+
+    /// Unlike [`run`](Self::run), it speaks TLS.
+    pub fn run_by_psql(&self, statements: &str) {
+        let ran = Command::new(program("psql"))
+            .args([&Self::url(self.server.port), "-c", statements])
+            .output()
+            .unwrap();
+        assert!(ran.status.success(), "{ran:?}");
+    }
+
+    /// The one number that a query gives.
+    pub async fn number(&self, query: &str) -> i64 {
+        self.connect()
+            .await
+            .query_one(&format!("SELECT ({query})::bigint"), &[])
+            .await
+            .unwrap()
+            .get(0)
     }
 
     pub fn url(port: u16) -> String {
@@ -94,6 +148,27 @@ impl Postgres {
     pub fn row_queries(&self) -> usize {
         self.server.log().matches("SELECT to_json(t.*)").count()
     }
+}
+
+/// PostgreSQL and PgBouncer refuse to run as root.
+fn unprivileged(program: &Path, folder: &Path) -> Command {
+    let mut command = Command::new(program);
+    if is_root() {
+        command.uid(NOBODY).gid(NOBODY);
+    }
+    give(folder);
+    command.current_dir(folder).env("LC_ALL", "C");
+    command
+}
+
+fn give(path: &Path) {
+    if is_root() {
+        chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
+    }
+}
+
+fn is_root() -> bool {
+    TempDir::new().unwrap().path().metadata().unwrap().uid() == 0
 }
 
 /// Debian keeps these off the path.

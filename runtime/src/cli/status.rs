@@ -52,6 +52,15 @@ impl Status {
                 ),
                 2,
             )?;
+            for cache in caches {
+                if let Some(lag) = cache["feed_lag_bytes"].as_u64() {
+                    output::line(format!(
+                        "\n{}: its replication slot holds back {} of WAL",
+                        text(&cache["name"]),
+                        ByteSize(lag)
+                    ))?;
+                }
+            }
         }
         Ok(problems.is_empty().into())
     }

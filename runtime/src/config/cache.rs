@@ -52,6 +52,7 @@ pub struct CacheTable {
     hard_limit: Option<Typed<bool>>,
     write: Option<Typed<WriteMode>>,
     follow: Option<Typed<bool>>,
+    max_staleness: Option<Typed<OrOff<Period>>>,
     flush_interval: Option<Typed<Period>>,
     sync_interval: Option<Typed<Period>>,
     reconcile_interval: Option<Typed<Period>>,
@@ -94,6 +95,9 @@ impl From<CacheTable> for CacheConfig {
                 audit: get(table.audit).map(|share| share.0.map_or(0.0, |share| share.0)),
                 snapshot: table.snapshot.map(|snapshot| snapshot.0?.into_spec()),
                 follow: get(table.follow),
+                max_staleness: get(table.max_staleness).map(|bound| {
+                    bound.0.map_or(Lifetime::Forever, |Period(bound)| Lifetime::For(bound))
+                }),
             },
             origin: table.origin.and_then(|origin| Some(origin.0?.0)),
         }

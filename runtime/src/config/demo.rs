@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::{Config, NodeConfig};
-use crate::model::{OriginSpec, QuerySpec, Select, TableSpec, WriteMode};
+use crate::model::{FeedKind, OriginSpec, QuerySpec, Select, TableSpec, WriteMode};
 
 impl NodeConfig {
     pub fn demo_database(&self) -> PathBuf {
@@ -18,8 +18,11 @@ impl Config {
         if users.origin.is_some() {
             return self;
         }
-        let table =
-            Select::Table(TableSpec { name: "users".to_owned(), columns: Default::default() });
+        let table = Select::Table(TableSpec {
+            name: "users".to_owned(),
+            columns: Default::default(),
+            feed: FeedKind::default(),
+        });
         users.origin = Some(OriginSpec::Sqlite { path: path.clone(), select: table });
         users.settings.write.get_or_insert(WriteMode::Through);
         users.settings.follow.get_or_insert(true);

@@ -47,6 +47,8 @@ pub struct Sources {
     pub admin_token: Option<Secret>,
     pub allows_anonymous: bool,
     pub trial: Option<Trial>,
+    /// For a command that sets an origin up, and so must get past what is wrong with it.
+    pub skips_origin_checks: bool,
     pub policies: Option<PathBuf>,
     pub data_dir: Option<PathBuf>,
     pub service: Option<String>,

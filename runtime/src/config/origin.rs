@@ -12,7 +12,7 @@ use serde::Deserialize;
 use super::typed::{FromSetting, Typed, get};
 use super::units::Name;
 use crate::model::{
-    HttpSpec, OriginSpec, QuerySpec, Returns, Secret, Select, TableSpec, UrlTemplate,
+    FeedKind, HttpSpec, OriginSpec, QuerySpec, Returns, Secret, Select, TableSpec, UrlTemplate,
 };
 
 #[derive(Debug, Deserialize)]
@@ -31,6 +31,7 @@ struct OriginTable {
     #[serde(alias = "collection")]
     table: Option<Typed<String>>,
     columns: Option<BTreeMap<String, String>>,
+    feed: Option<Typed<FeedKind>>,
     query: Option<Typed<String>>,
     returns: Option<Typed<Returns>>,
     headers: Option<BTreeMap<String, Typed<String>>>,
@@ -40,6 +41,10 @@ impl TryFrom<OriginTable> for OriginSetting {
     type Error = String;
 
     fn try_from(origin: OriginTable) -> Result<Self, Self::Error> {
+        if origin.feed.is_some() && (origin.postgres.is_none() || origin.table.is_none()) {
+            return Err("only a `postgres` origin with a `table` takes a `feed`".into());
+        }
+        let feed = get(origin.feed).unwrap_or_default();
         let select = match (
             get(origin.table),
             origin.columns,
@@ -48,7 +53,7 @@ impl TryFrom<OriginTable> for OriginSetting {
         ) {
             (None, None, None, None) => None,
             (Some(name), columns, None, None) => {
-                Some(Select::Table(TableSpec { name, columns: columns.unwrap_or_default() }))
+                Some(Select::Table(TableSpec { name, columns: columns.unwrap_or_default(), feed }))
             }
             (None, None, Some(sql), returns) => Some(Select::Query(QuerySpec { sql, returns })),
             _ => {
@@ -129,6 +134,14 @@ impl FromSetting for UrlTemplate {
 
     fn from_setting(text: &str) -> Result<Self, String> {
         text.parse()
+    }
+}
+
+impl FromSetting for FeedKind {
+    const EXPECTED: &'static str = "\"triggers\" or \"replication\"";
+
+    fn from_setting(text: &str) -> Result<Self, String> {
+        Self::one_of(text, [("triggers", Self::Triggers), ("replication", Self::Replication)])
     }
 }
 

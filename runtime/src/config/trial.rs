@@ -39,6 +39,7 @@ impl CachesConfig {
             single_flight: Some(SingleFlight::Local),
             write: Some(WriteMode::None),
             follow: Some(false),
+            max_staleness: None,
             snapshot: Some(None),
             audit: Some(0.0),
             ..own.settings

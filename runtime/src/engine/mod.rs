@@ -52,6 +52,7 @@ pub use crate::model::given;
 pub use crate::policy::{INSTEAD_OF_A_CLOCK, NO_CLOCK};
 
 use crate::model::{Clock, Error, Limits, Position, StartError, Timestamp, Unavailable};
+use crate::origin::Origin;
 pub use crate::origin::{STORED_KEYS, TraceContext};
 pub use crate::snapshot::{Manifest, Stores};
 
@@ -137,23 +138,14 @@ impl Engine {
         .await
     }
 
-    /// Sets up the change feed of a cache's origin, and serves nothing. Returns the SQL, if it needs any.
-    pub async fn prepare_origin(
-        sources: Sources,
-        cache: String,
-        dry_run: bool,
-    ) -> Result<Option<String>, StartError> {
-        let catalog = Self::inspect(sources).await?;
-        let origin = catalog.get(&cache).map_err(StartError::new)?.origin.clone();
-        let origin = origin.ok_or_else(|| {
+    /// A cache's origin, unchecked, for a command that sets up its feed.
+    pub async fn origin_of(sources: Sources, cache: &str) -> Result<Arc<dyn Origin>, StartError> {
+        let catalog = Self::inspect(Sources { skips_origin_checks: true, ..sources }).await?;
+        catalog.get(cache).map_err(StartError::new)?.origin.clone().ok_or_else(|| {
             StartError::new(format!(
                 "`{cache}` has no origin; set `caches.{cache}.origin` in the config file"
             ))
-        })?;
-        let feed = origin.feed().ok_or_else(|| {
-            StartError::new("only a `table` has a change feed, and this origin is none")
-        })?;
-        feed.prepare(dry_run).await.map_err(StartError::new)
+        })
     }
 
     /// Flushes unflushed writes and saves snapshots, as a clean stop should.

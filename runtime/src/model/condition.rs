@@ -1,6 +1,6 @@
 //! What a conditional write asks of the entry that it replaces.
 
-use super::{EntryId, Life, Timestamp};
+use super::{EntryId, Life, Timestamp, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Condition {
@@ -41,5 +41,31 @@ impl Test {
             Condition::Present => live.is_some(),
             Condition::Is(id) => live.is_some_and(|life| life.id == id),
         }
+    }
+}
+
+/// What HTTP's `If-Match` and `If-None-Match` ask of the present value.
+#[derive(Clone, Debug)]
+pub struct Precondition {
+    pub one_of: Option<EntityTags>,
+    pub none_of: Option<EntityTags>,
+}
+
+/// Some values.
+#[derive(Clone, Debug)]
+pub enum EntityTags {
+    Any,
+    Digests(Vec<u64>),
+}
+
+impl Precondition {
+    pub fn holds_for(&self, value: Option<&Value>) -> bool {
+        let has = |tags: &EntityTags| match tags {
+            EntityTags::Any => value.is_some(),
+            EntityTags::Digests(digests) => {
+                value.is_some_and(|value| digests.contains(&value.digest()))
+            }
+        };
+        self.one_of.as_ref().is_none_or(has) && !self.none_of.as_ref().is_some_and(has)
     }
 }

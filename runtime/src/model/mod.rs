@@ -33,7 +33,7 @@ pub use binding::{GivenPart, STORED, given, given_json};
 pub use change::{Change, ClaimId, MAX_SHARDS, Position, USUAL_SHARDS, random_u64};
 pub use clock::{Clock, LONGEST, Skew, Timestamp};
 pub use columns::{Columns, Merged, Repeats, RowVersions, VersionedWrite, is_fragment};
-pub use condition::{Condition, Test};
+pub use condition::{Condition, EntityTags, Precondition, Test};
 pub use entry::{Aliases, Entry};
 pub use error::{BoxError, Error, Hook, HookError, LoadError, StartError, Unavailable};
 pub use facts::{CACHING_HEADERS, Cause, Cost, Facts, Headers, Loaded, Notes, VALIDATORS};
@@ -43,7 +43,7 @@ pub use larder_sdk::spec::{MissPolicy, PartKind, Plan, Role, SingleFlight, Value
 pub use life::{EntryId, Life, RefreshDue, Trust};
 pub use limits::Limits;
 pub use list::{decode_list, encode_list};
-pub use origin::{HttpSpec, OriginSpec, QuerySpec, Returns, Select, TableSpec};
+pub use origin::{FeedKind, HttpSpec, OriginSpec, QuerySpec, Returns, Select, TableSpec};
 pub use outcome::{Answer, Directives, Forwarded, NotStored, Rows, Source, Stored, Tier};
 pub use query::Query;
 pub use redis::{OnOutage, RawTarget, RedisServers, RedisSpec, Secret};

@@ -47,6 +47,15 @@ pub struct TableSpec {
     pub name: String,
     /// By key part or index, where its column has another name.
     pub columns: BTreeMap<String, String>,
+    pub feed: FeedKind,
+}
+
+/// How a PostgreSQL table tells of its changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum FeedKind {
+    #[default]
+    Triggers,
+    Replication,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -98,6 +98,7 @@ pub struct Overrides {
     pub hard_limit: Option<bool>,
     pub write: Option<WriteMode>,
     pub follow: Option<bool>,
+    pub max_staleness: Option<Lifetime>,
     pub flush_interval: Option<Duration>,
     pub sync_interval: Option<Duration>,
     pub reconcile_interval: Option<Duration>,
@@ -138,6 +139,8 @@ pub struct Settings {
     pub hard_limit: bool,
     pub write: WriteMode,
     pub follow: bool,
+    /// How long an entry is served with no word from the feed.
+    pub max_staleness: Lifetime,
     pub flush_interval: Duration,
     /// Between comparisons of this node's own writes with Redis.
     pub sync_interval: Duration,
@@ -167,6 +170,7 @@ impl Settings {
             hard_limit: first!(hard_limit).unwrap_or(eviction != Eviction::Preload),
             write: first!(write).unwrap_or(WriteMode::None),
             follow: first!(follow).unwrap_or_default(),
+            max_staleness: first!(max_staleness).unwrap_or(Lifetime::Forever),
             flush_interval: first!(flush_interval).unwrap_or(Duration::from_secs(15)),
             sync_interval: first!(sync_interval).unwrap_or(Duration::from_secs(10)),
             reconcile_interval: first!(reconcile_interval).unwrap_or(Duration::from_secs(180)),

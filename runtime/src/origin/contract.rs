@@ -147,11 +147,29 @@ pub trait Writer: Send + Sync {
         None
     }
 
+    fn conditional(&self) -> Option<&dyn Conditional> {
+        None
+    }
+
     async fn remove_partition(&self, _partition: &Key) -> Outcome<()> {
         Err(Fault::Invalid.because(
             "this kind of origin cannot delete a whole partition; remove its keys instead",
         ))
     }
+}
+
+/// An origin that can compare a row and change it in one step.
+#[async_trait]
+pub trait Conditional: Send + Sync {
+    /// Writes or deletes a key's row, if that is still just as it was read.
+    async fn swap(&self, key: &Key, expected: Option<&Bytes>, row: Option<Bytes>) -> Outcome<Swap>;
+}
+
+/// What a swap came to.
+pub enum Swap {
+    /// With what the origin now holds.
+    Done(Option<Bytes>),
+    Changed,
 }
 
 /// Makes a change at an origin. One that outlasts `load_timeout` may yet land.
@@ -174,13 +192,60 @@ pub async fn write_in_time<'a, T>(
 pub struct Changes {
     pub outdated: Vec<Selection>,
     pub cursor: String,
+    pub standing: Standing,
+}
+
+/// What some changes say of their feed.
+#[derive(PartialEq)]
+pub enum Standing {
+    Current,
+    /// Likewise, and once the next changes are asked for, the origin forgets those before this cursor. So it must be saved first.
+    Checkpoint,
+    /// It is alive, but may be missing changes, for this reason.
+    Stalled(&'static str),
+}
+
+impl Changes {
+    pub fn new(outdated: Vec<Selection>, cursor: String) -> Self {
+        Self { outdated, cursor, standing: Standing::Current }
+    }
+
+    pub fn stalled(cursor: String, why: &'static str) -> Self {
+        Self { outdated: Vec::new(), cursor, standing: Standing::Stalled(why) }
+    }
+}
+
+/// Whom a feed is followed for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Audience {
+    /// Its cursor ends with the process.
+    ThisNode,
+    /// Any of them may go on from its cursor.
+    AllNodes,
+}
+
+/// The SQL of a set-up, and what the operator should know of it.
+pub struct Script {
+    pub sql: String,
+    pub notes: Vec<String>,
 }
 
 /// An origin that tells of its changes.
 #[async_trait]
 pub trait ChangeFeed: Send + Sync {
     /// The changes after `cursor`. With none, or one that it cannot go on from, all is outdated.
-    fn follow(&self, cursor: Option<String>) -> BoxStream<'_, Outcome<Changes>>;
+    fn follow(&self, cursor: Option<String>, audience: Audience)
+    -> BoxStream<'_, Outcome<Changes>>;
+
+    /// Looks for what no set-up could mend, such as a view.
+    async fn check(&self) -> Outcome<()> {
+        Ok(())
+    }
+
+    /// How much of its own log the origin is holding back for this feed, if it does so.
+    async fn retained_bytes(&self) -> Outcome<Option<u64>> {
+        Ok(None)
+    }
 
     /// Deletes old changes from a log that the origin keeps for Larder. A follower does so by itself.
     async fn prune(&self) -> Outcome<()> {
@@ -188,7 +253,12 @@ pub trait ChangeFeed: Send + Sync {
     }
 
     /// The SQL that sets up the feed and the table of versions, if they need any. It is also run, unless this is a `dry_run`.
-    async fn prepare(&self, _dry_run: bool) -> Outcome<Option<String>> {
+    async fn prepare(&self, _dry_run: bool) -> Outcome<Option<Script>> {
+        Ok(None)
+    }
+
+    /// Likewise, the SQL that takes them away.
+    async fn remove(&self, _dry_run: bool) -> Outcome<Option<Script>> {
         Ok(None)
     }
 }

@@ -18,7 +18,8 @@ use std::sync::Arc;
 
 pub use self::larder::STORED_KEYS;
 pub use contract::{
-    ChangeFeed, Changes, Collection, Fetched, Filter, Origin, Row, Writer, write_in_time,
+    Audience, ChangeFeed, Changes, Collection, Conditional, Fetched, Filter, Origin, Row, Script,
+    Standing, Swap, Writer, write_in_time,
 };
 pub use demo::create_database as create_demo_database;
 pub use error::{Fault, OriginError};
@@ -34,13 +35,13 @@ use crate::model::{CacheSpec, Limits, OriginSpec, Select};
 /// Makes origins, which share its pooled connections across reloads.
 pub struct Origins {
     http: HttpClient,
-    postgres: postgres::Pools,
+    postgres: postgres::Databases,
     limits: Arc<Limits>,
 }
 
 impl Origins {
     pub fn new(limits: Arc<Limits>) -> Result<Self, String> {
-        Ok(Self { http: HttpClient::new()?, postgres: postgres::Pools::default(), limits })
+        Ok(Self { http: HttpClient::new()?, postgres: postgres::Databases::default(), limits })
     }
 
     /// Does not connect yet. Fails if the origin cannot fit the cache.
@@ -56,9 +57,13 @@ impl Origins {
             OriginSpec::Larder { server, cache: name } => {
                 Arc::new(LarderOrigin::new(http, server, name.as_deref(), cache, limits)?)
             }
-            OriginSpec::Postgres { url, select: Select::Table(table) } => Arc::new(
-                postgres::Table::new(self.postgres.get(url)?, sql::Mapping::new(table, cache)?),
-            ),
+            OriginSpec::Postgres { url, select: Select::Table(table) } => {
+                Arc::new(postgres::Table::new(
+                    self.postgres.get(url)?,
+                    sql::Mapping::new(table, cache)?,
+                    table.feed,
+                ))
+            }
             OriginSpec::Postgres { url, select: Select::Query(query) } => {
                 Arc::new(postgres::Query::new(
                     self.postgres.get(url)?,
@@ -66,9 +71,9 @@ impl Origins {
                     limits,
                 ))
             }
-            OriginSpec::Sqlite { path, select: Select::Table(table) } => Arc::new(
-                sqlite::Table::new(sqlite::Database::new(path), sql::Mapping::new(table, cache)?),
-            ),
+            OriginSpec::Sqlite { path, select: Select::Table(table) } => {
+                Arc::new(sqlite::Table::new(path, sql::Mapping::new(table, cache)?))
+            }
             OriginSpec::Sqlite { path, select: Select::Query(query) } => {
                 Arc::new(sqlite::Query::new(
                     sqlite::Database::new(path),

@@ -4,10 +4,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, aws_lc_rs, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+};
+use x509_cert::der::Decode;
 
 pub enum Trust<'a> {
     /// The system's roots, or those that `SSL_CERT_FILE` or `SSL_CERT_DIR` name.
@@ -24,11 +28,7 @@ pub fn config(trust: Trust) -> Result<ClientConfig, String> {
         .map_err(|error| format!("cannot set up TLS: {error}"))?;
     let certificates = match trust {
         Trust::System => rustls_native_certs::load_native_certs().certs,
-        Trust::File(path) => {
-            CertificateDer::pem_file_iter(path).and_then(Iterator::collect).map_err(|error| {
-                format!("cannot read the certificates in {}: {error}", path.display())
-            })?
-        }
+        Trust::File(path) => certificates_in(path)?,
         Trust::Anyone => {
             return Ok(builder
                 .dangerous()
@@ -41,8 +41,54 @@ pub fn config(trust: Trust) -> Result<ClientConfig, String> {
     Ok(builder.with_root_certificates(roots).with_no_client_auth())
 }
 
+/// Has a client show this certificate. The key is not checked against it, which would rule out X.509 version 1.
+pub fn identify(config: &mut ClientConfig, certificate: &Path, key: &Path) -> Result<(), String> {
+    let unreadable = |error: &dyn std::error::Error| {
+        format!("cannot read the key in {}: {error}", key.display())
+    };
+    let secret = PrivateKeyDer::from_pem_file(key).map_err(|error| unreadable(&error))?;
+    let secret = config
+        .crypto_provider()
+        .key_provider
+        .load_private_key(secret)
+        .map_err(|error| unreadable(&error))?;
+    config.client_auth_cert_resolver =
+        Arc::new(SingleCertAndKey::from(CertifiedKey::new(certificates_in(certificate)?, secret)));
+    Ok(())
+}
+
+fn certificates_in(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    CertificateDer::pem_file_iter(path)
+        .and_then(Iterator::collect)
+        .map_err(|error| format!("cannot read the certificates in {}: {error}", path.display()))
+}
+
 #[derive(Debug)]
 struct Anyone(Arc<CryptoProvider>);
+
+impl Anyone {
+    /// That the server has its certificate's key, which channel binding rests on. The usual check cannot read X.509 version 1.
+    fn verify_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Verdict {
+        let parsed = x509_cert::Certificate::from_der(certificate)
+            .map_err(|_| CertificateError::BadEncoding)?;
+        let key = parsed.tbs_certificate.subject_public_key_info.subject_public_key;
+        let schemes = self.0.signature_verification_algorithms.mapping.iter();
+        let mut algorithms = schemes
+            .filter(|(scheme, _)| *scheme == signed.scheme)
+            .flat_map(|(_, algorithms)| *algorithms);
+        let is_valid = algorithms.any(|algorithm| {
+            algorithm.verify_signature(key.raw_bytes(), message, signed.signature()).is_ok()
+        });
+        is_valid
+            .then(HandshakeSignatureValid::assertion)
+            .ok_or(CertificateError::BadSignature.into())
+    }
+}
 
 type Verdict = Result<HandshakeSignatureValid, Error>;
 
@@ -64,12 +110,7 @@ impl ServerCertVerifier for Anyone {
         certificate: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Verdict {
-        verify_tls12_signature(
-            message,
-            certificate,
-            signed,
-            &self.0.signature_verification_algorithms,
-        )
+        self.verify_signature(message, certificate, signed)
     }
 
     fn verify_tls13_signature(
@@ -78,12 +119,7 @@ impl ServerCertVerifier for Anyone {
         certificate: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Verdict {
-        verify_tls13_signature(
-            message,
-            certificate,
-            signed,
-            &self.0.signature_verification_algorithms,
-        )
+        self.verify_signature(message, certificate, signed)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

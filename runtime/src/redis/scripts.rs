@@ -10,6 +10,15 @@ pub struct Script {
     pub patience: Patience,
 }
 
+/// It is sent whole, as the commands before it in its transaction must not run without it.
+pub const WRITE_PLAIN: &str = concat!(
+    include_str!("lua/shard.lua"),
+    include_str!("lua/many_shards.lua"),
+    include_str!("lua/entries.lua"),
+    include_str!("lua/listeners.lua"),
+    include_str!("lua/write_plain.lua")
+);
+
 /// Each script is `shard.lua`, then the named files.
 macro_rules! scripts {
     ($patience:ident; $($name:ident = $($file:literal),+;)*) => {$(

@@ -111,7 +111,7 @@ impl Shards {
             Some(session) => Ok(session),
             None => {
                 let connection = self.topology.connect(&server, |_| Ok::<_, ()>(())).await?;
-                Ok(Arc::new(Session::new(server, connection, Arc::default())))
+                Session::new(server, connection, Arc::default()).await.map(Arc::new)
             }
         }
     }
@@ -178,13 +178,22 @@ impl Shards {
         arguments: impl FnOnce(&mut Cmd),
     ) -> RedisResult<R> {
         let mut call = cmd("EVALSHA");
-        call.arg(script.lua.get_hash()).arg(shards.len() + 1);
+        arguments(self.address(call.arg(script.lua.get_hash()), shards, author));
+        let reply: R = session.connection.evaluate(&script.lua, &call).await?;
+        self.note_heads(shards, &reply);
+        Ok(reply)
+    }
+
+    /// Adds the keys and the first arguments that every script takes.
+    pub fn address<'a>(&self, call: &'a mut Cmd, shards: &[usize], author: Author) -> &'a mut Cmd {
+        call.arg(shards.len() + 1);
         shards.iter().for_each(|&shard| _ = call.arg(&self.all[shard].state));
         call.arg(&self.all[shards[0]].nothing);
         shards.iter().for_each(|&shard| _ = call.arg(self.all[shard].known()));
-        arguments(call.arg(if author == Author::ThisNode { self.writer() } else { 0 }));
-        let reply: R = session.connection.evaluate(&script.lua, &call).await?;
+        call.arg(if author == Author::ThisNode { self.writer() } else { 0 })
+    }
+
+    pub fn note_heads(&self, shards: &[usize], reply: &impl Reply) {
         shards.iter().zip(reply.heads()).for_each(|(&shard, head)| self.all[shard].note_head(head));
-        Ok(reply)
     }
 }

@@ -6,7 +6,7 @@ use http::{HeaderValue, StatusCode};
 use super::headers::CACHE_STATUS;
 use super::problem::Problem;
 use super::reply::Response;
-use super::request::Request;
+use super::request::{Request, conditions};
 use super::{headers, reply};
 use crate::engine::Cache;
 use crate::model::{Answer, Directives, Error, Source, ValueKind};
@@ -48,6 +48,12 @@ fn of_type(
     let Some(value) = answer.value else {
         return uncached_or_absent(cache, answer.source, directives).into_response();
     };
+    if request.method().is_safe() {
+        match conditions::of_read(request.headers()) {
+            Ok(precondition) if precondition.holds_for(Some(&value)) => {}
+            outcome => return outcome.err().unwrap_or_else(conditions::unmet).into_response(),
+        }
+    }
     let etag = headers::etag(value.borrowed());
     let is_known = headers::client_has(&etag, headers::lines(request.headers(), &IF_NONE_MATCH))
         && request.method().is_safe();

@@ -16,6 +16,7 @@ pub fn describe(cache: &Cache) -> Value {
         ("origin", json!(cache.origin.as_ref().map(|origin| origin.describe()))),
         ("hook_error", json!(cache.stats.hook_error())),
         ("feed_error", json!(cache.feed.error())),
+        ("feed_lag_bytes", json!(cache.feed.retained_bytes())),
         (
             "refuses_older_writes",
             json!(cache.write_behind.as_ref().and_then(|behind| behind.refuses_older_writes())),
@@ -114,6 +115,7 @@ fn describe_settings(settings: &Settings) -> Value {
         "hard_limit": settings.hard_limit,
         "write": settings.write.as_str(),
         "follow": settings.follow,
+    "max_staleness": lifetime(settings.max_staleness).replace("never", "off"),
         "flush_interval": time(settings.flush_interval),
         "sync_interval": time(settings.sync_interval),
         "reconcile_interval": time(settings.reconcile_interval),

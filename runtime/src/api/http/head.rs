@@ -60,7 +60,7 @@ pub fn glance(input: &[u8]) -> Glance<'_> {
                 let is_larders =
                     name.get(..7).is_some_and(|start| start.eq_ignore_ascii_case("larder-"));
                 let may_close = is("connection") && !value.eq_ignore_ascii_case(b"keep-alive");
-                is_plain &= !is_larders && !may_close;
+                is_plain &= !is_larders && !may_close && !is("if-match");
                 continue;
             }
         };

@@ -45,7 +45,7 @@ pub fn lines<'a>(
     headers.get_all(name).into_iter().map(HeaderValue::as_bytes)
 }
 
-fn items<'a>(lines: impl IntoIterator<Item = &'a [u8]>) -> impl Iterator<Item = &'a [u8]> {
+pub fn items<'a>(lines: impl IntoIterator<Item = &'a [u8]>) -> impl Iterator<Item = &'a [u8]> {
     lines.into_iter().flat_map(|line| line.split(|&byte| byte == b',')).map(<[u8]>::trim_ascii)
 }
 

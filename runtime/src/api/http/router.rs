@@ -7,7 +7,7 @@ use http::{Method, StatusCode};
 use super::problem::{Problem, Reply};
 use super::reply::{self, Response};
 use super::request::access::Credentials;
-use super::request::{Request, access, framing, marks, options, token};
+use super::request::{Request, access, conditions, framing, marks, options, token};
 use super::route::{Call, Needs, Route};
 use super::routes::ROUTES;
 use super::service::Service;
@@ -34,6 +34,12 @@ async fn dispatch(service: &Service, mut request: Request) -> Reply {
         if route.needs == Needs::Nothing { admitted.unwrap_or(&NO_GRANT) } else { admitted? };
     route.needs.check(grant, name)?;
     framing::check(&request)?;
+    if !request.method().is_safe()
+        && !route.path.ends_with("/entry")
+        && conditions::are_given(request.headers())
+    {
+        return Err(conditions::misplaced());
+    }
     if matches!(route.needs, Needs::OnCache(_)) && engine.cache(name).is_err() {
         engine.look_for_new_modules().await;
     }

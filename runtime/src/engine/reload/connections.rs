@@ -1,14 +1,15 @@
 //! Opens each configured origin once, checks it, and keeps it across reloads.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use crate::engine::context::Context;
 use crate::model::{CacheSpec, OriginSpec, StoreSpec};
-use crate::origin::{Fault, Origin, Origins};
+use crate::origin::{ChangeFeed, Fault, Origin, OriginError, Origins};
 use crate::snapshot::{Archive, Stores};
 
 const TIME_TO_CHECK: Duration = Duration::from_secs(3);
@@ -22,13 +23,30 @@ pub struct Connections {
     stores: Stores,
     context: Arc<Context>,
     has_redis: bool,
+    checks: bool,
     /// By origin, and by all that it knows of its cache.
     opened: Mutex<Vec<((OriginSpec, String), Opened)>>,
+    /// Those whose feeds have been checked.
+    followable: Mutex<Vec<Weak<dyn Origin>>>,
 }
 
 impl Connections {
-    pub fn new(origins: Origins, stores: Stores, context: Arc<Context>, has_redis: bool) -> Self {
-        Self { origins, stores, context, has_redis, opened: Mutex::default() }
+    pub fn new(
+        origins: Origins,
+        stores: Stores,
+        context: Arc<Context>,
+        has_redis: bool,
+        checks: bool,
+    ) -> Self {
+        Self {
+            origins,
+            stores,
+            context,
+            has_redis,
+            checks,
+            opened: Mutex::default(),
+            followable: Mutex::default(),
+        }
     }
 
     pub fn has_redis(&self) -> bool {
@@ -60,22 +78,41 @@ impl Connections {
         origin
     }
 
+    /// Fails if the origin's changes could never be followed.
+    pub fn check_feed(&self, origin: &Arc<dyn Origin>) -> Result<(), String> {
+        let mut followable = self.followable.lock();
+        followable.retain(|known| known.strong_count() > 0);
+        if !followable.iter().any(|known| known.ptr_eq(&Arc::downgrade(origin))) {
+            let checked = origin.clone();
+            self.ask(async move {
+                OptionFuture::from(checked.feed().map(ChangeFeed::check)).await.unwrap_or(Ok(()))
+            })?;
+            followable.push(Arc::downgrade(origin));
+        }
+        Ok(())
+    }
+
     fn check(&self, origin: Arc<dyn Origin>, cache: &str) -> Opened {
         let checked = origin.clone();
-        let silent = |_| Fault::Failed.because("it does not answer");
-        match self
-            .context
-            .wait_for(async move { timeout(TIME_TO_CHECK, checked.check()).await.map_err(silent)? })
-        {
-            Some(Err(error)) if matches!(error.fault, Fault::Misconfigured | Fault::Invalid) => {
-                return Err(error.to_string());
-            }
-            Some(Err(error)) => {
-                tracing::warn!(cache, "its origin is down, and is tried again as needed: {error}")
-            }
-            Some(Ok(())) | None => {}
+        if let Some(error) = self.ask(async move { checked.check().await })? {
+            tracing::warn!(cache, "its origin is down, and is tried again as needed: {error}");
         }
         Ok(origin)
+    }
+
+    /// Fails for a setting that is wrong. Returns any other error.
+    fn ask(
+        &self,
+        check: impl Future<Output = Result<(), OriginError>> + Send + 'static,
+    ) -> Result<Option<OriginError>, String> {
+        let silent = |_| Fault::Failed.because("it does not answer");
+        let checking = async move { timeout(TIME_TO_CHECK, check).await.map_err(silent)? };
+        match self.checks.then(|| self.context.wait_for(checking)?.err()).flatten() {
+            Some(error) if matches!(error.fault, Fault::Misconfigured | Fault::Invalid) => {
+                Err(error.to_string())
+            }
+            error => Ok(error),
+        }
     }
 
     /// An origin that was refused is checked again at the next reload.

@@ -62,6 +62,7 @@ impl Reloader {
         clock: Clock,
         stores: Stores,
     ) -> Result<(Self, Refusals), StartError> {
+        let checks = !sources.skips_origin_checks;
         let config = WatchedConfig::load(sources).map_err(StartError::new)?;
         let node = Arc::new(Node::new(config.current.node.clone(), clock)?);
         let limits = Arc::new(node.context.config.limits.clone());
@@ -73,6 +74,7 @@ impl Reloader {
             stores,
             node.context.clone(),
             node.redis.is_some(),
+            checks,
         );
         let sandbox = Sandbox::new(
             config.current.caches.trial.is_none().then_some(&*node.context.config.data_dir),

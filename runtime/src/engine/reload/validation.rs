@@ -6,7 +6,8 @@ use super::connections::Connections;
 use crate::config::CachesConfig;
 use crate::engine::cache::ValidatedCache;
 use crate::model::{
-    CacheSpec, Eviction, LoadGroup, OriginSpec, Settings, SingleFlight, ValueKind, WriteMode,
+    CacheSpec, Eviction, Lifetime, LoadGroup, OriginSpec, Settings, SingleFlight, ValueKind,
+    WriteMode,
 };
 use crate::origin::Origin;
 use crate::policy::Policy;
@@ -54,6 +55,19 @@ pub fn validate(
             "`follow` needs a `table` or `larder` origin; a query's cache can depend on a followed one",
         )?;
         settings.follow = false;
+    }
+    // One that only `[defaults]` follows is not refused. It shows as a failing feed.
+    if let Some(origin) =
+        origin.as_ref().filter(|_| settings.follow && own.settings.follow.is_some())
+    {
+        connections.check_feed(origin)?;
+    }
+    if settings.max_staleness != Lifetime::Forever && !settings.follow {
+        refuse_own(
+            own.settings.max_staleness,
+            "`max_staleness` needs `follow = true`; otherwise `expire_after_write` is the bound",
+        )?;
+        settings.max_staleness = Lifetime::Forever;
     }
     if settings.audit > 0.0 && (origin.is_none() || settings.write == WriteMode::Behind) {
         refuse_own(own.settings.audit, "`audit` needs an origin that is not written behind")?;

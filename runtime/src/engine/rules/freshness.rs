@@ -1,5 +1,6 @@
 //! Whether an entry may be served, needs a refresh, or may stand in for a failed load.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Rules;
@@ -60,7 +61,15 @@ impl Rules {
     }
 
     pub fn is_expired(&self, entry: &Life, now: Timestamp) -> bool {
-        now >= self.deadline(entry)
+        now >= self.expiry(entry)
+    }
+
+    /// Its deadline, or sooner if the origin's feed says no more.
+    #[inline]
+    fn expiry(&self, entry: &Life) -> Timestamp {
+        let Lifetime::For(bound) = self.settings.max_staleness else { return self.deadline(entry) };
+        let followed = Timestamp(self.stats.counters.followed_at.load(Relaxed));
+        self.deadline(entry).min(followed.max(entry.written()) + bound)
     }
 
     pub fn is_live(&self, entry: &Life, now: Timestamp) -> bool {
@@ -76,7 +85,7 @@ impl Rules {
     ) -> bool {
         match wanted {
             Wanted::Live => self.is_live(entry, now),
-            Wanted::StandIn(trouble) => now < self.deadline(entry) + self.window(trouble, notes),
+            Wanted::StandIn(trouble) => now < self.expiry(entry) + self.window(trouble, notes),
             Wanted::Any => true,
         }
     }

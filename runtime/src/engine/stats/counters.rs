@@ -89,6 +89,8 @@ pub struct Counters {
     pub hook_time: Arc<Histogram>,
     /// The age of the oldest hit that an audit has found stale.
     pub oldest_stale_ms: AtomicU64,
+    /// When the origin's feed was last known to be current, by the node's clock.
+    pub followed_at: AtomicU64,
 }
 
 impl Counters {

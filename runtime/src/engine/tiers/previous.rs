@@ -30,11 +30,24 @@ impl Tries {
 
     /// Reads from the tier that the commit will test. Fails once other changes have won for all of `load_timeout`.
     pub async fn next(&mut self, tiers: &Tiers, key: &Key, tier: Tier) -> Result<Basis, Error> {
-        let rules = &tiers.rules;
-        if !rules.spec.hooks.reads_previous() {
-            return Ok(Basis::default());
+        if tiers.rules.spec.hooks.reads_previous() {
+            self.read(tiers, key, tier).await
+        } else {
+            Ok(Basis::default())
         }
-        if self.made > 0 && self.began.elapsed() > rules.settings.load_timeout {
+    }
+
+    /// Likewise, whether or not the policy needs the previous value.
+    pub async fn read(&mut self, tiers: &Tiers, key: &Key, tier: Tier) -> Result<Basis, Error> {
+        let rules = &tiers.rules;
+        self.begin(rules.settings.load_timeout).await?;
+        let (id, previous) = tiers.previous(key, tier).await?;
+        Ok(Basis { previous, test: Some(rules.test(Condition::Unchanged(id))) })
+    }
+
+    /// Waits before each try after the second, so that rivals fall out of step.
+    pub async fn begin(&mut self, patience: Duration) -> Result<(), Error> {
+        if self.made > 0 && self.began.elapsed() > patience {
             return Err(Error::Conflict(
                 "other changes to this key kept coming first; try again".to_owned(),
             ));
@@ -44,8 +57,7 @@ impl Tries {
             tokio::time::sleep(longest.mul_f64(fastrand::f64())).await;
         }
         self.made += 1;
-        let (id, previous) = tiers.previous(key, tier).await?;
-        Ok(Basis { previous, test: Some(rules.test(Condition::Unchanged(id))) })
+        Ok(())
     }
 }
 

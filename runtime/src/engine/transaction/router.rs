@@ -43,6 +43,12 @@ impl ChangeRouter {
                 cache.spec.name
             )));
         }
+        if options.precondition.is_some() && options.transaction.is_some() {
+            return Err(Error::BadRequest(
+                "a write in a transaction takes effect later, so it cannot have a condition"
+                    .to_owned(),
+            ));
+        }
         if options.lifetime.is_some() && options.transaction.is_some() {
             return Err(Error::BadRequest(
                 "a write in a transaction cannot have a lifetime of its own".to_owned(),

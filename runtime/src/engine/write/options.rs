@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::engine::commit::Dependents;
-use crate::model::{Condition, Facts};
+use crate::model::{Condition, Facts, Precondition};
 
 /// How a change is to be made.
 #[derive(Clone, Default)]
@@ -14,7 +14,10 @@ pub struct WriteOptions {
     pub transaction: Option<String>,
     /// Replaces the lifetime that the policy gives a value. The operator's own still caps it.
     pub lifetime: Option<Duration>,
+    /// Of what is cached, and tested in the step that writes.
     pub condition: Option<Condition>,
+    /// Of the value, at the origin if the cache writes through.
+    pub precondition: Option<Precondition>,
     /// For the policy to see.
     pub facts: Facts,
 }

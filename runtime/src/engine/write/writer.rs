@@ -7,6 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
 
+use tokio::time::timeout;
+
 use super::options::WriteOptions;
 use crate::engine::commit::{Committed, Committer, Dependents, Fence, Step, Terms};
 use crate::engine::context::LARGE_INPUT;
@@ -14,10 +16,10 @@ use crate::engine::rules::{Admitted, Rules};
 use crate::engine::stats::Traffic;
 use crate::engine::tiers::{Basis, Outbox, Tiers, Tries};
 use crate::model::{
-    Cause, Condition, Entry, EntryId, Error, Facts, HookError, Key, Life, Loaded, NotStored,
-    Stored, Timestamp, Value, WriteMode, random_u64,
+    Cause, Condition, Entry, EntryId, Error, Facts, HookError, Key, Life, LoadError, Loaded,
+    NotStored, Precondition, Stored, Timestamp, Value, WriteMode, random_u64,
 };
-use crate::origin::{Fault, Origin, OriginError, write_in_time};
+use crate::origin::{Fault, Origin, OriginError, Swap, write_in_time};
 use crate::policy::Circumstances;
 
 const MAX_CONCURRENT_FENCES: usize = 512;
@@ -109,6 +111,20 @@ impl Writer {
         updates: BTreeMap<Key, Update>,
         options: &WriteOptions,
     ) -> Result<Committed, Error> {
+        if let Some(precondition) =
+            options.precondition.as_ref().filter(|_| self.rules.settings.write != WriteMode::None)
+        {
+            let (writer, precondition, options) =
+                (self.clone(), precondition.clone(), options.clone());
+            let Some((key, Update { value, .. })) = updates.into_iter().next() else {
+                return Ok(Committed::of(Vec::new()));
+            };
+            return self
+                .rules
+                .context
+                .finish(async move { writer.swap(key, value, &precondition, &options).await })
+                .await?;
+        }
         if self.writes_through() && !updates.is_empty() {
             // A caller that leaves must not stop a change between the origin and the cache.
             return self
@@ -125,7 +141,9 @@ impl Writer {
                 .sum();
             outbox.replay.make_room(size, updates.len(), self.rules.settings.load_timeout).await?;
         }
-        if self.rules.spec.hooks.reads_previous() && self.tiers.outbox.is_none() {
+        if (self.rules.spec.hooks.reads_previous() || options.precondition.is_some())
+            && self.tiers.outbox.is_none()
+        {
             let each = stream::iter(updates)
                 .map(|(key, update)| self.replace(key, update, options).boxed());
             let each: Vec<_> = each.buffered(MAX_CONCURRENT_REPLACEMENTS).collect().await;
@@ -161,7 +179,7 @@ impl Writer {
         Ok(committed)
     }
 
-    /// For a cache whose rules look at the value that a write replaces, and that has no origin to write to.
+    /// For a write that rests on the value that it replaces, in a cache that has no origin to write to.
     async fn replace(
         &self,
         key: Key,
@@ -170,12 +188,12 @@ impl Writer {
     ) -> Result<Committed, Error> {
         let (mut tries, drop_entry) =
             (Tries::new(), || vec![Step::drop_entry(&self.tiers, key.clone())]);
-        if value.is_none() {
+        if value.is_none() && options.precondition.is_none() {
             return self.committer.commit(drop_entry(), options.dependents()).await;
         }
         loop {
             let Basis { previous, test } =
-                match tries.next(&self.tiers, &key, self.tiers.last()).await {
+                match tries.read(&self.tiers, &key, self.tiers.last()).await {
                     // As for any write that Redis cannot take, the old value must go.
                     Err(error @ Error::Unavailable(_)) => {
                         return self
@@ -186,21 +204,40 @@ impl Writer {
                     }
                     basis => basis?,
                 };
+            let live =
+                previous.as_ref().filter(|entry| self.rules.is_live(entry, self.rules.now()));
             if options
                 .condition
                 .is_some_and(|condition| !self.rules.test(condition).is_met_by(previous.as_deref()))
+                || options.precondition.as_ref().is_some_and(|precondition| {
+                    !precondition.holds_for(live.and_then(|entry| entry.value.as_ref()))
+                })
             {
                 return Ok(Committed::of(vec![Err(NotStored::ConditionUnmet)]));
             }
             let terms = fence.take().map(Terms::Confirmed).or(test.map(Terms::If));
-            let (step, record) = self
-                .write_step(
-                    key.clone(),
-                    value.clone(),
-                    circumstances(facts.clone(), previous),
-                    terms,
-                )
-                .await;
+            let (step, record) = match &value {
+                Some(_) => {
+                    self.write_step(
+                        key.clone(),
+                        value.clone(),
+                        circumstances(facts.clone(), previous),
+                        terms,
+                    )
+                    .await
+                }
+                None => (
+                    Step::Write {
+                        cache: self.tiers.clone(),
+                        key: key.clone(),
+                        entry: None,
+                        written: None,
+                        verdict: Ok(()),
+                        terms,
+                    },
+                    None,
+                ),
+            };
             let committed = match step {
                 Step::Write { verdict: kept @ Err(NotStored::KeptPrevious), .. } => {
                     Committed::of(vec![kept])
@@ -215,6 +252,76 @@ impl Writer {
                 self.record(record);
                 return Ok(committed);
             }
+        }
+    }
+
+    /// Reads the origin's row, tests what a reader would get of it, and changes it if it is still the same.
+    async fn swap(
+        &self,
+        key: Key,
+        value: Option<Value>,
+        precondition: &Precondition,
+        options: &WriteOptions,
+    ) -> Result<Committed, Error> {
+        let (name, patience) = (&self.rules.spec.name, self.rules.settings.load_timeout);
+        let origin = self.origin.as_deref().filter(|_| self.writes_through());
+        let Some((origin, table)) =
+            origin.and_then(|origin| Some((origin, origin.writer()?.conditional()?)))
+        else {
+            return Err(Error::BadRequest(format!(
+                "`{name}` cannot test a condition atomically; that needs `write = \"through\"` to a SQL table, or `write = \"none\"`"
+            )));
+        };
+        let (mut tries, bytes, mut refusal) = (Tries::new(), value.map(|value| value.bytes), None);
+        loop {
+            tries.begin(patience).await?;
+            let present = timeout(patience, origin.read(&key))
+                .await
+                .map_err(|_| LoadError::TimedOut(patience))?
+                .map_err(LoadError::from)?;
+            let served = self.rules.rewritten(&key, present.clone().into()).await?;
+            if !precondition.holds_for(served.as_ref()) {
+                // Or the caller would read the outdated entry again, and never get further.
+                if self
+                    .tiers
+                    .latest(&key)
+                    .await
+                    .is_ok_and(|cached| cached.is_some_and(|cached| cached.value != served))
+                {
+                    _ = self
+                        .committer
+                        .commit(vec![Step::drop_entry(&self.tiers, key)], Dependents::Clear)
+                        .await;
+                }
+                return Ok(Committed::of(vec![Err(NotStored::ConditionUnmet)]));
+            }
+            if let Some(refusal) = refusal.filter(|_| present.is_none()) {
+                return self.follow_origin(Err(refusal), Vec::new(), options.dependents()).await;
+            }
+            let fence = self.fence(&key).await;
+            let (written, step) = match write_in_time(Some(origin), patience, |_| {
+                table.swap(&key, present.as_ref(), bytes.clone())
+            })
+            .await
+            {
+                Ok(Swap::Changed) => {
+                    refusal = None;
+                    continue;
+                }
+                // Another program may have inserted the row first.
+                Err(error) if error.fault == Fault::Rejected && present.is_none() => {
+                    refusal = Some(error);
+                    continue;
+                }
+                Ok(Swap::Done(stored)) => (
+                    Ok(()),
+                    self.confirmed_step(key, stored.into(), fence)
+                        .await
+                        .living_for(options.lifetime),
+                ),
+                Err(error) => (Err(error), Step::drop_entry(&self.tiers, key)),
+            };
+            return self.follow_origin(written, vec![step], options.dependents()).await;
         }
     }
 

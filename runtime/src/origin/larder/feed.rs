@@ -13,7 +13,7 @@ use serde_json::{Map, Value};
 use super::LarderOrigin;
 use crate::model::{Key, Position, Region, Selection, given_json};
 use crate::origin::contract::Outcome;
-use crate::origin::{ChangeFeed, Changes};
+use crate::origin::{Audience, ChangeFeed, Changes};
 
 /// A Larder sends a heartbeat five times a second.
 const LONGEST_SILENCE: Duration = Duration::from_secs(2);
@@ -37,7 +37,7 @@ struct Target {
 }
 
 impl ChangeFeed for LarderOrigin {
-    fn follow(&self, cursor: Option<String>) -> BoxStream<'_, Outcome<Changes>> {
+    fn follow(&self, cursor: Option<String>, _: Audience) -> BoxStream<'_, Outcome<Changes>> {
         let connect = async move {
             let cursor = cursor.filter(|cursor| cursor.parse::<Position>().is_ok());
             let after = cursor.as_ref().map(|cursor| format!("after={cursor}")).unwrap_or_default();
@@ -74,7 +74,7 @@ impl Reader<'_> {
                 .split("\n\n")
                 .filter_map(|event| self.read(event))
                 .collect();
-            return Ok(Changes { outdated, cursor: self.cursor.clone().unwrap_or_default() });
+            return Ok(Changes::new(outdated, self.cursor.clone().unwrap_or_default()));
         }
     }
 

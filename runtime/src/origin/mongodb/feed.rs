@@ -5,6 +5,8 @@ use std::time::Duration;
 use ::mongodb::change_stream::ChangeStream;
 use ::mongodb::change_stream::event::{ChangeStreamEvent, OperationType};
 use ::mongodb::error::ErrorKind;
+use ::mongodb::options::{ReadPreference, SelectionCriteria};
+use async_trait::async_trait;
 use bson::Document;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryFutureExt};
@@ -12,15 +14,23 @@ use futures_util::{StreamExt, TryFutureExt};
 use super::MongoOrigin;
 use crate::model::{Region, Selection};
 use crate::origin::contract::Outcome;
-use crate::origin::{ChangeFeed, Changes, Fault};
+use crate::origin::{Audience, ChangeFeed, Changes, Fault};
 
 const HEARTBEAT: Duration = Duration::from_millis(250);
 const LONGEST_SILENCE: Duration = Duration::from_secs(10);
 
 type Events = ChangeStream<ChangeStreamEvent<Document>>;
 
+#[async_trait]
 impl ChangeFeed for MongoOrigin {
-    fn follow(&self, cursor: Option<String>) -> BoxStream<'_, Outcome<Changes>> {
+    async fn check(&self) -> Outcome<()> {
+        match self.database().await?.selection_criteria() {
+None | Some(SelectionCriteria::ReadPreference(ReadPreference::Primary)) => Ok(()),
+Some(_) => Err(Fault::Misconfigured.because("a secondary may still have a document after its change is followed; take `readPreference` out of the URL")),
+}
+    }
+
+    fn follow(&self, cursor: Option<String>, _: Audience) -> BoxStream<'_, Outcome<Changes>> {
         let opening = async move {
             let documents = self.documents().await?;
             let watch = || documents.watch().max_await_time(HEARTBEAT);
@@ -38,7 +48,7 @@ impl ChangeFeed for MongoOrigin {
                 Some(events) => events,
                 None => watch().await?,
             };
-            let first = Changes { outdated, cursor: cursor_of(&events) };
+            let first = Changes::new(outdated, cursor_of(&events));
             let later = stream::try_unfold(events, async |mut events| {
                 Ok(Some((self.next_change(&mut events).await?, events)))
             });
@@ -56,7 +66,7 @@ impl MongoOrigin {
         let event = tokio::time::timeout(LONGEST_SILENCE, events.next_if_any()).await;
         let Some(event) = event.map_err(|_| Fault::Failed.because("MongoDB has gone silent"))??
         else {
-            return Ok(Changes { outdated: Vec::new(), cursor: cursor_of(events) });
+            return Ok(Changes::new(Vec::new(), cursor_of(events)));
         };
         // An event names only the `_id` and shard key. A key of other fields cannot be told from that.
         let key = event.document_key.and_then(|fields| self.key_of(&fields));
@@ -67,10 +77,10 @@ impl MongoOrigin {
             | OperationType::Delete => cursor_of(events),
             _ => String::new(),
         };
-        Ok(Changes {
-            outdated: vec![key.map_or(Selection::Region(Region::all()), Selection::Entry)],
+        Ok(Changes::new(
+            vec![key.map_or(Selection::Region(Region::all()), Selection::Entry)],
             cursor,
-        })
+        ))
     }
 }
 

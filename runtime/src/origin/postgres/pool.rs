@@ -1,38 +1,45 @@
 //! Pooled connections to one database.
+//!
+//! Nothing outlives a transaction, and no reply has a type that the driver would have to look up. So a pooler may stand between.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Deref;
-use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use bytes::BytesMut;
 use deadpool_postgres::{Manager, Object, PoolError, Runtime};
 use futures_util::future::join_all;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
-use percent_encoding::percent_decode_str;
-use tokio_postgres::config::{Host, SslMode};
-use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{Client, Config, Error, Row};
+use tokio_postgres::config::Host;
+use tokio_postgres::types::{Format, IsNull, ToSql, Type, to_sql_checked};
+use tokio_postgres::{Client, Error, Row, SimpleQueryMessage};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::model::Secret;
+use super::errors;
+use super::url::Address;
 use crate::model::text::with_causes;
+use crate::model::{BoxError, Secret};
 use crate::origin::contract::Outcome;
-use crate::origin::tls::{self, Trust};
 use crate::origin::{Fault, OriginError};
 
 /// For each database URL, over all the caches that name it.
 const MAX_CONNECTIONS: usize = 16;
-const TIME_TO_CONNECT: Duration = Duration::from_secs(5);
+const MAX_CONNECTIONS_FOR_FEEDS: usize = 3;
+pub const TIME_TO_CONNECT: Duration = Duration::from_secs(5);
 
-/// The SQLSTATEs for a text that a type cannot hold, as against those of a computation that fails.
-const UNFIT_TEXT: [&str; 11] = [
-    "22001", "22003", "22007", "22008", "22009", "22015", "22021", "22023", "22P02", "22P05",
-    "22P06",
-];
-
+/// The databases that are in use, by URL.
 #[derive(Default)]
-pub struct Pools(Mutex<HashMap<String, Weak<Pool>>>);
+pub struct Databases(Mutex<HashMap<String, Weak<Database>>>);
+
+pub struct Database {
+    pub address: Address,
+    pub requests: Arc<Pool>,
+    /// Apart, so that slow queries do not hold up a feed.
+    pub feeds: Arc<Pool>,
+}
 
 pub struct Pool {
     connections: deadpool_postgres::Pool,
@@ -45,42 +52,55 @@ pub struct Pool {
 pub struct Connection<'a> {
     client: Option<Object>,
     pool: &'a Pool,
+    is_in_transaction: bool,
 }
 
-impl Pools {
-    pub fn get(&self, url: &Secret) -> Result<Arc<Pool>, String> {
-        let mut pools = self.0.lock();
-        pools.retain(|_, pool| pool.strong_count() > 0);
-        if let Some(pool) = pools.get(url.reveal()).and_then(Weak::upgrade) {
-            return Ok(pool);
+/// A parameter that the server reads as whichever type the query needs.
+#[derive(Clone, Debug)]
+pub struct Untyped(pub Option<String>);
+
+impl Databases {
+    pub fn get(&self, url: &Secret) -> Result<Arc<Database>, String> {
+        let mut databases = self.0.lock();
+        databases.retain(|_, database| database.strong_count() > 0);
+        if let Some(database) = databases.get(url.reveal()).and_then(Weak::upgrade) {
+            return Ok(database);
         }
-        let pool = Arc::new(Pool::new(url.reveal())?);
-        pools.insert(url.reveal().to_owned(), Arc::downgrade(&pool));
-        Ok(pool)
+        let address = Address::parse(url.reveal())?;
+        let pool = |size| Pool::new(&address, size).map(Arc::new);
+        let database = Arc::new(Database {
+            requests: pool(MAX_CONNECTIONS)?,
+            feeds: pool(MAX_CONNECTIONS_FOR_FEEDS)?,
+            address,
+        });
+        databases.insert(url.reveal().to_owned(), Arc::downgrade(&database));
+        Ok(database)
     }
 }
 
 impl Pool {
-    fn new(url: &str) -> Result<Self, String> {
-        let (config, tls) = parse(url)?;
-        let host = match config.get_hosts() {
-            [Host::Tcp(host), ..] => host.clone(),
-            [Host::Unix(folder), ..] => folder.display().to_string(),
-            [] => return Err("its `postgres` URL names no host".to_owned()),
+    fn new(Address { config, tls }: &Address, size: usize) -> Result<Self, String> {
+        let host = match (config.get_hosts(), config.get_hostaddrs()) {
+            ([Host::Tcp(host), ..], _) => host.clone(),
+            ([Host::Unix(folder), ..], _) => folder.display().to_string(),
+            ([], [address, ..]) => address.to_string(),
+            ([], []) => return Err("its `postgres` URL names no `host`; a socket's folder is given as `?host=/var/run/postgresql`".to_owned()),
         };
         let database = config.get_dbname().or(config.get_user()).unwrap_or_default();
         let name =
             format!("postgres {host}:{}/{database}", config.get_ports().first().unwrap_or(&5432));
-        let builder = deadpool_postgres::Pool::builder(Manager::new(config, tls.clone()))
+        let tls = MakeRustlsConnect::new(tls.clone());
+        let builder = deadpool_postgres::Pool::builder(Manager::new(config.clone(), tls.clone()))
             .runtime(Runtime::Tokio1);
-        let connections =
-            builder.max_size(MAX_CONNECTIONS).create_timeout(Some(TIME_TO_CONNECT)).build();
+        let connections = builder.max_size(size).create_timeout(Some(TIME_TO_CONNECT)).build();
         Ok(Self { connections: connections.map_err(|error| error.to_string())?, tls, name })
     }
 
     pub async fn connect(&self) -> Outcome<Connection<'_>> {
         match self.connections.get().await {
-            Ok(client) => Ok(Connection { client: Some(client), pool: self }),
+            Ok(client) => {
+                Ok(Connection { client: Some(client), pool: self, is_in_transaction: false })
+            }
             Err(PoolError::Backend(error)) if error.as_db_error().is_some() => {
                 Err(self.explain(&error))
             }
@@ -95,81 +115,103 @@ impl Pool {
         }
     }
 
-    pub async fn begin(&self) -> Outcome<Connection<'_>> {
-        let connection = self.connect().await?;
-        connection.run("BEGIN").await.map(|()| connection)
+    /// A transaction, which begins with these statements.
+    pub async fn begin(&self, first: &str) -> Outcome<Connection<'_>> {
+        let mut connection = self.connect().await?;
+        connection.is_in_transaction = true;
+        connection.run(&format!("BEGIN; {first}")).await.map(|()| connection)
+    }
+
+    /// A connection under settings that last for a transaction, if there are any.
+    pub async fn connect_under(&self, settings: &str) -> Outcome<Connection<'_>> {
+        if settings.is_empty() { self.connect().await } else { self.begin(settings).await }
     }
 
     /// One statement, whose parameters are all text.
     pub async fn query(&self, sql: &str, texts: &[String]) -> Outcome<Vec<Row>> {
         let connection = self.connect().await?;
         let rows = connection.query(sql, texts).await;
-        connection.release();
-        rows
+        connection.end(rows).await
+    }
+
+    /// Statements that are one transaction and one round trip. Returns the first column of the last row.
+    pub async fn text_of(&self, statements: &str) -> Outcome<Option<String>> {
+        let connection = self.connect().await?;
+        let replies =
+            connection.simple_query(statements).await.map_err(|error| self.explain(&error));
+        let last = connection.end(replies).await?.into_iter().rev().find_map(|reply| match reply {
+            SimpleQueryMessage::Row(row) => Some(row.get(0).map(str::to_owned)),
+            _ => None,
+        });
+        Ok(last.flatten())
+    }
+
+    /// The rows of a `SELECT` that has no `LIMIT`. None if a parameter's type cannot hold its text.
+    pub async fn select(
+        &self,
+        settings: &str,
+        sql: &str,
+        parameters: Vec<(Untyped, Type)>,
+    ) -> Outcome<Option<BoxStream<'_, Outcome<Row>>>> {
+        match self.start(settings, sql, parameters.clone()).await? {
+            Ok(rows) => Ok(Some(rows)),
+            Err(error) if errors::may_be_of_a_parameter(&error) => {
+                match self.start(settings, &format!("{sql} LIMIT 0"), parameters).await? {
+                    Err(again) if errors::may_be_of_a_parameter(&again) => Ok(None),
+                    Err(_) => Err(self.explain(&error)),
+                    Ok(none) => none.try_collect::<Vec<_>>().await.and(Err(self.explain(&error))),
+                }
+            }
+            Err(error) => Err(self.explain(&error)),
+        }
+    }
+
+    /// The inner error is the statement's, from before its first row.
+    async fn start(
+        &self,
+        settings: &str,
+        sql: &str,
+        parameters: Vec<(Untyped, Type)>,
+    ) -> Outcome<Result<BoxStream<'_, Outcome<Row>>, Error>> {
+        let connection = self.connect_under(settings).await?;
+        let started = async {
+            let mut rows = Box::pin(connection.query_typed_raw(sql, parameters).await?.fuse());
+            Ok((rows.try_next().await?, rows))
+        };
+        let (first, rest) = match started.await {
+            Ok(started) => started,
+            Err(error) => return connection.end(Ok(Err(error))).await,
+        };
+        let rows = stream::iter(first.map(Ok)).chain(rest).map_err(|error| self.explain(&error));
+        let released = stream::once(connection.end(Ok(()))).filter_map(async |_| None);
+        Ok(Ok(rows.chain(released).boxed()))
     }
 
     pub fn explain(&self, error: &Error) -> OriginError {
-        let Some(refusal) = error.as_db_error() else {
-            return Fault::Uncertain.because(format!(
-                "{} failed: {}",
-                self.name,
-                with_causes(error)
-            ));
-        };
-        let code = refusal.code().code();
-        let fault = match code.get(..2).unwrap_or_default() {
-            "22" if UNFIT_TEXT.contains(&code) => Fault::Invalid,
-            "22" | "23" | "44" | "54" | "P0" => Fault::Rejected,
-            // Row-level security shares its code with a missing right.
-            "42" if refusal.routine() == Some("ExecWithCheckOptions") => Fault::Rejected,
-            "28" | "3D" | "3F" | "42" => Fault::Misconfigured,
-            // The server is going away, perhaps in the middle of a commit.
-            "08" | "57" => Fault::Uncertain,
-            _ => Fault::Failed,
-        };
-        fault.because(format!("{} says: {}", self.name, refusal.message()))
+        errors::explain(&self.name, error)
     }
 }
 
-/// As with `psql`, only `verify-ca` and `verify-full`, or an `sslrootcert`, check the server. Here each checks its name too.
-fn parse(url: &str) -> Result<(Config, MakeRustlsConnect), String> {
-    let (address, query) = url.split_once('?').unwrap_or((url, ""));
-    let (mut verifies, mut roots, mut others) = (false, None, Vec::new());
-    for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
-        match parameter.split_once('=') {
-            Some(("sslmode", "verify-ca" | "verify-full")) | Some(("sslrootcert", "system")) => {
-                verifies = true
-            }
-            Some(("sslrootcert", file)) => {
-                roots = Some(percent_decode_str(file).decode_utf8_lossy())
-            }
-            _ => others.push(parameter),
-        }
-    }
-    // The parser's own message may quote the password.
-    let invalid = |_| "its `postgres` URL is not valid; write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, percent-encoding the password";
-    let url = if others.is_empty() {
-        address.to_owned()
-    } else {
-        format!("{address}?{}", others.join("&"))
-    };
-    let mut config: Config = url.parse().map_err(invalid)?;
-    if config.get_application_name().is_none() {
-        config.application_name("larder");
-    }
-    if verifies {
-        config.ssl_mode(SslMode::Require);
-    }
-    let trust = match &roots {
-        Some(file) => Trust::File(Path::new(&**file)),
-        None if verifies => Trust::System,
-        None => Trust::Anyone,
-    };
-    Ok((config, MakeRustlsConnect::new(tls::config(trust)?)))
-}
-
-pub fn as_texts(texts: &[String]) -> Vec<(&(dyn ToSql + Sync), Type)> {
+fn as_texts(texts: &[String]) -> Vec<(&(dyn ToSql + Sync), Type)> {
     texts.iter().map(|text| (text as _, Type::TEXT)).collect()
+}
+
+impl ToSql for Untyped {
+    fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, BoxError> {
+        let Some(text) = &self.0 else { return Ok(IsNull::Yes) };
+        out.extend_from_slice(text.as_bytes());
+        Ok(IsNull::No)
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    fn encode_format(&self, _: &Type) -> Format {
+        Format::Text
+    }
+
+    to_sql_checked!();
 }
 
 impl Connection<'_> {
@@ -202,21 +244,22 @@ impl Connection<'_> {
         results.into_iter().collect::<Result<_, _>>().map_err(|error| self.pool.explain(&error))
     }
 
-    /// Ends the transaction that `outcome` is of, and releases the connection.
-    pub async fn end<T>(self, outcome: Outcome<T>) -> Outcome<T> {
-        let ended = self.run(if outcome.is_ok() { "COMMIT" } else { "ROLLBACK" }).await;
+    /// Ends the transaction that `outcome` is of, if there is one, and releases the connection.
+    pub async fn end<T>(mut self, outcome: Outcome<T>) -> Outcome<T> {
+        let ended = match outcome.is_ok() {
+            _ if !self.is_in_transaction => Ok(()),
+            true => self.batch_execute("COMMIT").await,
+            false => self.batch_execute("ROLLBACK").await,
+        };
+        let ended = ended.map_err(|error| self.pool.explain(&error));
         if ended.is_ok() {
-            self.release();
+            self.client = None;
         }
         outcome.and_then(|outcome| ended.map(|()| outcome))
     }
 
     pub async fn run(&self, statements: &str) -> Outcome<()> {
         self.batch_execute(statements).await.map_err(|error| self.pool.explain(&error))
-    }
-
-    pub fn release(mut self) {
-        self.client = None;
     }
 }
 
@@ -226,7 +269,7 @@ impl Deref for Connection<'_> {
     fn deref(&self) -> &Client {
         self.client
             .as_ref()
-            .expect("only `release` and `drop` take the client, and both end the connection")
+            .expect("only `end` and `drop` take the client, and both consume the connection")
     }
 }
 

@@ -6,11 +6,12 @@ use async_trait::async_trait;
 use serde_json::{Value, json};
 use tokio_postgres::Row;
 
+use super::catalog::Relation;
 use super::pool::Connection;
-use super::table::{Table, schema_of};
+use super::write::{Manner, Rows};
 use crate::origin::contract::Outcome;
 use crate::origin::flush::{KnownVersions, parse_versions};
-use crate::origin::sql::Shape;
+
 use crate::origin::{Flush, Landed, Versioned};
 
 /// A role that may not use the table goes on as if there were none.
@@ -25,10 +26,10 @@ struct Versions {
 }
 
 impl Versions {
-    fn new(shape: &Shape, writer: &str) -> Self {
+    fn new(relation: &Relation, writer: &str) -> Self {
         Self {
-            table: format!("{}.larder_versions_v1", schema_of(shape)),
-            writer: format!("{writer}:{}", shape.feed_name(&shape.table)),
+            table: format!("{}.larder_versions_v1", relation.schema),
+            writer: format!("{writer}:{}", relation.feed()),
         }
     }
 
@@ -68,39 +69,43 @@ fn read(rows: Vec<Row>) -> KnownVersions {
 }
 
 #[async_trait]
-impl Versioned for Table {
+impl Versioned for Rows {
     async fn newest_version(&self, writer: &str) -> Outcome<Option<u64>> {
-        let Versions { table, writer } = Versions::new(&*self.shape().await?, writer);
-        let is_usable = self.pool.query(IS_USABLE, std::slice::from_ref(&table)).await?;
+        let Versions { table, writer } = Versions::new(&*self.catalog.relation().await?, writer);
+        let is_usable = self.catalog.pool.query(IS_USABLE, std::slice::from_ref(&table)).await?;
         if !is_usable.first().is_some_and(|row| row.get(0)) {
             return Ok(None);
         }
         let sql = format!("SELECT coalesce(max(newest), 0) FROM {table} WHERE writer = $1");
-        let rows = self.pool.query(&sql, &[writer]).await?;
+        let rows = self.catalog.pool.query(&sql, &[writer]).await?;
         Ok(rows.first().map(|row| row.get::<_, i64>(0).max(0).unsigned_abs()))
     }
 
     async fn versions(&self, writer: &str, flush: &Flush) -> Outcome<KnownVersions> {
-        let versions = Versions::new(&*self.shape().await?, writer);
+        let versions = Versions::new(&*self.catalog.relation().await?, writer);
         let sql = format!(
             "SELECT key, versions FROM {} WHERE writer = $1 AND key = ANY(ARRAY(SELECT json_array_elements_text($2::json)))",
             versions.table
         );
-        self.pool.query(&sql, &versions.with_keys(flush)).await.map(read)
+        self.catalog.pool.query(&sql, &versions.with_keys(flush)).await.map(read)
     }
 
     async fn flush(&self, writer: &str, flush: &Flush) -> Outcome<Vec<Landed>> {
-        let flushing = async |shape: Arc<Shape>| {
-            let (connection, versions) = (self.pool.begin().await?, Versions::new(&shape, writer));
+        let flushing = async |relation: Arc<Relation>| {
+            let (connection, versions) = (
+                self.catalog.pool.begin(relation.settings()).await?,
+                Versions::new(&relation, writer),
+            );
             let landing = async {
                 let mut known = versions.lock(&connection, flush).await?;
                 let plan = flush.plan_newer(&mut known);
-                let stored = self.change(&connection, &shape, &plan.changes).await?;
+                let stored =
+                    self.change(&connection, &relation, &plan.changes, Manner::Upsert).await?;
                 versions.save(&connection, &known).await.map(|()| plan.landed(&stored))
             };
             let landed = landing.await;
             connection.end(landed).await
         };
-        self.in_present_shape(&flushing).await
+        self.catalog.as_it_is_now(&flushing).await
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde_json::value::RawValue;
 
 use super::{joined, quote};
@@ -14,7 +15,7 @@ use crate::origin::{Changes, Fault, Filter};
 const UNPREPARED: &str = "unprepared:";
 
 /// The texts of a changed row's key columns. None stands for the whole table.
-type FeedRecord = Option<Vec<Option<String>>>;
+pub type FeedRecord = Option<Vec<Option<String>>>;
 
 pub struct Mapping {
     pub table: String,
@@ -151,20 +152,17 @@ impl Mapping {
         }
         let next = format!("{UNPREPARED}{version}");
         let outdated = if next == cursor { Vec::new() } else { vec![Selection::all()] };
-        Changes { outdated, cursor: next }
+        Changes::new(outdated, next)
     }
 
     /// The columns that a value sets, other than its key's.
     pub fn assignments<'a, 'b>(
         &self,
-        key: &Key,
         row: &'b [u8],
         shape: &'a Shape,
     ) -> Outcome<Vec<(&'a Column, &'b RawValue)>> {
-        let members: BTreeMap<String, &RawValue> = serde_json::from_slice(row)
-            .map_err(|_| Fault::Invalid.because("a row must be a JSON object of its columns"))?;
-        let (texts, mut assignments) = (self.texts_of(key), Vec::new());
-        for (name, json) in members {
+        let mut assignments = Vec::new();
+        for (name, json) in members(row)? {
             let column =
                 shape.columns.iter().find(|column| column.name == name).ok_or_else(|| {
                     let known = listed(shape.columns.iter().map(|column| &column.name));
@@ -173,13 +171,37 @@ impl Mapping {
                         excerpt(&name)
                     ))
                 })?;
-            match shape.key.iter().position(|part| part.name == name) {
-                Some(part) => check_matches_key(&name, json, &texts[part])?,
-                None if column.is_generated => {}
-                None => assignments.push((column, json)),
+            if !column.is_generated && !shape.key.contains(column) {
+                assignments.push((column, json));
             }
         }
         Ok(assignments)
+    }
+
+    /// A value may have its key's columns: as the key spells them, or as the row that has been `stored` has them.
+    pub fn check_key_columns(
+        &self,
+        key: &Key,
+        row: Option<&Bytes>,
+        stored: Option<&Bytes>,
+        shape: &Shape,
+    ) -> Outcome<()> {
+        let (Some(row), Some(stored)) = (row, stored) else { return Ok(()) };
+        let (given, text) = (members(row)?, |json: &RawValue| {
+            serde_json::from_str(json.get()).unwrap_or_else(|_| json.get().to_owned())
+        });
+        for (Column { name, .. }, part) in shape.key.iter().zip(self.texts_of(key)) {
+            let Some(own) = given.get(name).map(|json| text(json)).filter(|own| *own != part)
+            else {
+                continue;
+            };
+            if members(stored)?.get(name).is_none_or(|json| text(json) != own) {
+                return Err(Fault::Invalid.because(format!(
+                    "its `{name}` differs from its key's; make them agree, or leave it out"
+                )));
+            }
+        }
+        Ok(())
     }
 
     /// The database may take several spellings of one key. Only its own is cached, and so only that is written.
@@ -192,12 +214,17 @@ impl Mapping {
     }
 }
 
-fn check_matches_key(name: &str, json: &RawValue, part: &str) -> Outcome<()> {
-    if serde_json::from_str::<String>(json.get()).as_deref().unwrap_or(json.get()) == part {
-        return Ok(());
-    }
-    Err(Fault::Invalid
-        .because(format!("its `{name}` differs from its key's; make them agree, or leave it out")))
+fn members(row: &[u8]) -> Outcome<BTreeMap<String, &RawValue>> {
+    serde_json::from_slice(row)
+        .map_err(|_| Fault::Invalid.because("a row must be a JSON object of its columns"))
+}
+
+/// `key_columns` are quoted, and joined by commas.
+pub fn feed_name(table: &str, key_columns: &str) -> String {
+    format!(
+        "larder_v1_{:012x}",
+        xxhash_rust::xxh3::xxh3_64(format!("{table}({key_columns})").as_bytes()) >> 16
+    )
 }
 
 impl Shape {
@@ -207,7 +234,6 @@ impl Shape {
 
     /// Tells this table's feed for these key columns from any other. Triggers are named after it.
     pub fn feed_name(&self, table: &str) -> String {
-        let identity = format!("{table}({})", self.key_columns(|column| column));
-        format!("larder_v1_{:012x}", xxhash_rust::xxh3::xxh3_64(identity.as_bytes()) >> 16)
+        feed_name(table, &self.key_columns(|column| column))
     }
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 
-pub use mapping::{Column, Mapping, Shape};
+pub use mapping::{Column, FeedRecord, Mapping, Shape, feed_name};
 pub use statement::{Gathered, Statement};
 
 use super::contract::Outcome;
@@ -22,7 +22,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(40);
 pub const RETENTION: Duration = Duration::from_secs(3600);
 pub const PRUNING_INTERVAL: Duration = Duration::from_secs(60);
 /// A feed on a connection that has gone silent is started again.
-const LONGEST_POLL: Duration = Duration::from_secs(10);
+pub const LONGEST_POLL: Duration = Duration::from_secs(10);
 
 pub fn warn_of_growth(error: OriginError) {
     tracing::warn!("old changes cannot be deleted, so `larder_changes_v1` grows: {error}");
@@ -30,6 +30,19 @@ pub fn warn_of_growth(error: OriginError) {
 
 pub fn quote(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+/// Replaces each `{name}` in a script. What is put in is not looked at again, as it may have any text.
+pub fn fill_in(script: &str, values: &[(&str, &str)]) -> String {
+    let mut pieces = script.split('{');
+    let first = pieces.next().unwrap_or_default().to_owned();
+    pieces.fold(first, |filled, piece| {
+        let known = piece.split_once('}').and_then(|(name, rest)| {
+            Some((values.iter().find(|(known, _)| *known == name)?.1, rest))
+        });
+        let (value, rest) = known.unwrap_or(("{", piece));
+        filled + value + rest
+    })
 }
 
 /// The row that has exactly this key. The database may also match another spelling of it, which

@@ -47,6 +47,10 @@ impl Statement {
         Ok(Self { sql, parts, returns: query.returns, cache: cache.clone() })
     }
 
+    pub fn parameter_count(&self) -> usize {
+        self.parts.len()
+    }
+
     pub fn parameters(&self, key: &Key) -> Vec<(PartKind, Option<String>)> {
         let texts = key.decode(self.cache.parts.len());
         self.parts

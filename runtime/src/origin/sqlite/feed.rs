@@ -1,38 +1,40 @@
 //! A table's change feed.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Instant;
 
 use async_trait::async_trait;
+use foldhash::fast::FixedState;
 use futures_util::stream::BoxStream;
 use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension, ToSql};
 
-use super::Database;
+use super::database::{Database, FileId};
 use super::table::{Access, Table};
 use crate::model::random_u64;
 use crate::origin::contract::{MAX_CHANGES, Outcome};
-use crate::origin::sql::{PRUNING_INTERVAL, RETENTION, polling, warn_of_growth};
-use crate::origin::{ChangeFeed, Changes};
+use crate::origin::sql::{PRUNING_INTERVAL, RETENTION, fill_in, polling, warn_of_growth};
+use crate::origin::{Audience, ChangeFeed, Changes, Script};
 
 struct Reader {
     database: Arc<Database>,
     /// A file's `data_version` means something only on the connection that read it.
-    watcher: Option<(u64, Connection)>,
+    watcher: Option<(FileId, u64, Connection)>,
     pruned: Instant,
 }
 
 #[async_trait]
 impl ChangeFeed for Table {
-    fn follow(&self, cursor: Option<String>) -> BoxStream<'_, Outcome<Changes>> {
+    fn follow(&self, cursor: Option<String>, _: Audience) -> BoxStream<'_, Outcome<Changes>> {
         let reader = Arc::new(Mutex::new(Reader {
-            database: self.database().clone(),
+            database: self.for_feed.clone(),
             watcher: None,
             pruned: Instant::now(),
         }));
         polling(cursor, move |cursor| {
             let reader = reader.clone();
-            self.access(move |table| reader.lock().poll(table, &cursor))
+            self.access_by(&self.for_feed, move |table| reader.lock().poll(table, &cursor))
         })
     }
 
@@ -40,23 +42,49 @@ impl ChangeFeed for Table {
         self.access(|table| prune(table.connection)).await
     }
 
-    async fn prepare(&self, dry_run: bool) -> Outcome<Option<String>> {
-        let preparing = move |table: &Access| {
-            let script = include_str!("prepare.sql")
-                .replace("{feed}", &feed_name(table))
-                .replace("{table}", &table.shape.table)
-                .replace("{old_key}", &table.key_texts("OLD"))
-                .replace("{new_key}", &table.key_texts("NEW"));
-            if !dry_run {
-                table
-                    .connection
-                    .execute_batch(&script)
-                    .inspect_err(|_| _ = table.connection.execute_batch("ROLLBACK"))?;
-            }
-            Ok(Some(script))
-        };
-        self.access(preparing).await
+    async fn prepare(&self, dry_run: bool) -> Outcome<Option<Script>> {
+        self.access(move |table| run(table, include_str!("prepare.sql"), dry_run)).await
     }
+
+    async fn remove(&self, dry_run: bool) -> Outcome<Option<Script>> {
+        let removing = move |table: &Access| {
+            let others = "SELECT 1 FROM sqlite_master WHERE type = 'trigger' AND name GLOB 'larder_v1_*' AND NOT name GLOB ?1 || '*'";
+            let tables = if table.connection.prepare(others)?.exists([feed_name(table)])? {
+                // The log keeps its rows, as a missing one is a gap to the other feeds.
+                "DELETE FROM larder_versions_v1 WHERE writer GLOB '*:{feed}';"
+            } else {
+                "DROP TABLE IF EXISTS larder_changes_v1;\nDROP TABLE IF EXISTS larder_versions_v1;"
+            };
+            run(table, &format!("BEGIN IMMEDIATE;\n{DROP_TRIGGERS}\n{tables}\nCOMMIT;\n"), dry_run)
+        };
+        self.access(removing).await
+    }
+}
+
+/// Those that have gone with a renamed table too.
+const DROP_TRIGGERS: &str = "DROP TRIGGER IF EXISTS {feed}_insert;\nDROP TRIGGER IF EXISTS {feed}_update;\nDROP TRIGGER IF EXISTS {feed}_delete;";
+
+fn run(table: &Access, script: &str, dry_run: bool) -> Outcome<Option<Script>> {
+    let (feed, old_key, new_key) =
+        (feed_name(table), table.key_texts("OLD"), table.key_texts("NEW"));
+    let drops = fill_in(DROP_TRIGGERS, &[("feed", &feed)]);
+    let sql = fill_in(
+        script,
+        &[
+            ("feed", &feed),
+            ("table", &table.shape.table),
+            ("old_key", &old_key),
+            ("new_key", &new_key),
+            ("drop_triggers", &drops),
+        ],
+    );
+    if !dry_run {
+        table
+            .connection
+            .execute_batch(&sql)
+            .inspect_err(|_| _ = table.connection.execute_batch("ROLLBACK"))?;
+    }
+    Ok(Some(Script { sql, notes: Vec::new() }))
 }
 
 pub(super) fn feed_name(table: &Access) -> String {
@@ -69,7 +97,7 @@ fn prune(connection: &Connection) -> Outcome<()> {
 }
 
 impl Reader {
-    /// A cursor is the schema's version and the last serial. A new schema may have lost changes.
+    /// A cursor is the file, its schema's version and the last serial. A new file or schema may have lost changes.
     fn poll(&mut self, table: &Access, cursor: &str) -> Outcome<Changes> {
         let (connection, feed) = (table.connection, feed_name(table));
         let number = |sql, parameters: &[&dyn ToSql]| {
@@ -80,13 +108,14 @@ impl Reader {
         };
         let snapshot = connection.unchecked_transaction()?;
         if number(
-            "SELECT count(*) FROM sqlite_master WHERE type = 'trigger' AND name LIKE ?1 || '%'",
-            &[&feed],
+            "SELECT count(*) FROM sqlite_master WHERE type = 'trigger' AND name LIKE ?1 || '%' AND tbl_name = ?2 COLLATE NOCASE",
+            &[&feed, &table.mapping.table],
         )? != Some(3)
         {
-            return Ok(table.mapping.unprepared_changes(cursor, &self.file_version()?));
+            return Ok(table.mapping.unprepared_changes(cursor, &self.file_version(table.file)?));
         }
-        let schema = number("PRAGMA schema_version", &[])?.unwrap_or_default();
+        let schema =
+            FixedState::default().hash_one((table.file, number("PRAGMA schema_version", &[])?));
         let head = number("SELECT seq FROM sqlite_sequence WHERE name = 'larder_changes_v1'", &[])?
             .unwrap_or_default();
         let seen =
@@ -109,17 +138,14 @@ impl Reader {
             self.pruned = Instant::now();
             prune(connection).unwrap_or_else(warn_of_growth);
         }
-        Ok(Changes {
-            outdated: table.mapping.outdated(records),
-            cursor: format!("{schema} {head}"),
-        })
+        Ok(Changes::new(table.mapping.outdated(records), format!("{schema} {head}")))
     }
 
     /// Changes with every commit to any table of the file.
-    fn file_version(&mut self) -> Outcome<String> {
-        let (id, watcher) = match &mut self.watcher {
-            Some(watcher) => watcher,
-            none => none.insert((random_u64(), self.database.open()?)),
+    fn file_version(&mut self, file: FileId) -> Outcome<String> {
+        let (_, id, watcher) = match self.watcher.take().filter(|(watched, ..)| *watched == file) {
+            Some(watcher) => self.watcher.insert(watcher),
+            None => self.watcher.insert((file, random_u64(), self.database.open()?)),
         };
         Ok(format!(
             "{id:x}.{}",

@@ -1,4 +1,4 @@
--- Larder's change feed for {table}, and the versions of writes to it. It is safe to run again.
+-- Larder's change feed for one table, and the versions of writes to it. It is safe to run again.
 BEGIN IMMEDIATE;
 
 CREATE TABLE IF NOT EXISTS larder_changes_v1 (
@@ -20,14 +20,15 @@ CREATE TABLE IF NOT EXISTS larder_versions_v1 (
 );
 CREATE INDEX IF NOT EXISTS larder_versions_v1_newest ON larder_versions_v1 (writer, newest);
 
-CREATE TRIGGER IF NOT EXISTS {feed}_insert AFTER INSERT ON {table} BEGIN
+{drop_triggers}
+CREATE TRIGGER {feed}_insert AFTER INSERT ON {table} BEGIN
     INSERT INTO larder_changes_v1 (feed, key) VALUES ('{feed}', json_array({new_key}));
 END;
-CREATE TRIGGER IF NOT EXISTS {feed}_update AFTER UPDATE ON {table} BEGIN
+CREATE TRIGGER {feed}_update AFTER UPDATE ON {table} BEGIN
     INSERT INTO larder_changes_v1 (feed, key)
     SELECT '{feed}', json_array({old_key}) UNION SELECT '{feed}', json_array({new_key});
 END;
-CREATE TRIGGER IF NOT EXISTS {feed}_delete AFTER DELETE ON {table} BEGIN
+CREATE TRIGGER {feed}_delete AFTER DELETE ON {table} BEGIN
     INSERT INTO larder_changes_v1 (feed, key) VALUES ('{feed}', json_array({old_key}));
 END;
 

@@ -45,13 +45,13 @@ impl Origin for Query {
 
     async fn check(&self) -> Outcome<()> {
         let statement = self.statement.clone();
-        self.database.run(move |connection| prepare(connection, &statement).map(drop)).await
+        self.database.run(move |connection, _| prepare(connection, &statement).map(drop)).await
     }
 
     async fn read(&self, key: &Key) -> Outcome<Option<Bytes>> {
         let (statement, limits, parameters) =
             (self.statement.clone(), self.limits.clone(), self.statement.parameters(key));
-        let reading = move |connection: &mut Connection| {
+        let reading = move |connection: &mut Connection, _| {
             let (mut prepared, returns) = prepare(connection, &statement)?;
             let is_bare = prepared.column_count() == 1 && returns != Returns::Row;
             let (output, mut gathered) =

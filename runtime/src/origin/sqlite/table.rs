@@ -1,5 +1,6 @@
 //! Reading a table.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -10,7 +11,7 @@ use rusqlite::types::Value;
 use rusqlite::{Connection, params_from_iter};
 use tokio::sync::mpsc;
 
-use super::Database;
+use super::database::{Database, FileId};
 use super::values::{Output, of_part};
 use crate::model::{Key, PartKind};
 use crate::origin::contract::{Chunk, Outcome, RowStream};
@@ -19,6 +20,8 @@ use crate::origin::{ChangeFeed, Collection, Fault, Filter, Origin, Row, Writer};
 
 pub struct Table {
     database: Arc<Database>,
+    /// Apart, so that slow reads do not hold up the feed.
+    pub(super) for_feed: Arc<Database>,
     mapping: Arc<Mapping>,
 }
 
@@ -27,23 +30,32 @@ pub(super) struct Access<'a> {
     pub connection: &'a Connection,
     pub mapping: &'a Mapping,
     pub shape: Shape,
+    pub file: FileId,
 }
 
 impl Table {
-    pub fn new(database: Arc<Database>, mapping: Mapping) -> Self {
-        Self { database, mapping: Arc::new(mapping) }
-    }
-
-    pub(super) fn database(&self) -> &Arc<Database> {
-        &self.database
+    pub fn new(path: &Path, mapping: Mapping) -> Self {
+        Self {
+            database: Database::new(path),
+            for_feed: Database::new(path),
+            mapping: Arc::new(mapping),
+        }
     }
 
     pub(super) async fn access<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Access) -> Outcome<T> + Send + 'static,
     ) -> Outcome<T> {
-        let (mapping, database) = (self.mapping.clone(), self.database.name());
-        let accessing = move |connection: &mut Connection| {
+        self.access_by(&self.database, work).await
+    }
+
+    pub(super) async fn access_by<T: Send + 'static>(
+        &self,
+        connections: &Arc<Database>,
+        work: impl FnOnce(&Access) -> Outcome<T> + Send + 'static,
+    ) -> Outcome<T> {
+        let (mapping, database) = (self.mapping.clone(), connections.name());
+        let accessing = move |connection: &mut Connection, file| {
             let mut describe = connection
                 .prepare_cached("SELECT name, type, hidden FROM pragma_table_xinfo(?1)")?;
             let column = |row: &rusqlite::Row| {
@@ -59,9 +71,10 @@ impl Table {
                 connection,
                 shape: mapping.shape(quote(&mapping.table), columns)?,
                 mapping: &mapping,
+                file,
             })
         };
-        self.database.run(accessing).await
+        connections.run(accessing).await
     }
 
     /// The rows of `FROM …`, which `source` gives with its values.

@@ -10,7 +10,7 @@ use super::values::{Declared, from_json};
 use crate::model::Key;
 use crate::origin::contract::Outcome;
 use crate::origin::sql::{joined, key_is_not_unique, quote};
-use crate::origin::{Fault, Filter, Versioned, Writer};
+use crate::origin::{Conditional, Fault, Filter, Swap, Versioned, Writer};
 
 #[async_trait]
 impl Writer for Table {
@@ -24,6 +24,10 @@ impl Writer for Table {
     }
 
     fn versioned(&self) -> Option<&dyn Versioned> {
+        Some(self)
+    }
+
+    fn conditional(&self) -> Option<&dyn Conditional> {
         Some(self)
     }
 
@@ -45,6 +49,23 @@ impl Writer for Table {
             Ok(())
         };
         self.access(removing).await
+    }
+}
+
+#[async_trait]
+impl Conditional for Table {
+    async fn swap(&self, key: &Key, expected: Option<&Bytes>, row: Option<Bytes>) -> Outcome<Swap> {
+        let (key, expected) = (key.clone(), expected.cloned());
+        let swapping = move |table: &Access| {
+            table.in_transaction(|| {
+                if table.stored(&key)? == expected {
+                    table.change(&key, row.as_ref()).map(Swap::Done)
+                } else {
+                    Ok(Swap::Changed)
+                }
+            })
+        };
+        self.access(swapping).await
     }
 }
 
@@ -72,7 +93,7 @@ impl Access<'_> {
             return Ok(None);
         };
         let mut names: Vec<_> = self.shape.key.iter().map(|column| quote(&column.name)).collect();
-        for (column, json) in self.mapping.assignments(key, row, &self.shape)? {
+        for (column, json) in self.mapping.assignments(row, &self.shape)? {
             names.push(quote(&column.name));
             values.push(from_json(json, Declared::of(&column.kind))?);
         }
@@ -93,7 +114,10 @@ impl Access<'_> {
             )?;
         }
         // Read back, as `RETURNING` does not show what triggers have done.
-        self.stored(key)
+        let stored = self.stored(key)?;
+        self.mapping
+            .check_key_columns(key, Some(row), stored.as_ref(), &self.shape)
+            .map(|()| stored)
     }
 
     fn change_row(&self, sql: &str, values: Vec<Value>) -> Outcome<()> {

@@ -110,7 +110,7 @@ impl Follower {
             _ => Ok(()),
         };
         let connection = self.shards.topology.connect(server, notice_end).await?;
-        let session = Arc::new(Session::new(server.clone(), connection, failure));
+        let session = Arc::new(Session::new(server.clone(), connection, failure).await?);
         let heads = try_join_all(shards.iter().map(|shard| self.sync(shard, &session))).await?;
         let feed = self.tracking.connect(server, &self.listener, shards[0].cursor() > 0).await?;
         for (shard, head) in shards.iter().zip(heads).filter(|(shard, _)| shard.cursor() == 0) {

@@ -119,72 +119,14 @@ end
 
 local outcomes = {}
 
---- What plain writes leave to be done for all shards at once: the keys to fence, and the values that never expire.
-local fences, fence_count, lasting_values, lasting_count = {}, 0, {}, 0
-
-local function finish_plain_writes()
-  if fence_count > 0 then redis.call('UNLINK', unpack(fences, 1, fence_count)) end
-  if lasting_count > 0 then redis.call('MSET', unpack(lasting_values, 1, lasting_count)) end
-  fence_count, lasting_count = 0, 0
-end
-
---- One shard's arguments for `HSET`, `ZADD` and `ZREM`. Growing a table is dear, so these are used again.
-local lines, brief, lasting = {}, {}, {}
-local before_id, before_key = ' ' .. writer .. ' ', ' - ' .. of.name .. ' entry '
-
---- Does what `actions.write` would for values that have keys of their own, in few commands. No key comes twice.
----@param count integer
-local function write_plainly(count)
-  local values, claims, intents = named_for('value', of, ''), named_for('claims', of, ''), named_for('intents', of, '')
-  local at, briefs, lastings, longest = arguments_taken, 0, 0, 0
-  for index = 2, 2 * count, 2 do
-    local key, keep, value = ARGV[at + 1], ARGV[at + 4], ARGV[at + 5]
-    local record = head_digits .. before_id .. ARGV[at + 2] .. before_key .. key
-    advance_head()
-    append('write', record)
-    outcomes[#outcomes + 1] = head
-    fences[fence_count + 1], fences[fence_count + 2], fence_count = claims .. key, intents .. key, fence_count + 2
-    lines[index - 1], lines[index], at = key, head_digits .. ' ' .. ARGV[at + 3], at + 5
-    if keep == '-1' then
-      lasting_values[lasting_count + 1], lasting_values[lasting_count + 2], lasting_count = values .. key, value, lasting_count + 2
-      lasting[lastings + 1], lastings = key, lastings + 1
-    else
-      redis.call('SET', values .. key, value, 'PX', keep)
-      keep = tonumber(keep)
-      if keep > longest then longest = keep end
-      if keep < LONGEST_SWEEP_PAUSE_MS then brief[briefs + 1], brief[briefs + 2], briefs = digits(now_ms() + keep), key, briefs + 2 end
-    end
-  end
-  arguments_taken = at
-  list_table(of)
-  local has_meta_moved = write_shared(lastings > 0 and -1 or longest, 'HSET', of.meta, unpack(lines, 1, 2 * count))
-  index_expiry(of, has_meta_moved, unpack(brief, 1, briefs))
-  if lastings > 0 then call('ZREM', of.expiry, unpack(lasting, 1, lastings)) end
-end
-
----@param count integer
-local function refuse_plain_writes(count)
-  for _ = 1, count do
-    local key = argument()
-    arguments_taken = arguments_taken + 4
-    fence(of, key)
-    apply(key)
-    outcomes[#outcomes + 1] = { fitness, head }
-  end
-end
-
 local heads = in_each_shard({ 'listeners:' .. of.cache, 'plan:' .. of.name }, function(values)
   fitness = fitness or judge_fitness()
   is_listed[move_table(of).meta] = values[3]
-  local plain, others = tonumber(argument()), tonumber(argument())
-  if fitness ~= 'done' then refuse_plain_writes(plain) elseif plain > 0 then write_plainly(plain) end
-  if others > 0 then finish_plain_writes() end
-  for _ = 1, others do
+  for _ = 1, tonumber(argument()) do
     local key = argument()
     local outcome = actions[argument()](key)
     outcomes[#outcomes + 1] = outcome == 'done' and head or { outcome, head }
   end
   note_outdated_by(of.name, of.cache, values[2], outdated)
 end)
-finish_plain_writes()
 return { heads, { outcomes, outdated } }

@@ -63,21 +63,15 @@ impl Connection {
     }
 
     pub async fn ask<T: FromRedisValue>(&self, request: &Cmd) -> RedisResult<T> {
-        let size = request
-            .args_iter()
-            .map(|arg| if let Arg::Simple(bytes) = arg { bytes.len() } else { 0 })
-            .sum();
-        let patience = self.patience(size);
-        self.unanswered.fetch_add(size, Relaxed);
-        let _unanswered = Unanswered(&self.unanswered, size);
-        self.unless_silent(patience, request.query_async(&mut self.requests.clone())).await
+        self.send(size_of(request), Duration::ZERO, request.query_async(&mut self.requests.clone()))
+            .await
     }
 
-    /// Sends small commands together, of which one may block for so long. A command's error is its reply.
+    /// Sends commands together, of which one may block for so long. A command's error is its reply.
     pub async fn ask_each(&self, commands: &Pipeline, blocks: Duration) -> RedisResult<Vec<Value>> {
         let mut requests = self.requests.clone();
         let asking = requests.send_packed_commands(commands, 0, commands.len());
-        self.unless_silent(self.patience(0) + blocks, asking).await
+        self.send(commands.cmd_iter().map(size_of).sum(), blocks, asking).await
     }
 
     /// Sends an `EVALSHA` of this script, which it first teaches Redis if need be.
@@ -102,6 +96,18 @@ impl Connection {
         self.timeout * (1 + ahead / BYTES_PER_TIMEOUT).min(MOST_TIMEOUTS) as u32
     }
 
+    async fn send<T>(
+        &self,
+        size: usize,
+        blocks: Duration,
+        request: impl Future<Output = RedisResult<T>>,
+    ) -> RedisResult<T> {
+        let patience = self.patience(size) + blocks;
+        self.unanswered.fetch_add(size, Relaxed);
+        let _unanswered = Unanswered(&self.unanswered, size);
+        self.unless_silent(patience, request).await
+    }
+
     async fn unless_silent<T>(
         &self,
         patience: Duration,
@@ -119,6 +125,10 @@ impl Connection {
             since = heard;
         }
     }
+}
+
+fn size_of(request: &Cmd) -> usize {
+    request.args_iter().map(|arg| if let Arg::Simple(bytes) = arg { bytes.len() } else { 0 }).sum()
 }
 
 pub(super) fn silence() -> RedisError {

@@ -4,11 +4,11 @@
 //! again, checked the shards and replayed what failed. While a cluster moves a slot, they wait instead.
 
 use std::ops::Range;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Once};
+
 use std::time::{Duration, Instant};
 
-use redis::{ErrorKind, RedisError, ServerErrorKind};
+use redis::{ErrorKind, RedisError, RedisResult, ServerErrorKind, Value};
 use tokio::sync::{Semaphore, SetOnce, watch};
 
 use super::connection::Connection;
@@ -20,6 +20,8 @@ use crate::model::Unavailable;
 const MAX_TAKES: usize = 2;
 /// A move that takes longer than this counts as an outage.
 const LONGEST_MOVE: Duration = Duration::from_secs(60);
+
+static WARNING: Once = Once::new();
 
 /// The way to one server, with its circuit breaker.
 pub struct Link {
@@ -56,13 +58,25 @@ pub struct Session {
     pub connection: Connection,
     pub clock: ServerClock,
     pub failure: Arc<SetOnce<RedisError>>,
-    /// Until an ACL has refused `MULTI`.
-    pub may_transact: AtomicBool,
+    /// Whether its user may run `MULTI`, `EVAL` and `EXEC`, which make batches cheaper.
+    pub may_transact: bool,
 }
 
 impl Session {
-    pub fn new(server: Server, connection: Connection, failure: Arc<SetOnce<RedisError>>) -> Self {
-        Self { server, connection, clock: ServerClock::new(), failure, may_transact: true.into() }
+    pub async fn new(
+        server: Server,
+        connection: Connection,
+        failure: Arc<SetOnce<RedisError>>,
+    ) -> RedisResult<Self> {
+        let mut trial = redis::pipe();
+        trial.cmd("MULTI").cmd("EVAL").arg("return 0").arg(0).cmd("EXEC");
+        let replies = connection.ask_each(&trial, Duration::ZERO).await?;
+        let is_forbidden = |reply| matches!(reply, Value::ServerError(refusal) if refusal.to_string().contains("NOPERM"));
+        let may_transact = !replies.into_iter().any(is_forbidden);
+        if !may_transact {
+            WARNING.call_once(|| tracing::warn!("batches cost Redis several times as much, as its user may not run `MULTI`, `EVAL` and `EXEC`"));
+        }
+        Ok(Self { server, connection, clock: ServerClock::new(), failure, may_transact })
     }
 
     /// By Redis's clock, a request of this size that is sent now does not time out before this.

@@ -19,6 +19,8 @@ pub struct JobLock {
     pub is_ours: bool,
     /// Empty until one is saved, and again once Redis has lost it.
     pub note: String,
+    /// What the node that has it has last told the others.
+    pub report: String,
 }
 
 /// One table's jobs.
@@ -33,12 +35,23 @@ impl Jobs {
 
     /// Takes or keeps this node's turn, and saves a note.
     pub async fn lock(&self, job: Job, note: Option<&str>) -> Result<JobLock, Unavailable> {
-        self.lock_for(self.layout.shards.spec.claim_lifetime.as_millis() as u64, job, note).await
+        self.lock_and_report(job, note, "").await
+    }
+
+    /// An empty report leaves the last one.
+    pub async fn lock_and_report(
+        &self,
+        job: Job,
+        note: Option<&str>,
+        report: &str,
+    ) -> Result<JobLock, Unavailable> {
+        self.lock_for(self.layout.shards.spec.claim_lifetime.as_millis() as u64, job, note, report)
+            .await
     }
 
     /// Like [`lock`](Self::lock), but leaves the turn free for any node.
     pub async fn unlock(&self, job: Job, note: Option<&str>) -> Result<JobLock, Unavailable> {
-        self.lock_for(0, job, note).await
+        self.lock_for(0, job, note, "").await
     }
 
     async fn lock_for(
@@ -46,6 +59,7 @@ impl Jobs {
         lifetime_ms: u64,
         job: Job,
         note: Option<&str>,
+        report: &str,
     ) -> Result<JobLock, Unavailable> {
         let job = match job {
             Job::Feed => "feed",
@@ -55,9 +69,10 @@ impl Jobs {
             call.arg(format!("{job}:{}", self.layout.name))
                 .arg(self.layout.shards.node_id)
                 .arg(lifetime_ms)
+                .arg(report)
                 .arg(note);
         });
-        taking.await.map(|(is_ours, note)| JobLock { is_ours, note })
+        taking.await.map(|(is_ours, note, report)| JobLock { is_ours, note, report })
     }
 
     /// Raises the last serial that an application has posted, and returns it.

@@ -40,8 +40,8 @@ pub struct Offer<'a> {
 /// An offer as `entries.lua` reads it. The default offers nothing.
 #[derive(Default)]
 pub struct EncodedOffer {
-    meta: String,
-    keep_ms: i64,
+    pub meta: String,
+    pub keep_ms: i64,
     pub value: Bytes,
 }
 

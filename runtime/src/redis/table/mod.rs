@@ -5,6 +5,7 @@ mod clearing;
 mod comparison;
 mod jobs;
 mod layout;
+mod plain_writes;
 mod reads;
 mod view;
 mod writes;

@@ -2,7 +2,7 @@
 //! atomic view, and the node judges them. Whatever needs mending is left to `get.lua`.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -70,20 +70,13 @@ impl Carrier for Reads {
 impl Reads {
     async fn send_on(&self, session: Arc<Session>, reads: &[Read]) -> RedisResult<Vec<Seen>> {
         let mut seen = Vec::from_iter(reads.iter().map(|_| Seen::Unclear));
-        if !session.may_transact.load(Relaxed) {
+        if !session.may_transact {
             return Ok(seen);
         }
         let groups = self.group(reads);
         let mut replies =
             session.connection.ask_each(&self.request(&groups), Duration::ZERO).await?;
-        if let Some(Value::ServerError(refusal)) = replies.first()
-            && refusal.code() == "NOPERM"
-            && session.may_transact.swap(false, Relaxed)
-        {
-            tracing::warn!(
-                "a read costs Redis several times as much, as its user may not run `MULTI` and `EXEC`"
-            );
-        }
+
         if let Some(Value::Array(replies)) = replies.pop() {
             self.interpret(&groups, replies, &mut seen);
         }

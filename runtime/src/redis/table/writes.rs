@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use redis::{Cmd, Value};
+use redis::{Cmd, RedisResult, Value};
 
 use super::layout::{EncodedOffer, Layout, encode_id};
+use super::plain_writes;
 use crate::model::{ClaimId, Columns, EntryId, Key, Position, Test, Unavailable};
 use crate::redis::batcher::{Carrier, FULL};
 use crate::redis::log::text;
+use crate::redis::net::Session;
 use crate::redis::shards::Author;
 use crate::redis::{PendingWrite, Receipt, scripts};
 
@@ -50,7 +52,7 @@ pub enum Written {
 /// A write, and where the log has it.
 pub type Outcome = Result<(Written, Receipt), Unavailable>;
 /// Each shard's newest serial; each write's version, or why it has none; and the tables that they outdate.
-type Reply = (Vec<u64>, (Vec<Value>, Vec<String>));
+pub type Reply = (Vec<u64>, (Vec<Value>, Vec<String>));
 
 /// Sends one table's changes over one link.
 pub struct Writes(pub Arc<Layout>);
@@ -99,49 +101,55 @@ impl Carrier for Writes {
     }
 
     async fn send(&self, writes: &[Write]) -> Result<Vec<Outcome>, Unavailable> {
-        let Self(layout) = self;
-        // By shard, and in each the plain ones first. A key's changes in one batch overlap, so any order is right.
-        let mut plain = foldhash::HashSet::default();
-        let mut sorted = Vec::from_iter(writes.iter().enumerate().map(|(place, write)| {
-            let is_plain = matches!(write.action, Action::Plain(..)) && plain.insert(&write.key);
-            (write.shard, !is_plain, place)
-        }));
-        sorted.sort_unstable();
-        let by_shard = Vec::from_iter(sorted.chunk_by(|one, next| one.0 == next.0));
-        let shards = Vec::from_iter(by_shard.iter().map(|writes| writes[0].0));
-
-        let running =
-            layout.shards.run_in(&shards, &scripts::WRITE, Author::ThisNode, |call, session| {
-                let actions = || writes.iter().map(|write| &write.action);
-                call.arg(&*layout.name)
-                    .arg(&*layout.plan)
-                    .arg(session.gives_up_at(actions().map(Action::size).sum()));
-                call.arg(actions().map(Action::newest_at_origin).max().unwrap_or(0));
-                for group in &by_shard {
-                    let plain = group.partition_point(|&(_, is_other, _)| !is_other);
-                    call.arg(plain).arg(group.len() - plain);
-                    group.iter().for_each(|&(_, is_other, place)| {
-                        self.push(call, &writes[place], is_other)
-                    });
-                }
+        let mut sorted = Vec::from_iter(writes.iter().enumerate());
+        sorted.sort_by_key(|(_, write)| write.shard);
+        let (places, sorted): (Vec<_>, Vec<_>) = sorted.into_iter().unzip();
+        let by_shard = Vec::from_iter(sorted.chunk_by(|one, next| one.shard == next.shard));
+        let shards = &self.0.shards;
+        let sending =
+            shards.request(shards.link(sorted[0].shard), scripts::WRITE.patience, |session| {
+                self.send_on(session, &by_shard)
             });
-        let (_, (outcomes, outdated)): Reply = running.await?;
-        let mut answers = Vec::from_iter(sorted.iter().zip(&outcomes));
-        answers.sort_unstable_by_key(|((_, _, place), _)| place);
+        let (_, (outcomes, outdated)) = sending.await?;
+        let mut answers = Vec::from_iter(places.into_iter().zip(&outcomes));
+        answers.sort_unstable_by_key(|&(place, _)| place);
         Ok(answers
             .into_iter()
-            .map(|(&(shard, ..), outcome)| read_outcome(outcome, shard, &outdated))
+            .map(|(place, outcome)| read_outcome(outcome, writes[place].shard, &outdated))
             .collect())
     }
 }
 
 impl Writes {
-    /// As `write.lua` reads it: among the plain writes, or with the name of its action.
-    fn push(&self, call: &mut Cmd, Write { key, action, .. }: &Write, is_named: bool) {
+    async fn send_on(&self, session: Arc<Session>, by_shard: &[&[&Write]]) -> RedisResult<Reply> {
+        let (Self(layout), shards) =
+            (self, Vec::from_iter(by_shard.iter().map(|writes| writes[0].shard)));
+        let actions = || by_shard.iter().copied().flatten().map(|write| &write.action);
+        let gives_up_at = || session.gives_up_at(actions().map(Action::size).sum());
+        if let Some(reply) =
+            plain_writes::send(layout, &session, &shards, by_shard, gives_up_at()).await?
+        {
+            return Ok(reply);
+        }
+        let running =
+            layout.shards.run_on(&session, &shards, &scripts::WRITE, Author::ThisNode, |call| {
+                call.arg(&*layout.name)
+                    .arg(&*layout.plan)
+                    .arg(gives_up_at())
+                    .arg(actions().map(Action::newest_at_origin).max().unwrap_or(0));
+                for writes in by_shard {
+                    call.arg(writes.len());
+                    writes.iter().for_each(|write| self.push(call, write));
+                }
+            });
+        running.await
+    }
+
+    /// As `write.lua` reads it.
+    fn push(&self, call: &mut Cmd, Write { key, action, .. }: &Write) {
         call.arg(key.as_str());
         match action {
             Action::Invalidate => _ = call.arg("invalidate"),
-            Action::Plain(id, offer) if !is_named => offer.push(call.arg(encode_id(*id))),
             Action::Plain(_, offer) | Action::Write(offer, None) => offer.push(call.arg("write")),
             Action::Write(offer, Some(Proviso::If(test))) => {
                 offer.push(call.arg("write_if").arg(self.0.encode_test(test)))

@@ -1,15 +1,16 @@
 //! `/v1/caches/NAME/entry`: read, write and remove one key.
 
 use bytes::Bytes;
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, StatusCode, Uri};
 
-use crate::api::http::problem::Reply;
+use crate::api::http::problem::{Problem, Reply};
+use crate::api::http::reply::Response;
 
-use crate::api::http::request::{body, facts, leases, options, query};
+use crate::api::http::request::{body, conditions, facts, leases, options, query};
 use crate::api::http::route::Call;
 use crate::api::http::{answer, headers, items, reply};
-use crate::engine::{Cache, Lookup};
-use crate::model::{ClaimId, Key};
+use crate::engine::{Committed, Engine, Lookup, WriteOptions};
+use crate::model::{ClaimId, NotStored};
 
 pub async fn get(Call { engine, name, mut request, .. }: Call<'_>) -> Reply {
     let (cache, options, directives) = (
@@ -35,38 +36,57 @@ pub async fn put(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let (lease, options) = (leases::presented(&request), options::of(&request));
     // The body first: a slow upload must not pin a version of the policy.
     let bytes = body::value(request, engine.limits()).await?;
-    let (cache, options) = (engine.cache(name)?, options?);
-    let key = query::key(&cache, &uri)?;
-    if let Some(lease) = lease? {
-        options::guard(engine, &options, &cache, &key).await?;
-        return fill(&*facts::cache(engine, name, &headers)?, lease, &key, Some(bytes), &headers)
-            .await;
+    let (lease, options) = (lease?, with_conditions(options?, &headers)?);
+    if let Some(lease) = lease {
+        return fill(engine, name, lease, &uri, Some(bytes), &headers, &options).await;
     }
-    let options = facts::added_to(options, &cache.spec, &headers)?;
+    let cache = engine.cache(name)?;
+    let (key, options) =
+        (query::key(&cache, &uri)?, facts::added_to(options, &cache.spec, &headers)?);
     let committed = engine.changes.write(&cache, vec![(key, Some(bytes))], &options).await?;
-    Ok(options::acknowledge(&committed, reply::json(&reply::stored(committed.outcome()))))
+    acknowledge(&committed, reply::json(&reply::stored(committed.outcome())))
 }
 
 /// With a lease, this says that the holder found no such value.
 pub async fn delete(Call { engine, name, request, .. }: Call<'_>) -> Reply {
-    let (cache, options) = (engine.cache(name)?, options::of(&request)?);
-    let key = query::key(&cache, request.uri())?;
+    let options = with_conditions(options::of(&request)?, request.headers())?;
     if let Some(lease) = leases::presented(&request)? {
-        options::guard(engine, &options, &cache, &key).await?;
-        let headers = request.headers();
-        return fill(&*facts::cache(engine, name, headers)?, lease, &key, None, headers).await;
+        return fill(engine, name, lease, request.uri(), None, request.headers(), &options).await;
     }
-    let committed = engine.changes.write(&cache, vec![(key, None)], &options).await?;
-    Ok(options::acknowledge(&committed, reply::empty(StatusCode::NO_CONTENT)))
+    let cache = engine.cache(name)?;
+    let committed = engine
+        .changes
+        .write(&cache, vec![(query::key(&cache, request.uri())?, None)], &options)
+        .await?;
+    acknowledge(&committed, reply::empty(StatusCode::NO_CONTENT))
+}
+
+fn with_conditions(options: WriteOptions, headers: &HeaderMap) -> Result<WriteOptions, Problem> {
+    Ok(WriteOptions { precondition: conditions::of(headers)?, ..options })
+}
+
+fn acknowledge(committed: &Committed, response: Response) -> Reply {
+    match committed.outcome() {
+        Err(NotStored::ConditionUnmet) => Err(conditions::unmet()),
+        _ => Ok(options::acknowledge(committed, response)),
+    }
 }
 
 async fn fill(
-    cache: &Cache,
+    engine: &Engine,
+    name: &str,
     lease: ClaimId,
-    key: &Key,
+    uri: &Uri,
     bytes: Option<Bytes>,
     headers: &HeaderMap,
+    options: &WriteOptions,
 ) -> Reply {
+    if options.precondition.is_some() {
+        return Err(conditions::misplaced());
+    }
+    let cache = &*facts::cache(engine, name, headers)?;
+    let key = &query::key(cache, uri)?;
+    options::guard(engine, options, cache, key).await?;
     let loaded = facts::loaded(&cache.spec, headers, bytes.clone())?;
     let filled = cache.lessor.fill(lease, key, loaded).await?;
     Ok(reply::json(&items::filled(cache, filled, bytes.as_ref())))

@@ -61,7 +61,7 @@ const COUNTERS: [Family; 12] = [
 /// A name, its help, and how it is read.
 type Gauge = (&'static str, &'static str, fn(&Cache) -> f64);
 
-const GAUGES: [Gauge; 8] = [
+const GAUGES: [Gauge; 9] = [
     ("entries", "Entries in memory", |cache| cache.tiers.memory.usage().0 as f64),
     ("memory_bytes", "The size of the entries in memory", |cache| {
         cache.tiers.memory.usage().1 as f64
@@ -75,6 +75,9 @@ const GAUGES: [Gauge; 8] = [
     }),
     ("feed_failing", "1 while the origin's change feed cannot be followed", |cache| {
         cache.feed.error().is_some().into()
+    }),
+    ("feed_lag_bytes", "The WAL that a replication slot holds back for the feed", |cache| {
+        cache.feed.retained_bytes().unwrap_or_default() as f64
     }),
     ("snapshot_failing", "1 if the last snapshot failed", |cache| {
         cache.snapshot_error().is_some().into()

@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod body;
+pub mod conditions;
 pub mod facts;
 pub mod framing;
 pub mod json;

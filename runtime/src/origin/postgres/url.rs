@@ -1,0 +1,253 @@
+//! A connection string as `psql` takes it: a URL, or `keyword=value` pairs. No error quotes a value, which may be a secret.
+
+use std::borrow::Cow;
+use std::path::Path;
+
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use rustls::ClientConfig;
+use tokio_postgres::Config;
+
+use crate::origin::tls::{self, Trust};
+
+/// The driver takes these as they are.
+const PASSED_ON: [&str; 17] = [
+    "user",
+    "password",
+    "dbname",
+    "options",
+    "application_name",
+    "host",
+    "hostaddr",
+    "port",
+    "connect_timeout",
+    "tcp_user_timeout",
+    "keepalives",
+    "keepalives_idle",
+    "keepalives_interval",
+    "keepalives_retries",
+    "channel_binding",
+    "load_balance_hosts",
+    "sslnegotiation",
+];
+/// These change nothing that Larder does.
+const IGNORED: [&str; 6] = [
+    "client_encoding",
+    "fallback_application_name",
+    "sslcompression",
+    "sslsni",
+    "krbsrvname",
+    "gsslib",
+];
+/// `psql` knows these too, so they are no piece of a password, and an error may name them.
+const OTHERS: [&str; 21] = [
+    "sslmode",
+    "ssl",
+    "requiressl",
+    "target_session_attrs",
+    "gssencmode",
+    "gssdelegation",
+    "passfile",
+    "service",
+    "sslpassword",
+    "sslcrl",
+    "sslcrldir",
+    "sslcertmode",
+    "sslkeylogfile",
+    "requirepeer",
+    "require_auth",
+    "replication",
+    "ssl_min_protocol_version",
+    "ssl_max_protocol_version",
+    "min_protocol_version",
+    "max_protocol_version",
+    "keepalives_count",
+];
+const INVALID: &str = "its `postgres` URL is not valid; write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, percent-encoding the password";
+
+/// How to reach a database.
+pub struct Address {
+    pub config: Config,
+    pub tls: ClientConfig,
+}
+
+/// The parameters that are Larder's to carry out.
+#[derive(Default)]
+struct TlsParameters {
+    verifies: bool,
+    roots: Option<String>,
+    certificate: Option<String>,
+    key: Option<String>,
+}
+
+impl Address {
+    /// As with `psql`, only `verify-ca` and `verify-full`, or an `sslrootcert`, check the server. Here each checks its name too.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let (base, parameters) = split(text.trim()).ok_or(INVALID)?;
+        let (mut tls, mut kept) = (TlsParameters::default(), Vec::new());
+        for (name, value) in parameters.iter().filter(|(_, value)| !value.is_empty()) {
+            if let Some((for_driver, value)) = tls.take_or_translate(name, value)? {
+                let pair = format!("{for_driver}={}", utf8_percent_encode(value, NON_ALPHANUMERIC));
+                let alone = format!("postgres://?{pair}").parse::<Config>();
+                alone.map_err(|_| {
+                    format!("`{name}` in its `postgres` URL has a value that is not valid")
+                })?;
+                kept.push(pair);
+            }
+        }
+        let url =
+            if kept.is_empty() { base.to_owned() } else { format!("{base}?{}", kept.join("&")) };
+        let mut config: Config = url.parse().map_err(|_| INVALID)?;
+        if config.get_application_name().is_none() {
+            config.application_name("larder");
+        }
+        Ok(Self { config, tls: tls.into_config()? })
+    }
+}
+
+impl TlsParameters {
+    /// Returns the parameter as the driver knows it, if it is for the driver.
+    fn take_or_translate<'a>(
+        &mut self,
+        name: &'a str,
+        value: &'a str,
+    ) -> Result<Option<(&'a str, &'a str)>, String> {
+        match (name, value) {
+            ("sslmode", "verify-ca" | "verify-full") | ("sslrootcert", "system") => {
+                self.verifies = true;
+                return Ok(Some(("sslmode", "require")));
+            }
+            ("sslrootcert", file) => self.roots = Some(file.to_owned()),
+            ("sslcert", file) => self.certificate = Some(file.to_owned()),
+            ("sslkey", file) => self.key = Some(file.to_owned()),
+            ("gssencmode", "disable" | "prefer")
+            | ("ssl_min_protocol_version", "TLSv1" | "TLSv1.1" | "TLSv1.2")
+            | ("ssl_max_protocol_version", "TLSv1.3")
+            | ("requiressl" | "gssdelegation", "0")
+            | ("sslcertmode", "allow") => {}
+            _ if IGNORED.contains(&name) => {}
+            _ => return translate(name, value).map(Some),
+        }
+        Ok(None)
+    }
+
+    fn into_config(self) -> Result<ClientConfig, String> {
+        let trust = match &self.roots {
+            Some(file) => Trust::File(Path::new(file)),
+            None if self.verifies => Trust::System,
+            None => Trust::Anyone,
+        };
+        let mut config = tls::config(trust)?;
+        match (&self.certificate, &self.key) {
+            (None, None) => {}
+            (Some(certificate), Some(key)) => tls::identify(
+                &mut config,
+                Path::new(certificate),
+                Path::new(key),
+            )
+            .map_err(|why| {
+                format!("`sslcert` and `sslkey` in its `postgres` URL cannot be used: {why}")
+            })?,
+            _ => {
+                return Err(
+                    "its `postgres` URL needs both `sslcert` and `sslkey`, or neither".to_owned()
+                );
+            }
+        }
+        Ok(config)
+    }
+}
+
+fn translate<'a>(name: &'a str, value: &'a str) -> Result<(&'a str, &'a str), String> {
+    Ok(match (name, value) {
+        ("sslmode", "allow") => (name, "prefer"),
+        ("ssl", "true") | ("requiressl", "1") => ("sslmode", "require"),
+        ("target_session_attrs", "primary") => (name, "read-write"),
+        ("target_session_attrs", "standby") => (name, "read-only"),
+        ("target_session_attrs", "prefer-standby") => (name, "any"),
+        ("keepalives_count", _) => ("keepalives_retries", value),
+        ("sslmode" | "target_session_attrs", _) => (name, value),
+        _ if PASSED_ON.contains(&name) => (name, value),
+        _ if OTHERS.contains(&name) => {
+            return Err(format!(
+                "Larder does not support `{name}` as its `postgres` URL sets it; leave that parameter out"
+            ));
+        }
+        _ => return Err(format!("{INVALID}. It has a parameter that `psql` does not know either")),
+    })
+}
+
+/// A URL with no parameters, and the parameters.
+fn split(text: &str) -> Option<(&str, Vec<(String, String)>)> {
+    if !text.starts_with("postgres://") && !text.starts_with("postgresql://") {
+        return Some(("postgres://", keywords(text)?));
+    }
+    // A question mark in the password begins no query.
+    let login_end = text
+        .split('/')
+        .nth(2)
+        .and_then(|authority| Some(text.find("//")? + authority.find('@')?))
+        .unwrap_or(0);
+    let (base, query) =
+        text.split_at(text[login_end..].find('?').map_or(text.len(), |at| login_end + at));
+    let decode = |text| percent_decode_str(text).decode_utf8().ok().map(Cow::into_owned);
+    let pair = |pair| {
+        str::split_once(pair, '=').and_then(|(name, value)| Some((decode(name)?, decode(value)?)))
+    };
+    let pairs = query.trim_start_matches('?').split('&').filter(|pair| !pair.is_empty());
+    Some((base, pairs.map(pair).collect::<Option<_>>()?))
+}
+
+/// Reads `host=db password='a b'`. A list of hosts becomes one parameter for each.
+fn keywords(mut text: &str) -> Option<Vec<(String, String)>> {
+    let mut pairs = Vec::new();
+    while !text.is_empty() {
+        let (name, rest) = text.split_once('=')?;
+        let (name, rest, mut value) = (name.trim(), rest.trim_start(), String::new());
+        let (is_quoted, mut chars) =
+            (rest.starts_with('\''), rest.strip_prefix('\'').unwrap_or(rest).chars());
+        loop {
+            match chars.next() {
+                Some('\\') => value.extend(chars.next()),
+                Some('\'') if is_quoted => break,
+                None if is_quoted => return None,
+                Some(next) if is_quoted || !next.is_whitespace() => value.push(next),
+                _ => break,
+            }
+        }
+        let values = if name == "host" { Vec::from_iter(value.split(',')) } else { vec![&*value] };
+        pairs.extend(values.into_iter().map(|value| (name.to_owned(), value.to_owned())));
+        text = chars.as_str().trim_start();
+    }
+    Some(pairs)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_psql_takes_works_or_has_its_parameter_named() {
+        for text in [
+            "postgresql://app:a?b@db/shop?sslmode=allow&target_session_attrs=primary&gssencmode=disable&keepalives_count=3",
+            "postgres://app:a%3Fb@db/shop?client_encoding=utf8&sslmode=&options=-c%20a%3Db",
+            r"host=db,other user = app password='a\?b' dbname=shop sslmode=allow",
+        ] {
+            let config = Address::parse(text).unwrap().config;
+            assert_eq!(
+                (config.get_password(), config.get_dbname()),
+                (Some(&b"a?b"[..]), Some("shop")),
+                "{text}"
+            );
+        }
+        for (parameter, named) in [
+            ("sslpassword=secret", "`sslpassword`"),
+            ("gssencmode=require", "`gssencmode`"),
+            ("sslmode=secret", "`sslmode`"),
+            ("sslcert=a.pem", "`sslkey`"),
+            ("secret=1", "does not know"),
+        ] {
+            let refusal = Address::parse(&format!("postgres://db/shop?{parameter}")).err().unwrap();
+            assert!(refusal.contains(named) && !refusal.contains("secret"), "{refusal}");
+        }
+    }
+}
