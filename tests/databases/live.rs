@@ -50,7 +50,8 @@ async fn inheriting_tables_and_partitions_are_followed(kind: Kind) {
             &["one@x", "20@x"],
         ),
         ("UPDATE parts SET id = 30 WHERE id = 1", &["20@x", "one@x"]),
-        ("ALTER TABLE parts DETACH PARTITION high", &[]),
+        ("INSERT INTO parts VALUES (2, '2@x')", &["2@x", "20@x", "one@x"]),
+        ("ALTER TABLE parts DETACH PARTITION low", &["20@x", "one@x"]),
     ] {
         database.run(change).await;
         until_emails(&world, emails).await;

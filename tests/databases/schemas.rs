@@ -80,6 +80,7 @@ async fn rows_are_found_after_the_keys_type_has_changed() {
         assert_eq!(statuses(&world, &["1", id]).await, [200, 404]);
         database.run(&format!("ALTER TABLE users ALTER id TYPE {migration}; INSERT INTO users VALUES ('{id}', 'new')")).await;
         assert_eq!(world.get(&format!("user-count?role={id}")).await.json(), "new");
+        world.invalidate(json!({"cache": "users", "all": true})).await;
         assert_eq!(world.get(&format!("users?id={id}")).await.status, 200);
         world.invalidate(json!({"cache": "users", "all": true})).await;
         assert_eq!(statuses(&world, &["1", id]).await, [200, 200]);

@@ -60,9 +60,16 @@ impl FeedFollower {
         let excess =
             checkpoint.retained_bytes.map(ByteSize).filter(|&retained| retained > MAX_RETAINED);
         let name = &self.rules.spec.name;
-        checkpoint.error.clone().filter(|_| self.rules.settings.follow).or_else(|| {
-Some(format!("its replication slot holds back {} of the database's WAL; follow it, or run `larder origin remove {name}`", excess?))
-})
+        let warn_of = |excess| {
+            format!(
+                "its replication slot holds back {excess} of the database's WAL; follow it, or run `larder origin remove {name}`"
+            )
+        };
+        checkpoint
+            .error
+            .clone()
+            .filter(|_| self.rules.settings.follow)
+            .or_else(|| excess.map(warn_of))
     }
 
     /// How much of its log the origin holds back for the feed, if it does so.

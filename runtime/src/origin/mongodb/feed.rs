@@ -24,10 +24,12 @@ type Events = ChangeStream<ChangeStreamEvent<Document>>;
 #[async_trait]
 impl ChangeFeed for MongoOrigin {
     async fn check(&self) -> Outcome<()> {
+        let why = "a secondary may still have a document after its change is followed; \
+                   take `readPreference` out of the URL";
         match self.database().await?.selection_criteria() {
-None | Some(SelectionCriteria::ReadPreference(ReadPreference::Primary)) => Ok(()),
-Some(_) => Err(Fault::Misconfigured.because("a secondary may still have a document after its change is followed; take `readPreference` out of the URL")),
-}
+            None | Some(SelectionCriteria::ReadPreference(ReadPreference::Primary)) => Ok(()),
+            Some(_) => Err(Fault::Misconfigured.because(why)),
+        }
     }
 
     fn follow(&self, cursor: Option<String>, _: Audience) -> BoxStream<'_, Outcome<Changes>> {

@@ -103,7 +103,11 @@ impl Origin for Table {
 
     async fn check(&self) -> Outcome<()> {
         let table = &self.catalog.look_up().await?.table;
-        self.catalog.pool.query(&format!("SELECT t.* FROM {table} t LIMIT 0"), &[]).await.map(drop)
+        self.catalog
+            .pool
+            .query(&format!("SELECT (t.*)::text FROM {table} t LIMIT 0"), &[])
+            .await
+            .map(drop)
     }
 
     async fn read(&self, key: &Key) -> Outcome<Option<Bytes>> {

@@ -92,10 +92,22 @@ impl Outline {
 
     /// Fails if publishing it would break the application's writes, or would not tell the cache's key.
     pub fn check_publishable(&self, relation: &Relation) -> Outcome<()> {
+        Self::check_identities(self.holders(), relation)
+    }
+
+    /// The same, of what is published. The rest is followed by its statistics.
+    pub fn check_published(&self, relation: &Relation) -> Outcome<()> {
+        Self::check_identities(self.holders().filter(|member| member.is_published), relation)
+    }
+
+    fn check_identities<'a>(
+        mut members: impl Iterator<Item = &'a Member>,
+        relation: &Relation,
+    ) -> Outcome<()> {
         let lacks_key = |member: &&Member| {
             relation.key.iter().any(|column| !member.identity.contains(&column.name))
         };
-        let Some(Member { name, identity, .. }) = self.holders().find(lacks_key) else {
+        let Some(Member { name, identity, .. }) = members.find(lacks_key) else {
             return Ok(());
         };
         let lack = if identity.is_empty() {
@@ -121,10 +133,12 @@ impl Outline {
 
     /// Fails if the server keeps no statistics of changes, and the feed would need them.
     pub fn check_counted(&self, kind: FeedKind) -> Outcome<()> {
-        match self.uncovered(kind).next().filter(|_| !self.counts_changes) {
-Some(Member { name, .. }) => Err(Fault::Misconfigured.because(format!("{name} has no feed, and with `track_counts` off its changes cannot be seen; run `larder origin prepare`"))),
-None => Ok(()),
-}
+        let Some(Member { name, .. }) = self.uncovered(kind).find(|_| !self.counts_changes) else {
+            return Ok(());
+        };
+        Err(Fault::Misconfigured.because(format!(
+            "{name} has no feed, and with `track_counts` off its changes cannot be seen; run `larder origin prepare`"
+        )))
     }
 
     pub fn is_materialized_view(&self) -> bool {

@@ -100,6 +100,15 @@ impl Drop for Following {
         // Another node may be next.
         if self.audience == Audience::AllNodes {
             *self.stage = Stage::Closed;
+        } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            let stage = OwnedMutexGuard::mutex(&self.stage).clone();
+            runtime.spawn(async move {
+                sleep(PATIENCE).await;
+                // The reload has ended the following, and an unread slot holds back WAL.
+                if let Ok(mut stage) = stage.try_lock() {
+                    *stage = Stage::Closed;
+                }
+            });
         }
     }
 }
@@ -359,7 +368,7 @@ async fn check_publication(
             )));
         }
     }
-    outline.check_publishable(relation)?;
+    outline.check_published(relation)?;
     if outline.is_publication_whole != Some(true) {
         return Err(Fault::Misconfigured.because(format!(
             "{} is not published; run `larder origin prepare {cache}`",
