@@ -55,6 +55,7 @@ impl<K: Key> Cache<K> {
                 headers: Vec::new(),
                 counts_hits: false,
                 load_group: None,
+                spelling: None,
             },
             usual: Profile::new(),
             profiles: Vec::new(),
@@ -343,6 +344,15 @@ impl<K: Key> Cache<K> {
     /// Shares the limit of the operator's `[load_groups.NAME]` with the other caches that name it.
     pub fn load_group(mut self, name: &str) -> Self {
         self.declaration.load_group = Some(name.to_owned());
+        self
+    }
+
+    /// How an application writes this cache's keys on the Redis port, such as `"user:{id}:posts"`.
+    ///
+    /// The template names each part once, with text between any two. `{{` and `}}` are braces. Where that text comes
+    /// again in a key, the last part takes the surplus, or else the one that is written `{*part}`.
+    pub fn spelled(mut self, template: &str) -> Self {
+        self.declaration.spelling = Some(template.to_owned());
         self
     }
 

@@ -176,4 +176,6 @@ pub struct Declaration {
     pub counts_hits: bool,
     /// The operator's group of caches that share a limit on loads.
     pub load_group: Option<String>,
+    /// How its keys are written on the Redis port.
+    pub spelling: Option<String>,
 }

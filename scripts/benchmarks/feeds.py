@@ -33,7 +33,7 @@ def following(server: Postgres, feed: str) -> Iterator[Larder]:
 
 
 def updates_per_second(server: Postgres, table: str) -> float:
-    script = f"\\set id random(1, {ROWS})\nUPDATE {table} SET name = md5(name) WHERE id = :id"
+    script = f"\\set id random(1, {ROWS})\nUPDATE {table} SET name = md5(name) WHERE id = :id;\n"
     command = ["pgbench", "-n", "-Mprepared", f"-c{CLIENTS}", f"-T{SECONDS}", "-f-", server.url()]
     report = subprocess.run(command, input=script, check=True, capture_output=True, text=True).stdout
     return float(re.findall(r"tps = ([\d.]+)", report)[0])

@@ -108,6 +108,13 @@ async fn remove_takes_away_all_that_prepare_made(kind: Kind) {
         origin_command(&world.site, "remove users").await.unwrap();
         assert_eq!(count().await, 0);
     }
+
+    database.run("ALTER TABLE people RENAME user_id TO id").await;
+    prepare(&world.site, "users").await;
+    database.run("DROP TABLE people").await;
+    origin_command(&world.site, "remove users").await.unwrap();
+    assert_eq!(count().await, 0);
+    assert_contains(&origin_command(&world.site, "remove users").await.unwrap_err(), "no table");
 }
 
 #[tokio::test]

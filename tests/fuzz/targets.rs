@@ -84,8 +84,7 @@ pub fn frames(data: &[u8]) {
     let whole = read(usize::MAX);
     assert_eq!(read(usize::from(step) + 1), whole);
     if let Ok(Some((_, arguments))) = whole
-        && let [pattern, text] =
-            &Vec::from_iter(arguments.into_iter().map(String::from_utf8_lossy))[..]
+        && let [pattern, text] = &arguments[..]
     {
         let glob = Glob::new(pattern);
         assert!(!glob.matches(text) || glob.may_begin_with(text));

@@ -40,6 +40,14 @@ impl Resp {
         self.reply().await
     }
 
+    /// What `EXEC` answers, once each command is queued.
+    pub async fn transact(&mut self, commands: &[&str]) -> Value {
+        self.send(&[&["MULTI"], commands, &["EXEC"]].concat()).await;
+        let replies = self.replies(commands.len() + 1).await;
+        assert!(replies[1..].iter().all(|reply| reply == "QUEUED"), "{replies:?}");
+        self.reply().await
+    }
+
     pub async fn assert_refused(&mut self, command: &str, why: &str) {
         let reply = self.ask(command).await;
         assert_contains(
@@ -61,7 +69,7 @@ impl Resp {
             ("+", text) => text.into(),
             ("-", text) => json!({"error": text}),
             (":", number) => number.parse().unwrap(),
-            ("_", "") | ("$", "-1") => Value::Null,
+            ("_", "") | ("$" | "*", "-1") => Value::Null,
             ("$", size) => {
                 let mut bytes = vec![0; size.parse::<usize>().unwrap() + 2];
                 self.0.read_exact(&mut bytes).await.unwrap();

@@ -76,14 +76,16 @@ impl<K: Key> ExtendedHooks for Cache<K> {
             headers: self.declaration.headers.clone(),
             settings: self.declaration.settings.iter().filter_map(setting).chain(group).collect(),
             profiles: self.profiles.iter().enumerate().map(profile).collect(),
+            spelling: self.declaration.spelling.clone(),
         }
     }
 
     fn needs_extension(&self) -> bool {
-        let wit::Cache { abilities, settings, profiles, .. } = self.extras();
+        let wit::Cache { abilities, settings, profiles, spelling, .. } = self.extras();
         !(abilities.is_empty()
             && settings.is_empty()
             && profiles.is_empty()
+            && spelling.is_none()
             && self.usual.deciders.is_empty())
     }
 

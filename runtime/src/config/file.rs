@@ -22,6 +22,7 @@ use super::{CacheConfig, CachesConfig, Config, NodeConfig, Sources};
 pub struct File {
     listen: Option<Typed<SocketAddr>>,
     resp_listen: Option<Typed<OrOff<SocketAddr>>>,
+    resp_default_cache: Option<Typed<Name>>,
     policies: Option<Typed<PathBuf>>,
     data_dir: Option<Typed<PathBuf>>,
     service: Option<Typed<Name>>,
@@ -71,6 +72,7 @@ impl File {
             caches: CachesConfig {
                 enabled: get(self.enabled).unwrap_or(true),
                 demo: flags.demo,
+                resp_default_cache: get(self.resp_default_cache).map(|name| name.0),
                 load_groups: self
                     .load_groups
                     .into_iter()

@@ -55,7 +55,7 @@ impl From<LimitsTable> for Limits {
             max_unflushed_size: get(table.max_unflushed_size).map(|Size(bytes)| bytes),
             max_connections: count(table.max_connections, default.max_connections),
             request_timeout: period(table.request_timeout, default.request_timeout),
-            idle_timeout: period(table.idle_timeout, default.idle_timeout),
+            idle_timeout: get(table.idle_timeout).map(|period| period.0),
             max_waiters: count(table.max_waiters, default.max_waiters),
             max_queued_loads: count(table.max_queued_loads, default.max_queued_loads),
         }

@@ -93,6 +93,8 @@ pub struct CachesConfig {
     /// Whether caches with no origin get a sample one.
     pub demo: bool,
     pub trial: Option<Trial>,
+    /// Takes every key on the Redis port that names no other cache.
+    pub resp_default_cache: Option<String>,
     /// Each group's `max_concurrent_loads`.
     pub load_groups: BTreeMap<String, usize>,
     pub defaults: Overrides,

@@ -18,6 +18,11 @@ pub struct Catalog {
     caches: HashMap<String, Arc<Cache>>,
     by_table: HashMap<Arc<str>, Arc<Cache>>,
 
+    /// Those that have a spelling on the Redis port.
+    pub spelled: Vec<Arc<Cache>>,
+    /// As `resp_default_cache` names it. It may not be loaded.
+    pub default_name: Option<String>,
+    pub default: Option<Arc<Cache>>,
     pub policies: Vec<Arc<Policy>>,
     pub problems: Vec<Problem>,
     pub security: Arc<Security>,
@@ -57,6 +62,13 @@ impl Catalog {
             .filter_map(|cache| Some((cache.tiers.table.as_ref()?.name.clone(), cache.clone())))
             .collect();
         Self {
+            spelled: caches
+                .values()
+                .filter(|cache| cache.spec.spelling.is_some())
+                .cloned()
+                .collect(),
+            default_name: None,
+            default: None,
             caches,
             by_table,
             policies,
@@ -65,6 +77,11 @@ impl Catalog {
             certificate,
             revision,
         }
+    }
+
+    pub fn with_default(self, name: Option<String>) -> Self {
+        let default = name.as_ref().and_then(|name| self.find(name)).cloned();
+        Self { default_name: name, default, ..self }
     }
 
     /// The caches whose entries do not carry over to `next`.
@@ -79,7 +96,12 @@ impl Catalog {
 
     #[inline]
     pub fn get(&self, name: &str) -> Result<&Arc<Cache>, Error> {
-        self.caches.get(name).ok_or_else(|| self.unknown(name))
+        self.find(name).ok_or_else(|| self.unknown(name))
+    }
+
+    #[inline]
+    pub fn find(&self, name: &str) -> Option<&Arc<Cache>> {
+        self.caches.get(name)
     }
 
     #[cold]

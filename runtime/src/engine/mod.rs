@@ -42,8 +42,8 @@ pub use self::supervisor::Supervisor;
 pub use self::sync::Feed;
 use self::sync::{Edits, Follower, follow_system_time, keep_sweeping};
 pub use self::tiers::{CURSOR_BITS, WORK_PER_ROW, list_keys};
-pub use self::transaction::owned;
-use self::transaction::{ChangeRouter, Transactions};
+use self::transaction::{ChangeRouter, Reviser, Transactions};
+pub use self::transaction::{Sight, Slot, Subject, owned};
 use self::workers::WriteBehind;
 pub use self::workers::{Resolution, SetAside};
 pub use self::write::{Overlap, OwnWrite, WriteOptions};
@@ -62,6 +62,7 @@ const TIME_TO_DRAIN: Duration = Duration::from_secs(20);
 /// One node: its caches, and the parts that span them. Its tasks end when it is dropped.
 pub struct Engine {
     pub changes: ChangeRouter,
+    pub reviser: Reviser,
     pub transactions: Arc<Transactions>,
     node: Arc<Node>,
     catalog: Arc<ArcSwap<Catalog>>,
@@ -125,8 +126,9 @@ impl Engine {
             committer: committer.clone(),
             transactions: transactions.clone(),
         };
+        let reviser = Reviser::new(committer.clone());
         let reloader = blocking(move || reloader.start(&first)).await?;
-        Ok(Self { changes, transactions, node, catalog, reloader, _running: running })
+        Ok(Self { changes, reviser, transactions, node, catalog, reloader, _running: running })
     }
 
     /// Checks the config and the modules as a start would, and serves nothing.

@@ -1,5 +1,6 @@
 //! One cache's entries in memory.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -141,6 +142,35 @@ impl MemoryCache {
             self.state.note_change(&mut books, key);
         }
         self.put(key, entry, as_of)
+    }
+
+    /// Makes every write, with no other change between them, unless a test fails.
+    pub fn write_together(
+        tests: &[(&Self, &Key, &Test)],
+        writes: Vec<(&Self, &Key, Option<Entry>)>,
+    ) -> Option<Vec<Stored>> {
+        let caches = tests.iter().map(|test| test.0).chain(writes.iter().map(|write| write.0));
+        // In the order of their ids, so that two callers do not deadlock.
+        let states = BTreeMap::from_iter(caches.map(|cache| (cache.state.id, &cache.state)));
+        let mut locked = BTreeMap::from_iter(
+            states.into_iter().map(|(id, state)| (id, (state.books.lock(), state.settled_stamp()))),
+        );
+        tests.iter().try_for_each(|(cache, key, test)| cache.check(key, test)).ok()?;
+        let write = |(cache, key, entry): (&Self, &Key, Option<Entry>)| {
+            let (books, as_of) = locked.get_mut(&cache.state.id)?;
+            cache.state.note_change(books, key);
+            Some(cache.put(key, entry, *as_of))
+        };
+        writes.into_iter().map(write).collect()
+    }
+
+    /// Invalidates an entry, and returns whether it passed the test.
+    pub fn take(&self, key: &Key, test: &Test) -> bool {
+        self.change(key, |_| {
+            let has_passed = self.check(key, test).is_ok();
+            self.forget(key);
+            has_passed
+        })
     }
 
     /// The caller holds `CacheState::books`.

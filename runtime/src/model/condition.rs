@@ -28,7 +28,7 @@ impl Test {
         matches!(self.condition, Condition::Is(_))
     }
 
-    /// `cached` is the entry, if it has a value. `write.lua` judges alike.
+    /// `cached` is the entry, if it has a value. `writing.lua` judges alike.
     pub fn is_met_by(&self, cached: Option<&Life>) -> bool {
         let live = cached.filter(|life| {
             self.now < life.deadline()

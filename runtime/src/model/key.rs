@@ -3,7 +3,9 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{
+    AsciiSet, CONTROLS, percent_decode_str, percent_encode, utf8_percent_encode,
+};
 use smallvec::SmallVec;
 use smol_str::{SmolStr, SmolStrBuilder};
 
@@ -72,6 +74,15 @@ impl Key {
         let is_word =
             text.bytes().fold(true, |is_word, byte| is_word & IS_UNRESERVED[usize::from(byte)]);
         is_word.then(|| Self::from_encoded(text))
+    }
+
+    /// The key of one part that need not be UTF-8. Anywhere but in [`to_bytes`](Self::to_bytes), such a part is read lossily.
+    pub fn of_bytes(bytes: &[u8]) -> Self {
+        Self(percent_encode(bytes, RESERVED).collect())
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        percent_decode_str(&self.0).collect()
     }
 
     /// A key from the text that [`as_str`](Self::as_str) gave.

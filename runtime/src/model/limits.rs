@@ -29,7 +29,8 @@ pub struct Limits {
     pub max_connections: usize,
     /// For a request to arrive, and for a client to take any of its reply.
     pub request_timeout: Duration,
-    pub idle_timeout: Duration,
+    /// Unless it is set, each port has its own.
+    pub idle_timeout: Option<Duration>,
     /// For each cache.
     pub max_waiters: usize,
     /// For each cache.
@@ -54,7 +55,7 @@ impl Default for Limits {
             max_unflushed_size: None,
             max_connections: 10_000,
             request_timeout: Duration::from_secs(30),
-            idle_timeout: Duration::from_secs(600),
+            idle_timeout: None,
             max_waiters: 10_000,
             max_queued_loads: 4096,
         }

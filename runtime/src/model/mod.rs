@@ -23,6 +23,7 @@ mod settings;
 mod snapshot;
 mod spec;
 mod spelling;
+mod template;
 pub mod text;
 mod trace;
 mod transaction;
@@ -53,6 +54,7 @@ pub use settings::{Eviction, Lifetime, LoadGroup, Overrides, Settings, WriteMode
 pub use snapshot::{Restore, Retention, SnapshotSpec, StoreSpec};
 pub use spec::{CacheSpec, Hooks, PartSpec};
 pub use spelling::{Spelling, name_in_order};
+pub use template::Template;
 pub use trace::{TRACE_VERSION, TraceLine, TraceOp};
 pub use transaction::{Standing, no_such_transaction};
 pub use url::UrlTemplate;

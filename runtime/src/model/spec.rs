@@ -3,7 +3,7 @@
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
-use super::{CACHING_HEADERS, MissPolicy, Overrides, PartKind, Plan, Role, ValueKind};
+use super::{CACHING_HEADERS, MissPolicy, Overrides, PartKind, Plan, Role, Template, ValueKind};
 
 #[derive(Clone, Debug)]
 pub struct CacheSpec {
@@ -24,6 +24,8 @@ pub struct CacheSpec {
     pub key_hook_version: String,
     /// Those that its store hook asks for, in lower case.
     pub headers: Vec<String>,
+    /// How its keys are written on the Redis port, if not after its name.
+    pub spelling: Option<Template>,
     /// This cache as each of its profiles has it.
     pub profiles: Vec<(String, Arc<CacheSpec>)>,
     /// Its position among those, if it is one.
@@ -93,6 +95,7 @@ impl CacheSpec {
             indexes: Vec::new(),
             key_hook_version: String::new(),
             headers: Vec::new(),
+            spelling: None,
             profiles: Vec::new(),
             profile: None,
         }

@@ -9,7 +9,7 @@ use super::bindings::{extended, wit};
 use crate::model::text::{NAME_RULE, excerpt, is_name};
 use crate::model::{
     CacheSpec, Hooks, LONGEST, Lifetime, MissPolicy, Overrides, PartKind, PartSpec, Plan, Role,
-    SingleFlight, ValueKind,
+    SingleFlight, Template, ValueKind,
 };
 
 const MAX_CACHES: usize = 1024;
@@ -81,6 +81,7 @@ fn spec(index: u32, cache: wit::Cache, version: &str) -> Result<CacheSpec, Strin
             .key_version
             .map_or_else(|| version.to_owned(), |own| own.to_string()),
         headers: Vec::new(),
+        spelling: None,
         profiles: Vec::new(),
         profile: None,
     })
@@ -88,7 +89,9 @@ fn spec(index: u32, cache: wit::Cache, version: &str) -> Result<CacheSpec, Strin
 
 fn extend(mut spec: CacheSpec, extras: extended::Cache) -> Result<CacheSpec, String> {
     use extended::{Abilities, Setting};
-    let extended::Cache { abilities, mut headers, settings, profiles } = extras;
+    let extended::Cache { abilities, mut headers, settings, profiles, spelling } = extras;
+    let template = spelling.map(|written| Template::parse(&written, &spec.parts)).transpose();
+    spec.spelling = template.map_err(|why| format!("its spelling cannot be used: {why}"))?;
     spec.hooks = Hooks {
         sees_previous: abilities.contains(Abilities::SEES_PREVIOUS),
         counts_hits: abilities.contains(Abilities::COUNTS_HITS),

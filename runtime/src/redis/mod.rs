@@ -41,7 +41,10 @@ use self::raw::RawKeys;
 pub use self::record::Record;
 use self::registry::Registry;
 use self::shards::Shards;
-pub use self::table::{ClaimTerms, Claimed, Debt, Job, Offer, Proviso, Specimen, Table, Written};
+pub use self::table::{
+    ClaimTerms, Claimed, Debt, Job, Member, Offer, Proviso, Specimen, Table, Written,
+    write_together,
+};
 use self::tracking::Tracking;
 pub use self::transactions::TransactionUse;
 use self::transactions::Transactions;

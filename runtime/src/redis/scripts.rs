@@ -31,7 +31,8 @@ macro_rules! scripts {
 
 scripts! {
     Long;
-    WRITE = "many_shards", "entries", "listeners", "outbox", "write";
+    WRITE = "many_shards", "entries", "listeners", "outbox", "writing", "write";
+    WRITE_TOGETHER = "many_shards", "entries", "listeners", "writing", "write_together";
     INVALIDATE = "many_shards", "entries", "listeners", "invalidate";
     GET_LATEST = "one_shard", "entries", "get";
     KEYS = "one_shard", "entries", "keys";

@@ -79,7 +79,7 @@ async fn lifetimes_are_set_read_and_changed(backend: Backend) {
     world.clock.advance(seconds(150));
     assert_eq!(redis.ask("MGET kv:a kv:d").await, json!(["1", null]));
     assert_eq!(world.get("kv?key=a").await.header("age"), Some("155"));
-    assert_eq!(redis.ask(&format!("EXPIRE kv:a {}", i64::MAX)).await, 1);
+    redis.assert_refused(&format!("EXPIRE kv:a {}", i64::MAX), "invalid expire time").await;
     redis.assert_refused("SET kv:a 1 EX 0", "invalid expire time").await;
     redis.assert_refused("SET kv:a 1 EX 1 PX 1", "syntax error").await;
     assert!(world.origin.loads().is_empty());
@@ -266,17 +266,6 @@ async fn what_clients_send_on_connecting_is_answered_and_the_rest_is_explained()
     ] {
         redis.assert_refused(command, why).await;
     }
-    redis.assert_refused("MULTI", "not supported").await;
-    assert_eq!(redis.ask("PING").await, "PONG");
-    redis.send(&["MULTI", "SET kv:a 1"]).await;
-    redis.replies(2).await;
-    redis.send(&["SET kv:a 2", "SET kv:a 3", "EXEC", "GET kv:a", "QUIT", "PING"]).await;
-    let replies = redis.replies(5).await;
-    replies[..3]
-        .iter()
-        .for_each(|reply| assert_contains(&reply.to_string(), "MULTI is not supported"));
-    assert_eq!(
-        (&replies[3..], redis.line().await),
-        (&[Value::Null, json!("OK")][..], String::new())
-    );
+    redis.send(&["QUIT", "PING"]).await;
+    assert_eq!((redis.reply().await, redis.line().await), (json!("OK"), String::new()));
 }

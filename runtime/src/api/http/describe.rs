@@ -65,6 +65,7 @@ pub fn describe_shape(cache: &Cache) -> Value {
             MissPolicy::LoadInBackground => "load-in-background",
         },
         "depends_on": spec.depends_on,
+        "spelling": spec.spelling.as_ref().map(ToString::to_string),
         "indexes": spec.indexes,
         "profiles": Value::from_iter(spec.profiles.iter().map(|(name, _)| name.as_str())),
         "settings": describe_settings(&cache.settings),

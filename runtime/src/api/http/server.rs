@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use hyper::server::conn::http1;
@@ -24,6 +25,8 @@ pub async fn serve(engine: Arc<Engine>, port: Port, stop: impl Future<Output = (
 }
 
 impl Protocol for Service {
+    const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
+
     async fn converse(self: Arc<Self>, link: Link, activity: Arc<Activity>) {
         if let Err(error) = Connection::new(&self, link, &activity).run().await {
             tracing::debug!("a connection ended badly: {error}");

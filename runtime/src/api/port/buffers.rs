@@ -37,6 +37,11 @@ impl Input {
         self.consumed += length;
     }
 
+    /// Puts bytes before those that have not been dealt with.
+    pub fn put_back(&mut self, bytes: Vec<u8>) {
+        self.bytes.splice(..std::mem::take(&mut self.consumed), bytes);
+    }
+
     /// The buffer, with room to read into at its end.
     pub(super) fn with_room(&mut self) -> &mut Vec<u8> {
         if self.bytes.capacity() < BUFFER_SIZE {

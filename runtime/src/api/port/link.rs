@@ -4,6 +4,7 @@ use std::io::{IoSlice, Result};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
@@ -18,6 +19,10 @@ use super::{Activity, Phase};
 #[cfg(target_os = "linux")]
 const MAX_UNSENT: u32 = 64 << 10;
 
+/// Finds the clients that have gone without a word.
+const KEEP_ALIVE: socket2::TcpKeepalive =
+    socket2::TcpKeepalive::new().with_time(Duration::from_secs(300));
+
 pub type Link = Either<Watched, Box<TlsStream<Watched>>>;
 
 /// None if the handshake fails, or the service stops first.
@@ -27,6 +32,7 @@ pub async fn open(
     tls: Option<TlsAcceptor>,
 ) -> Option<Link> {
     _ = stream.set_nodelay(true);
+    _ = socket2::SockRef::from(&stream).set_tcp_keepalive(&KEEP_ALIVE);
     #[cfg(target_os = "linux")]
     let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT);
     let socket = Watched { stream, activity: activity.clone() };

@@ -32,6 +32,9 @@ const MAX_BEING_REFUSED: usize = 1024;
 const PAUSE_AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(100);
 
 pub trait Protocol: Send + Sync + 'static {
+    /// Unless the operator sets one.
+    const IDLE_TIMEOUT: Duration;
+
     fn converse(
         self: Arc<Self>,
         link: Link,
@@ -67,7 +70,10 @@ impl Port {
         let (Self { listener, engine }, limits) = (&self, self.engine.limits());
         let places = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
         let (served, refused) = (places(limits.max_connections), places(MAX_BEING_REFUSED));
-        let mut reaper = ConnectionReaper::new(limits);
+        let mut reaper = ConnectionReaper::new(
+            limits.request_timeout,
+            limits.idle_timeout.unwrap_or(P::IDLE_TIMEOUT),
+        );
         let (mut rounds, mut stop) = (interval(reaper.round_interval()), pin!(stop));
         loop {
             let stream = tokio::select! {

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::activity::{Activity, Glimpse, Phase};
-use crate::model::Limits;
 
 const LONGEST_BETWEEN_ROUNDS: Duration = Duration::from_secs(1);
 
@@ -27,7 +26,7 @@ struct Connection {
 }
 
 impl ConnectionReaper {
-    pub fn new(&Limits { request_timeout, idle_timeout, .. }: &Limits) -> Self {
+    pub fn new(request_timeout: Duration, idle_timeout: Duration) -> Self {
         Self { request_timeout, idle_timeout, connections: Vec::new() }
     }
 

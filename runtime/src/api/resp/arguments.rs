@@ -1,12 +1,13 @@
 //! A command's arguments, taken one by one.
 
 use std::ops::Range;
-use std::str::FromStr;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::frame;
+use super::keyspace::{self, Form};
 use super::refusal::Refusal;
 use super::reply::Output;
 use crate::engine::{Cache, Catalog, Engine};
@@ -16,7 +17,7 @@ use crate::model::{Grant, Key, Rights, Spelling, Timestamp};
 /// A command that is about to begin, once the client is known to be allowed in.
 pub struct Call<'a> {
     pub engine: &'a Arc<Engine>,
-    pub catalog: &'a Catalog,
+    pub catalog: &'a Arc<Catalog>,
     pub now: Timestamp,
     pub grant: &'a Grant,
     /// What the command needs on each cache that it names.
@@ -33,8 +34,26 @@ impl<'a> Call<'a> {
         Ok(self.catalog.get(name)?)
     }
 
-    /// The cache that the next argument names, and the rest of that argument.
+    /// The cache that the next argument is a key of.
     #[inline]
+    pub fn located(&mut self) -> Result<(&'a Arc<Cache>, Form<'a>), Refusal> {
+        let key = self.arguments.bytes()?;
+        let Some((cache, form)) = keyspace::locate(self.catalog, key) else {
+            return Err(self.stray(key));
+        };
+        self.grant.check(self.rights, &cache.spec.name)?;
+        Ok((cache, form))
+    }
+
+    #[cold]
+    fn stray(&self, key: &[u8]) -> Refusal {
+        let unknown = self.cache(&keyspace::meant_cache(self.catalog, key)).err();
+        unknown.unwrap_or_else(|| {
+            Refusal::new("only a key of the `resp_default_cache` can be binary; send this as UTF-8")
+        })
+    }
+
+    /// The cache that the next argument names, and the rest of that argument, which names a partition.
     pub fn spelling(&mut self) -> Result<(&'a Arc<Cache>, Spelling<'a>), Refusal> {
         let (name, spelling) = Spelling::split(self.arguments.text()?);
         Ok((self.cache(name)?, spelling))
@@ -46,16 +65,18 @@ impl<'a> Call<'a> {
 
     #[inline]
     pub fn borrowed_key(&mut self) -> Result<(&'a Arc<Cache>, Key), Refusal> {
-        let (cache, spelling) = self.spelling()?;
-        Ok((cache, cache.spelled_key(spelling)?))
+        let (cache, form) = self.located()?;
+        Ok((cache, form.key(cache)?))
     }
 
     /// Has the next command's entry fetched while this one runs. Most pipelines keep to one cache, and most
     /// keys are stored as they are spelled. A wrong guess costs little.
     #[inline]
-    pub fn look_ahead(&self, cache: &Cache) {
+    pub fn look_ahead(&self, cache: &Arc<Cache>) {
+        let prefix =
+            if keyspace::is_default(self.catalog, cache) { 0 } else { cache.spec.name.len() + 1 };
         let next = frame::first_argument(self.arguments.after);
-        if let Some(key) = next.and_then(|next| next.get(cache.spec.name.len() + 1..)) {
+        if let Some(key) = next.and_then(|next| next.get(prefix..)) {
             cache.tiers.memory.prefetch(key);
         }
     }
@@ -67,6 +88,7 @@ impl<'a> Call<'a> {
     }
 }
 
+#[derive(Clone)]
 pub struct Arguments<'a> {
     input: &'a [u8],
     ranges: std::slice::Iter<'a, Range<usize>>,
@@ -80,16 +102,18 @@ impl<'a> Arguments<'a> {
         Self { input, ranges: parser.arguments[1..].iter(), after: &input[parser.end..] }
     }
 
+    /// The whole command, as it was sent.
+    pub fn frame(&self) -> &'a [u8] {
+        &self.input[..self.input.len() - self.after.len()]
+    }
+
     pub fn left(&self) -> usize {
         self.ranges.len()
     }
 
     #[inline]
     pub fn bytes(&mut self) -> Result<&'a [u8], Refusal> {
-        let range = self
-            .ranges
-            .next()
-            .ok_or_else(|| Refusal::new("syntax error: an argument is missing"))?;
+        let range = self.ranges.next().ok_or_else(syntax_error)?;
         Ok(&self.input[range.clone()])
     }
 
@@ -108,9 +132,22 @@ impl<'a> Arguments<'a> {
         Some(excerpt(&String::from_utf8_lossy(self.bytes().ok()?)).to_ascii_uppercase())
     }
 
-    pub fn number<T: FromStr>(&mut self) -> Result<T, Refusal> {
-        self.text()?.parse().map_err(|_| Refusal::new("value is not an integer or out of range"))
+    pub fn number<T: TryFrom<i64>>(&mut self) -> Result<T, Refusal> {
+        integer(self.bytes()?)
     }
+}
+
+/// As Redis reads one: with no plus sign, and no zero or space before it.
+pub fn integer<T: TryFrom<i64>>(bytes: &[u8]) -> Result<T, Refusal> {
+    let number = str::from_utf8(bytes).ok().and_then(|text| text.parse::<i64>().ok());
+    let exact = number.filter(|&number| itoa::Buffer::new().format(number).as_bytes() == bytes);
+    exact
+        .and_then(|number| number.try_into().ok())
+        .ok_or_else(|| Refusal::new("value is not an integer or out of range"))
+}
+
+pub fn syntax_error() -> Refusal {
+    Refusal::new("syntax error")
 }
 
 pub fn unknown_option(option: &str, known: &str) -> Refusal {

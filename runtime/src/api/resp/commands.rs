@@ -1,138 +1,102 @@
-//! Every command, and what is checked before any of them begins.
+//! Every command.
 
-use std::ops::RangeInclusive;
-use std::sync::Arc;
-use std::time::Duration;
-
-use super::arguments::{Arguments, Call, unknown_option};
-use super::handlers::{expiry, invalidate, leases, read, scan, server, write};
+use super::arguments::{Call, unknown_option};
+use super::command::Handler::{Engine, Planned, Session};
+use super::command::{Command, Handler, Turn};
+use super::handlers::set::Request;
+use super::handlers::{counters, expiry, invalidate, leases, read, scan, server, set, write};
 use super::handshake;
-use super::handshake::{Multi, Session};
+use super::operation::Keys::{self, All, AllButFirst, First, Pairs};
+use super::operation::{Action, Effect};
 use super::outcome::{Outcome, done};
 use super::refusal::Refusal;
-use super::reply::{Output, Reply};
-use crate::api::port::Outgoing;
-use crate::engine::{Engine, Present};
-use crate::model::Rights;
+use super::reply::{OK, Reply};
+use super::time::{EX, EXAT, PX, PXAT};
+use super::transaction::Transaction;
+use crate::engine::Sight;
 use crate::model::text::excerpt;
 
 const MANY: usize = usize::MAX;
-const SECOND: Duration = Duration::from_secs(1);
-const MILLISECOND: Duration = Duration::from_millis(1);
 
-pub struct Command {
-    name: &'static str,
-    /// How many arguments follow the name.
-    arity: RangeInclusive<usize>,
-    pub turn: Turn,
-    keys: Keys,
-    handler: Handler,
-}
+/// The commonest come first.
+#[rustfmt::skip]
+static COMMANDS: &[Command] = &[
+    Command::reading("GET", 1..=1, First, Engine(read::get)).queued_as(|_, _| read::plan_get()),
+    Command::writing("SET", 2..=MANY, First, Engine(|call| set::run(call, Request::set)))
+        .queued_as(|mut rest, now| Request::set(&mut rest, now)?.plan()),
+    Command::reading("MGET", 1..=MANY, All, Engine(read::get_many)).queued_as(|_, _| read::plan_get_many()),
+    Command::writing("MSET", 2..=MANY, Pairs, Engine(write::set_many)).queued_as(|rest, _| write::plan_set_many(rest)),
+    Command::writing("SETEX", 3..=3, First, Engine(|call| set::run(call, |rest, now| Request::expiring(rest, now, EX, "setex"))))
+        .queued_as(|mut rest, now| Request::expiring(&mut rest, now, EX, "setex")?.plan()),
+    Command::writing("PSETEX", 3..=3, First, Engine(|call| set::run(call, |rest, now| Request::expiring(rest, now, PX, "psetex"))))
+        .queued_as(|mut rest, now| Request::expiring(&mut rest, now, PX, "psetex")?.plan()),
+    Command::writing("SETNX", 2..=2, First, Engine(|call| set::run(call, |rest, _| Request::if_absent(rest))))
+        .queued_as(|mut rest, _| Request::if_absent(&mut rest)?.plan()),
+    Command::writing("DEL", 1..=MANY, All, Engine(invalidate::delete)).queued_as(|_, _| invalidate::plan_delete()),
+    Command::writing("UNLINK", 1..=MANY, All, Engine(invalidate::delete)).queued_as(|_, _| invalidate::plan_delete()),
+    Command::writing("MSETNX", 2..=MANY, Pairs, Planned(|rest, _| write::set_many_if_absent(rest))),
+    Command::writing("GETSET", 2..=2, First, Planned(|mut rest, _| Request::exchange(&mut rest)?.plan())),
+    Command::writing("GETDEL", 1..=1, First, Planned(|_, _| set::get_and_delete())),
+    Command::writing("GETEX", 1..=MANY, First, Planned(set::get_and_expire)),
+    Command::reading("STRLEN", 1..=1, First, Planned(|_, _| read::length())),
+    Command::reading("TYPE", 1..=1, First, Planned(|_, _| read::kind())),
 
-/// When a command in a pipeline begins.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Turn {
-    /// After all that is before it, and before all that is after it.
-    Alone,
-    /// Likewise, except that it may overlap changes whose footprints it does not meet.
-    InOrder,
-    /// Beside the reads around it.
-    Beside,
-    /// It ends or renews a lease, which a command before it may be waiting for.
-    AtOnce,
-}
+    Command::writing("INCR", 1..=1, First, Planned(|_, _| counters::add(1))),
+    Command::writing("DECR", 1..=1, First, Planned(|_, _| counters::subtract(1))),
+    Command::writing("INCRBY", 2..=2, First, Planned(|mut rest, _| counters::add(rest.number()?))),
+    Command::writing("DECRBY", 2..=2, First, Planned(|mut rest, _| counters::subtract(rest.number()?))),
+    Command::writing("INCRBYFLOAT", 2..=2, First, Planned(|rest, _| counters::add_float(rest))),
 
-/// Which arguments are keys, as `COMMAND` tells it: the first, the last, and the step.
-type Keys = [i64; 3];
-const NO_KEY: Keys = [0, 0, 0];
-const ONE_KEY: Keys = [1, 1, 1];
-const ALL_KEYS: Keys = [1, -1, 1];
-const KEYS_AFTER_ONE: Keys = [2, -1, 1];
-const PAIRS: Keys = [1, -1, 2];
+    Command::reading("EXISTS", 1..=MANY, All, Engine(expiry::exists)).queued_as(|_, _| expiry::plan_exists()),
+    Command::reading("TOUCH", 1..=MANY, All, Engine(expiry::touch)).queued_as(|_, _| expiry::plan_exists()),
+    Command::reading("TTL", 1..=1, First, Engine(|call| expiry::tell_end(call, EX))).queued_as(|_, _| expiry::plan_tell_end(EX)),
+    Command::reading("PTTL", 1..=1, First, Engine(|call| expiry::tell_end(call, PX))).queued_as(|_, _| expiry::plan_tell_end(PX)),
+    Command::reading("EXPIRETIME", 1..=1, First, Planned(|_, _| expiry::plan_tell_end(EXAT))),
+    Command::reading("PEXPIRETIME", 1..=1, First, Planned(|_, _| expiry::plan_tell_end(PXAT))),
+    Command::writing("EXPIRE", 2..=MANY, First, Planned(|rest, now| expiry::expire(rest, now, EX, "expire"))),
+    Command::writing("PEXPIRE", 2..=MANY, First, Planned(|rest, now| expiry::expire(rest, now, PX, "pexpire"))),
+    Command::writing("EXPIREAT", 2..=MANY, First, Planned(|rest, now| expiry::expire(rest, now, EXAT, "expireat"))),
+    Command::writing("PEXPIREAT", 2..=MANY, First, Planned(|rest, now| expiry::expire(rest, now, PXAT, "pexpireat"))),
+    Command::writing("PERSIST", 1..=1, First, Planned(|_, _| expiry::persist())),
 
-enum Handler {
-    /// It needs no token.
-    Session(fn(&mut Session, Arguments) -> Outcome),
-    Engine(Rights, fn(Call) -> Outcome),
-}
+    Command::reading("MULTI", 0..=0, Keys::None, Handler::Transaction(Transaction::multi)),
+    Command::reading("EXEC", 0..=0, Keys::None, Handler::Transaction(Transaction::exec)),
+    Command::reading("DISCARD", 0..=0, Keys::None, Handler::Transaction(Transaction::discard)),
+    Command::reading("WATCH", 1..=MANY, All, Handler::Transaction(Transaction::watch)),
+    Command::reading("UNWATCH", 0..=0, Keys::None, Handler::Transaction(Transaction::unwatch))
+        .queued_as(|_, _| Action::on_all(Sight::Nothing, Effect::None, |_| Ok(OK))),
 
-const fn reading(
-    name: &'static str,
-    arity: RangeInclusive<usize>,
-    keys: Keys,
-    run: fn(Call) -> Outcome,
-) -> Command {
-    Command { name, arity, turn: Turn::Beside, keys, handler: Handler::Engine(Rights::Read, run) }
-}
+    Command::reading("SCAN", 1..=MANY, Keys::None, Engine(scan::scan)),
+    Command::reading("KEYS", 1..=1, Keys::None, Engine(scan::keys)),
+    Command::reading("DBSIZE", 0..=0, Keys::None, Engine(scan::size)),
+    Command::writing("FLUSHDB", 0..=MANY, Keys::None, Engine(invalidate::flush)),
+    Command::writing("FLUSHALL", 0..=MANY, Keys::None, Engine(invalidate::flush)),
 
-const fn writing(
-    name: &'static str,
-    arity: RangeInclusive<usize>,
-    keys: Keys,
-    run: fn(Call) -> Outcome,
-) -> Command {
-    Command { name, arity, turn: Turn::InOrder, keys, handler: Handler::Engine(Rights::Write, run) }
-}
+    Command::writing("LARDER.LEASE", 1..=2, First, Engine(leases::take)).taking(Turn::Beside),
+    Command::writing("LARDER.FILL", 2..=MANY, First, Engine(leases::fill)).taking(Turn::AtOnce),
+    Command::writing("LARDER.RENEW", 2..=2, First, Engine(leases::renew)).taking(Turn::AtOnce),
+    Command::writing("LARDER.FAIL", 2..=2, First, Engine(leases::fail)).taking(Turn::AtOnce),
+    Command::writing("LARDER.REMOVE", 1..=MANY, All, Engine(write::remove)),
+    Command::reading("LARDER.GET", 2..=2, First, Engine(read::get_under_profile)),
+    Command::reading("LARDER.MGET", 2..=MANY, AllButFirst, Engine(read::get_many_under_profile)),
+    Command::reading("LARDER.LIST", 1..=1, First, Engine(read::list)),
+    Command::writing("LARDER.INVALIDATE", 2..=MANY, Keys::None, Engine(invalidate::invalidate)),
 
-const fn session(
-    name: &'static str,
-    arity: RangeInclusive<usize>,
-    run: fn(&mut Session, Arguments) -> Outcome,
-) -> Command {
-    Command { name, arity, turn: Turn::Alone, keys: NO_KEY, handler: Handler::Session(run) }
-}
-
-static COMMANDS: [Command; 33] = [
-    reading("GET", 1..=1, ONE_KEY, read::get),
-    writing("SET", 2..=MANY, ONE_KEY, write::set),
-    reading("MGET", 1..=MANY, ALL_KEYS, read::get_many),
-    writing("MSET", 2..=MANY, PAIRS, write::set_many),
-    writing("SETEX", 3..=3, ONE_KEY, |call| write::set_expiring(call, SECOND)),
-    writing("PSETEX", 3..=3, ONE_KEY, |call| write::set_expiring(call, MILLISECOND)),
-    writing("SETNX", 2..=2, ONE_KEY, write::set_if_absent),
-    writing("DEL", 1..=MANY, ALL_KEYS, invalidate::delete),
-    writing("UNLINK", 1..=MANY, ALL_KEYS, invalidate::delete),
-    reading("EXISTS", 1..=MANY, ALL_KEYS, expiry::exists),
-    reading("TTL", 1..=1, ONE_KEY, |call| expiry::time_left(call, SECOND)),
-    reading("PTTL", 1..=1, ONE_KEY, |call| expiry::time_left(call, MILLISECOND)),
-    writing("EXPIRE", 2..=2, ONE_KEY, |call| expiry::expire(call, SECOND)),
-    writing("PEXPIRE", 2..=2, ONE_KEY, |call| expiry::expire(call, MILLISECOND)),
-    reading("SCAN", 1..=MANY, NO_KEY, scan::scan),
-    Command { turn: Turn::Beside, ..writing("LARDER.LEASE", 1..=2, ONE_KEY, leases::take) },
-    Command { turn: Turn::AtOnce, ..writing("LARDER.FILL", 2..=MANY, ONE_KEY, leases::fill) },
-    Command { turn: Turn::AtOnce, ..writing("LARDER.RENEW", 2..=2, ONE_KEY, leases::renew) },
-    Command { turn: Turn::AtOnce, ..writing("LARDER.FAIL", 2..=2, ONE_KEY, leases::fail) },
-    writing("LARDER.REMOVE", 1..=MANY, ALL_KEYS, write::remove),
-    reading("LARDER.GET", 2..=2, ONE_KEY, read::get_under_profile),
-    reading("LARDER.MGET", 2..=MANY, KEYS_AFTER_ONE, read::get_many_under_profile),
-    reading("LARDER.LIST", 1..=1, ONE_KEY, read::list),
-    writing("LARDER.INVALIDATE", 2..=MANY, NO_KEY, invalidate::invalidate),
-    session("HELLO", 0..=6, handshake::hello),
-    session("AUTH", 1..=2, handshake::auth),
-    session("CLIENT", 1..=MANY, handshake::client),
-    session("QUIT", 0..=MANY, handshake::quit),
-    reading("PING", 0..=1, NO_KEY, server::ping),
-    reading("ECHO", 1..=1, NO_KEY, server::ping),
-    reading("SELECT", 1..=1, NO_KEY, server::select),
-    reading("INFO", 0..=MANY, NO_KEY, server::info),
-    reading("COMMAND", 0..=MANY, NO_KEY, describe),
-];
-
-/// Known only so that nothing between them is run.
-static REFUSED: [Command; 3] = [
-    session("MULTI", 0..=0, |session, _| handshake::refuse_transaction(session, Multi::Announced)),
-    session("EXEC", 0..=0, handshake::end_transaction),
-    session("DISCARD", 0..=0, handshake::end_transaction),
+    Command::reading("HELLO", 0..=6, Keys::None, Session(handshake::hello)),
+    Command::reading("AUTH", 1..=2, Keys::None, Session(handshake::auth)),
+    Command::reading("CLIENT", 1..=MANY, Keys::None, Session(handshake::client)),
+    Command::reading("SELECT", 1..=1, Keys::None, Session(handshake::select)),
+    Command::reading("QUIT", 0..=MANY, Keys::None, Session(handshake::quit)),
+    Command::reading("PING", 0..=1, Keys::None, Engine(server::ping)).queued_as(|rest, _| server::plan_ping(rest)),
+    Command::reading("ECHO", 1..=1, Keys::None, Engine(server::ping)).queued_as(|rest, _| server::plan_ping(rest)),
+    Command::reading("INFO", 0..=MANY, Keys::None, Engine(server::info)),
+    Command::reading("COMMAND", 0..=MANY, Keys::None, Engine(describe)),
 ];
 
 #[inline]
 pub fn find(name: &[u8]) -> Result<&'static Command, Refusal> {
     let is_named = |command: &&Command| command.name.as_bytes().eq_ignore_ascii_case(name);
-    COMMANDS
-        .iter()
-        .find(is_named)
-        .or_else(|| REFUSED.iter().find(is_named))
-        .ok_or_else(|| unknown(name))
+    COMMANDS.iter().find(is_named).ok_or_else(|| unknown(name))
 }
 
 #[cold]
@@ -142,59 +106,6 @@ fn unknown(name: &[u8]) -> Refusal {
         "unknown command '{}'; Larder supports {names}",
         excerpt(&String::from_utf8_lossy(name))
     ))
-}
-
-impl Command {
-    #[inline]
-    pub fn begin(
-        &self,
-        engine: &Arc<Engine>,
-        present: &Present,
-        session: &mut Session,
-        arguments: Arguments,
-        output: &mut Outgoing,
-    ) -> Outcome {
-        session.follow(&present.catalog.security);
-        if !self.arity.contains(&arguments.left()) {
-            return Err(Refusal::new(format!(
-                "wrong number of arguments for '{}' command",
-                self.name.to_lowercase()
-            )));
-        }
-        match self.handler {
-            Handler::Session(run) => run(session, arguments),
-            Handler::Engine(..) if session.multi != Multi::None => {
-                handshake::refuse_transaction(session, Multi::UnderWay)
-            }
-            Handler::Engine(rights, run) => run(Call {
-                engine,
-                catalog: &present.catalog,
-                now: present.now,
-                grant: session.admitted()?,
-                rights,
-                arguments,
-                output: Output { to: output, version: session.version },
-            }),
-        }
-    }
-
-    fn describe(&self) -> Reply {
-        let least = *self.arity.start() as i64 + 1;
-        let arity = if self.arity.start() == self.arity.end() { least } else { -least };
-        let flag = if matches!(self.handler, Handler::Engine(Rights::Write, _)) {
-            "write"
-        } else {
-            "readonly"
-        };
-        let head = [
-            self.name.to_lowercase().into(),
-            Reply::Integer(arity),
-            Reply::Array(vec![Reply::Status(flag)]),
-        ];
-        // Redis 7 adds ACL categories, tips, key specifications and subcommands.
-        let tail = [(); 4].map(|()| Reply::Array(Vec::new()));
-        Reply::Array(head.into_iter().chain(self.keys.map(Reply::Integer)).chain(tail).collect())
-    }
 }
 
 fn describe(Call { mut arguments, .. }: Call) -> Outcome {

@@ -7,9 +7,9 @@ use futures_util::FutureExt;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::arguments::Arguments;
-use super::commands::{Command, Turn};
+use super::command::{Command, Turn};
 use super::frame::Parser;
-use super::handshake::{Multi, Session};
+use super::handshake::Session;
 use super::outcome::{Begun, Work};
 use super::owed::{Coming, Owed, Share};
 use super::refusal::Refusal;
@@ -61,9 +61,6 @@ impl<'a> Connection<'a> {
             }
             if self.owed.is_empty() && unread == 0 {
                 self.activity.enter(Phase::Idle);
-                if self.session.multi == Multi::Announced {
-                    self.session.multi = Multi::None;
-                }
             }
             tokio::select! {
                 biased;
@@ -117,6 +114,11 @@ impl<'a> Connection<'a> {
                         share.footprint = footprint;
                         self.start(work, share).await?;
                     }
+                    Begun::Unfolding { count, frames } => {
+                        self.send(Reply::Encoded(format!("*{count}\r\n").into()));
+                        self.wire.input.consume(std::mem::take(&mut self.parser.end));
+                        self.wire.input.put_back(frames);
+                    }
                 }
             }
             self.wire.input.consume(self.parser.end);
@@ -138,7 +140,9 @@ impl<'a> Connection<'a> {
         let arguments = Arguments::new(&self.wire.input, &self.parser);
         let present = self.present.take().unwrap_or_else(|| self.engine.present());
         let (start, output) = (self.wire.output.bytes.len(), &mut self.wire.output);
-        let begun = command.and_then(|command| {
+        // It may follow a read that has seen one write of a transaction.
+        self.engine.reviser.settle();
+        let begun = command.inspect_err(|_| self.session.transaction.spoil()).and_then(|command| {
             command.begin(self.engine, &present, &mut self.session, arguments, output)
         });
         self.wire.may_read_ahead = self.session.grant.is_some();

@@ -10,6 +10,7 @@ use super::frame::BadFrame;
 use super::outcome::{Outcome, done};
 use super::refusal::Refusal;
 use super::reply::{OK, Reply, Version};
+use super::transaction::Transaction;
 use crate::model::{Grant, Security};
 
 /// Clients choose what to send by this.
@@ -23,18 +24,11 @@ pub struct Session {
     pub grant: Option<Grant>,
     pub version: Version,
     pub is_leaving: bool,
-    pub multi: Multi,
+    pub transaction: Transaction,
+    /// Some clients go on after a refused `SELECT`, and would share keys with those that chose another number.
+    pub wants_other_database: bool,
     id: i64,
     name: Option<Bytes>,
-}
-
-/// Most clients send a whole transaction before they see that `MULTI` is refused. None of it may run.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Multi {
-    None,
-    /// If the client now waits for the refusal, it will send no `EXEC`.
-    Announced,
-    UnderWay,
 }
 
 impl Session {
@@ -46,7 +40,8 @@ impl Session {
             token: None,
             version: Version::Two,
             is_leaving: false,
-            multi: Multi::None,
+            transaction: Transaction::default(),
+            wants_other_database: false,
             id: NEXT_ID.fetch_add(1, Relaxed),
             name: None,
         }
@@ -90,7 +85,7 @@ impl Session {
     }
 }
 
-fn no_auth() -> Refusal {
+pub fn no_auth() -> Refusal {
     Refusal::with_code("NOAUTH", "Authentication required. Send a token as the password")
 }
 
@@ -158,16 +153,14 @@ pub fn quit(session: &mut Session, _: Arguments) -> Outcome {
     done(OK)
 }
 
-pub fn refuse_transaction(session: &mut Session, multi: Multi) -> Outcome {
-    session.multi = multi;
-    Err(Refusal::new(
-        "MULTI is not supported, and nothing in it is run; send a plain pipeline, such as redis-py's `pipeline(transaction=False)`",
-    ))
+pub fn select(session: &mut Session, mut arguments: Arguments) -> Outcome {
+    session.admitted()?;
+    session.wants_other_database = arguments.number::<i64>()? != 0;
+    if session.wants_other_database { Err(other_database()) } else { done(OK) }
 }
 
-pub fn end_transaction(session: &mut Session, _: Arguments) -> Outcome {
-    if session.multi == Multi::None {
-        return Err(Refusal::new("there is no MULTI to end; each command was run as it came"));
-    }
-    refuse_transaction(session, Multi::None)
+pub fn other_database() -> Refusal {
+    Refusal::new(
+        "DB index is out of range; there is only 0, so end the URL in `/0`, and keep applications apart by a key prefix",
+    )
 }

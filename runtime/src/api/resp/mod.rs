@@ -1,6 +1,7 @@
 //! The Redis protocol, RESP2 and RESP3.
 
 mod arguments;
+mod command;
 mod commands;
 mod connection;
 mod footprint;
@@ -8,13 +9,18 @@ mod frame;
 mod glob;
 mod handlers;
 mod handshake;
+mod keyspace;
+mod operation;
 mod outcome;
 mod owed;
-mod presence;
 mod refusal;
 mod reply;
+mod set_options;
+mod time;
+mod transaction;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use self::connection::Connection;
 use self::refusal::Refusal;
@@ -30,6 +36,9 @@ pub async fn serve(engine: Arc<Engine>, port: Port, stop: impl Future<Output = (
 }
 
 impl Protocol for Service {
+    /// As with Redis, whose clients do not expect a quiet connection to end.
+    const IDLE_TIMEOUT: Duration = Duration::MAX;
+
     async fn converse(self: Arc<Self>, link: Link, activity: Arc<Activity>) {
         if let Err(error) = Connection::new(&self.0, link, &activity).run().await {
             tracing::debug!("a connection ended badly: {error}");

@@ -13,6 +13,11 @@ pub enum Begun {
     Written,
     /// Not begun yet. With a footprint, it is a change that may overlap others.
     Working(Work, Option<Footprint>),
+    /// These commands run next, and their replies are its own.
+    Unfolding {
+        count: usize,
+        frames: Vec<u8>,
+    },
 }
 
 pub type Work = BoxFuture<'static, Result<Reply, Refusal>>;

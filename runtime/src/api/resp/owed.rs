@@ -5,7 +5,7 @@ use std::future::pending;
 
 use tokio_util::task::AbortOnDropHandle;
 
-use super::commands::Turn;
+use super::command::Turn;
 use super::footprint::Footprint;
 use super::refusal::Refusal;
 use super::reply::Reply;

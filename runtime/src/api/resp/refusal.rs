@@ -2,7 +2,7 @@
 
 use crate::model::{Error, Forbidden};
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{code} {why}")]
 pub struct Refusal {
     code: &'static str,
@@ -23,9 +23,9 @@ impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         match error {
             _ if error.is_passing() => Self::with_code("TRYAGAIN", error.to_string()),
-            Error::UnknownCache { .. } => {
-                Self::new(format!("{error} (a key is CACHE:PARTS, such as `kv:greeting`)"))
-            }
+            Error::UnknownCache { .. } => Self::new(format!(
+                "{error} (a key is CACHE:PARTS, such as `kv:greeting`; to take any other key, set `resp_default_cache = \"kv\"`)"
+            )),
             _ => Self::new(error.to_string()),
         }
     }

@@ -12,6 +12,8 @@ pub enum Reply {
     Integer(i64),
     Bulk(Bytes),
     Nil,
+    /// What RESP2 has in place of an array.
+    NilArray,
     Array(Vec<Reply>),
     Map(Vec<(Reply, Reply)>),
     /// As it is sent.
@@ -29,6 +31,12 @@ impl From<Refusal> for Reply {
 impl From<Answer> for Reply {
     fn from(answer: Answer) -> Self {
         answer.value.map_or(Self::Nil, |value| Self::Bulk(value.bytes))
+    }
+}
+
+impl From<&Bytes> for Reply {
+    fn from(bytes: &Bytes) -> Self {
+        Self::Bulk(bytes.clone())
     }
 }
 
@@ -83,7 +91,8 @@ impl Output<'_> {
                 self.to.push(bytes);
                 self.to.bytes.extend_from_slice(b"\r\n");
             }
-            Reply::Nil => self.push_value(None),
+            Reply::NilArray if self.version == Version::Two => self.push_line(b'*', "-1"),
+            Reply::Nil | Reply::NilArray => self.push_value(None),
             Reply::Encoded(bytes) => self.to.bytes.extend_from_slice(&bytes),
             Reply::Array(items) => {
                 self.push_number(b'*', items.len());

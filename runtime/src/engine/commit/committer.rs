@@ -12,10 +12,13 @@ use super::open_commits::OpenCommits;
 use super::reach::Reach;
 use super::step::{Dependents, Step, StepOutcome, Terms};
 use super::targets;
+use super::together::{Gate, Premise, take_together};
 use crate::engine::context::Context;
 use crate::engine::stats::{Event, Recorder, Traffic};
 use crate::engine::tiers::Tiers;
-use crate::model::{Change, Entry, Error, Key, NotStored, Position, Selection, Stored, Strength};
+use crate::model::{
+    Change, Condition, Entry, Error, Key, NotStored, Position, Selection, Stored, Strength,
+};
 use crate::redis::{Receipt, Redis};
 
 /// These share a connection, so they cost about one round trip together.
@@ -29,19 +32,25 @@ pub struct Committed {
     pub position: Position,
     /// The change is accepted, but other nodes see it only after a commit or once Redis is back.
     pub is_pending: bool,
+    /// How many live values it has invalidated by their keys.
+    pub removed: usize,
 }
 
 impl Committed {
     /// For changes that did nothing.
     pub fn of(outcomes: Vec<Stored>) -> Self {
-        Self { outcomes, position: Position::default(), is_pending: false }
+        Self { outcomes, position: Position::default(), is_pending: false, removed: 0 }
     }
 
     /// With a later change's outcomes after its own.
     pub fn and(mut self, later: Self) -> Self {
         self.outcomes.extend(later.outcomes);
         self.position.advance_to(&later.position);
-        Self { is_pending: self.is_pending || later.is_pending, ..self }
+        Self {
+            is_pending: self.is_pending || later.is_pending,
+            removed: self.removed + later.removed,
+            ..self
+        }
     }
 
     /// For a change of one key.
@@ -56,6 +65,12 @@ struct Commit {
     reach: Arc<Reach>,
 }
 
+/// How a commit's own steps are taken.
+enum Manner {
+    Apart,
+    Together(Vec<Premise>),
+}
+
 /// Takes every change that this node makes to the tiers, and logs it.
 pub struct Committer {
     context: Arc<Context>,
@@ -63,6 +78,7 @@ pub struct Committer {
     recorder: Arc<Recorder>,
     /// The change log, where there is no Redis.
     pub journal: Journal,
+    pub gate: Gate,
     open: OpenCommits,
     reach: RwLock<Arc<Reach>>,
 }
@@ -74,6 +90,7 @@ impl Committer {
             redis,
             recorder,
             journal: Journal::new(),
+            gate: Gate::default(),
             open: OpenCommits::default(),
             reach: RwLock::default(),
         }
@@ -140,8 +157,27 @@ impl Committer {
         steps: Vec<Step>,
         dependents: Dependents,
     ) -> Result<Committed, Error> {
+        self.begin(steps, Manner::Apart, dependents).await
+    }
+
+    /// Takes writes that have no terms at one moment, if the premises hold then. If not, the outcome is `ConditionUnmet`.
+    pub async fn commit_together(
+        self: &Arc<Self>,
+        premises: Vec<Premise>,
+        writes: Vec<Step>,
+        dependents: Dependents,
+    ) -> Result<Committed, Error> {
+        self.begin(writes, Manner::Together(premises), dependents).await
+    }
+
+    async fn begin(
+        self: &Arc<Self>,
+        steps: Vec<Step>,
+        manner: Manner,
+        dependents: Dependents,
+    ) -> Result<Committed, Error> {
         let committing = Commit { committer: self.clone(), reach: self.reach() }
-            .run_with_targets(steps, dependents)
+            .run_with_targets(steps, manner, dependents)
             .boxed();
         if self.redis.is_none() {
             return committing.await;
@@ -160,7 +196,7 @@ impl Committer {
         let outcomes = vec![Err(NotStored::RedisDown); steps.len()];
         match self.commit(steps, dependents).await {
             Err(Error::Unavailable(_)) => {
-                Ok(Committed { outcomes, position: Position::default(), is_pending: true })
+                Ok(Committed { is_pending: true, ..Committed::of(outcomes) })
             }
             committed => committed,
         }
@@ -172,6 +208,7 @@ impl Commit {
     async fn run_with_targets(
         self,
         steps: Vec<Step>,
+        manner: Manner,
         dependents: Dependents,
     ) -> Result<Committed, Error> {
         let changes = steps
@@ -180,14 +217,14 @@ impl Commit {
             .filter_map(|(index, step)| Some((index, targets::Change::of(step)?)));
         let changes = Vec::from_iter(changes.filter(|_| dependents == Dependents::Clear));
         if changes.is_empty() {
-            return self.run(steps, dependents).await;
+            return self.run(steps, manner, dependents).await;
         }
         let follow = |(index, change): (usize, targets::Change)| {
             change.follow(&self.reach).map(move |steps| (index, steps)).boxed()
         };
         let followed: Vec<_> =
             stream::iter(changes).map(follow).buffered(MAX_CONCURRENT_STEPS).collect().await;
-        let committed = self.run(steps, dependents).await;
+        let committed = self.run(steps, manner, dependents).await;
         let was_made = |index: usize| {
             !committed
                 .as_ref()
@@ -196,12 +233,18 @@ impl Commit {
         let targets = Vec::from_iter(
             followed.into_iter().filter(|&(index, _)| was_made(index)).flat_map(|(_, steps)| steps),
         );
-        let (outdated, mut committed) = (self.run(targets, dependents).await, committed?);
+        let (outdated, mut committed) =
+            (self.run(targets, Manner::Apart, dependents).await, committed?);
         committed.position.advance_to(&outdated?.position);
         Ok(committed)
     }
 
-    async fn run(&self, steps: Vec<Step>, dependents: Dependents) -> Result<Committed, Error> {
+    async fn run(
+        &self,
+        steps: Vec<Step>,
+        manner: Manner,
+        dependents: Dependents,
+    ) -> Result<Committed, Error> {
         let (count, successors) = (steps.len(), self.reach.successors_of(&steps));
         let generations = self.reach.dependents_of(&steps);
         let all = steps.iter().chain(&successors).chain(generations.iter().flatten());
@@ -213,7 +256,20 @@ impl Commit {
             }
         }
 
-        let mut outcomes = self.take_all(steps).await;
+        let Committer { journal, gate, .. } = &*self.committer;
+        let mut outcomes = match manner {
+            Manner::Apart => self.take_all(steps).await,
+            Manner::Together(premises) => match take_together(journal, gate, &premises, steps)
+                .boxed()
+                .await
+            {
+                Some(outcomes) => outcomes,
+                None => {
+                    return Ok(Committed::of(vec![Err(NotStored::ConditionUnmet); count.max(1)]));
+                }
+            },
+        };
+        let removed = outcomes.iter().flatten().map(|(_, receipt)| receipt.removed).sum();
         let generations = generations.into_iter().filter(|_| dependents == Dependents::Clear);
         for generation in once(successors).chain(generations).filter(|steps| !steps.is_empty()) {
             outcomes.extend(self.take_all(generation).await);
@@ -233,7 +289,7 @@ impl Commit {
         }
         failure?;
         verdicts.truncate(count);
-        Ok(Committed { outcomes: verdicts, position: total.position, is_pending: false })
+        Ok(Committed { outcomes: verdicts, position: total.position, is_pending: false, removed })
     }
 
     async fn take_all(&self, mut steps: Vec<Step>) -> Vec<StepOutcome> {
@@ -270,13 +326,14 @@ impl Commit {
                     Some(table) => Some(table.invalidate(selection.clone(), strength).await),
                     None => None,
                 };
-                invalidate_memory(&cache, &selection, strength);
+                let removed = invalidate_memory(&cache, &selection, strength).into();
                 let notice = || Notice::Changed {
                     cache: cache.rules.spec.clone(),
                     selection,
                     change: Change::Invalidation(strength),
                 };
-                Ok((Ok(()), shared.unwrap_or_else(|| Ok(self.committer.journal.log(notice())))?))
+                let logged = || Ok(Receipt { removed, ..self.committer.journal.log(notice()) });
+                Ok((Ok(()), shared.unwrap_or_else(logged)?))
             }
             Step::Tag { region, strength } => {
                 self.committer.recorder.record(None, || {
@@ -292,7 +349,7 @@ impl Commit {
                     None => None,
                 };
                 self.reach.tagged().for_each(|cache| {
-                    invalidate_memory(cache, &Selection::Region(region.clone()), strength)
+                    invalidate_memory(cache, &Selection::Region(region.clone()), strength);
                 });
                 Ok((
                     Ok(()),
@@ -312,8 +369,13 @@ impl Commit {
     }
 }
 
-fn invalidate_memory(cache: &Tiers, selection: &Selection, strength: Strength) {
+/// Returns whether it has removed a live value by its key.
+fn invalidate_memory(cache: &Tiers, selection: &Selection, strength: Strength) -> bool {
     tracing::debug!(cache = cache.rules.spec.name, ?selection, ?strength, "invalidated");
     cache.rules.stats.note(Event::Invalidation);
+    if let (Selection::Entry(key), Strength::Hard) = (selection, strength) {
+        return cache.memory.take(key, &cache.rules.test(Condition::Present));
+    }
     cache.memory.invalidate(selection, strength);
+    false
 }

@@ -31,7 +31,7 @@ pub async fn write_entry(
 }
 
 #[inline]
-fn note_begun(tiers: &Tiers, key: &Key, entry: Option<&Entry>) {
+pub fn note_begun(tiers: &Tiers, key: &Key, entry: Option<&Entry>) {
     tiers.journal.note_own(&Selection::Entry(key.clone()), entry.map(|entry| entry.id));
 }
 
@@ -55,9 +55,15 @@ pub fn write_to_memory(
     if stored == Err(NotStored::ConditionUnmet) {
         return (stored, 0);
     }
+    (stored, note_in_journal(tiers, journal, key))
+}
+
+/// Counts a write to a lone node's memory, and returns its serial.
+#[inline]
+pub fn note_in_journal(tiers: &Tiers, journal: &Journal, key: &Key) -> u64 {
     tiers.rules.stats.note(Event::Write);
     let (cache, selection) = (tiers.rules.spec.clone(), Selection::Entry(key.clone()));
-    (stored, journal.append(Notice::Changed { cache, selection, change: Change::Write }))
+    journal.append(Notice::Changed { cache, selection, change: Change::Write })
 }
 
 async fn write_to_redis(

@@ -9,8 +9,10 @@ mod step;
 mod targets;
 #[cfg(test)]
 mod tests;
+mod together;
 
 pub use self::committer::{Committed, Committer};
 pub use self::journal::Notice;
 pub use self::reach::Reach;
 pub use self::step::{Dependents, Fence, Step, Terms};
+pub use self::together::Premise;

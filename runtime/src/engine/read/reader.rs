@@ -13,9 +13,7 @@ use crate::engine::load::{BatchLead, Load, lead_together, load_together};
 use crate::engine::tiers::Finding;
 use crate::engine::workers::Restorer;
 use crate::memory::EntryView;
-use crate::model::{
-    Answer, Directives, Error, Key, Lifetime, Source, Tier, Timestamp, Value, ValueRef,
-};
+use crate::model::{Answer, Directives, Error, Key, Source, Tier, Timestamp, Value, ValueRef};
 
 const MAX_CONCURRENT_LOOKUPS: usize = 512;
 /// One batch never fills the queue of loads by itself.
@@ -179,17 +177,14 @@ impl Reader {
         Ok(lead)
     }
 
-    /// How long the live value that is cached has left. It loads nothing, and is no use of the entry.
-    pub async fn time_left(&self, key: &Key) -> Option<Lifetime> {
+    /// When the live value that is cached expires. It loads nothing, and is no use of the entry.
+    pub async fn end_of(&self, key: &Key) -> Option<Timestamp> {
         let Pipeline { rules, tiers, .. } = &self.pipeline;
         let life = match tiers.inspect(key).await {
             None if self.restore_early(key).await => tiers.inspect(key).await,
             life => life,
         };
-        Some(match rules.deadline(&life?) {
-            Timestamp::NEVER => Lifetime::Forever,
-            deadline => Lifetime::For(deadline.since(rules.now())),
-        })
+        Some(rules.deadline(&life?))
     }
 
     fn through_origin(&self, directives: Directives) -> Directives {
@@ -235,7 +230,7 @@ impl Reader {
     }
 
     /// Whether a restore that is under way may have brought the key.
-    async fn restore_early(&self, key: &Key) -> bool {
+    pub async fn restore_early(&self, key: &Key) -> bool {
         match &self.restorer {
             Some(restorer) => restorer.restore_early(key).boxed().await,
             None => false,

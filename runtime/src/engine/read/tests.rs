@@ -36,9 +36,9 @@ async fn a_read_puts_off_an_idle_entrys_end_and_asking_about_it_does_not() {
         reader(&rig, &Overrides { expire_after_access: idle, ..Overrides::default() });
     reader.read(&key("1"), Directives::default()).await.unwrap();
     rig.clock.advance(minutes(4));
-    assert_eq!(reader.time_left(&key("1")).await, Some(Lifetime::For(minutes(6))));
+    assert_eq!(reader.end_of(&key("1")).await, Some(rig.clock.now() + minutes(6)));
     reader.read(&key("1"), Directives::default()).await.unwrap();
-    assert_eq!(reader.time_left(&key("1")).await, idle);
+    assert_eq!(reader.end_of(&key("1")).await, Some(rig.clock.now() + minutes(10)));
 }
 
 #[tokio::test]

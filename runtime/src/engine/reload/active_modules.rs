@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::connections::Connections;
+use super::spellings;
 use super::validation::validate;
 use crate::config::CachesConfig;
 use crate::engine::cache::ValidatedCache;
@@ -21,6 +22,8 @@ pub struct ActiveModules {
 pub enum Misfit {
     #[error("{0} and {1} both declare the cache `{2}`; rename it in one, or remove one")]
     SameName(String, String, String),
+    #[error("{0}")]
+    SameSpelling(String),
     #[error("cache `{cache}` of {module} does not fit its settings: {why}")]
     Settings { module: String, cache: String, why: String },
 }
@@ -105,6 +108,9 @@ impl ActiveModules {
                 }
             }
         }
+        let specs = Vec::from_iter(validated_caches.values().map(|cache| &*cache.spec));
+        spellings::check_apart(&specs, self.config.resp_default_cache.as_deref())
+            .map_err(Misfit::SameSpelling)?;
         Ok(validated_caches.into_values().collect())
     }
 }

@@ -115,14 +115,15 @@ impl Reloader {
     }
 
     fn successor(&self, old: &Catalog, refusals: &Refusals) -> Result<Catalog, StartError> {
-        Ok(old.successor(
+        let next = old.successor(
             self.active.validated_caches(&self.origins).map_err(StartError::new)?,
             self.active.modules.values().cloned().collect(),
             self.problems(refusals),
             &self.config.current.node.security,
             self.certificate.current.clone(),
             &self.node,
-        ))
+        );
+        Ok(next.with_default(self.active.config.resp_default_cache.clone()))
     }
 
     /// Puts the first catalog in force, and goes on in the background.

@@ -34,6 +34,9 @@ pub fn unused_settings<'a>(tables: impl Iterator<Item = &'a String>, modules: &[
 }
 
 pub fn slips_in_caches(config: &CachesConfig, catalog: &Catalog) {
+    if let Some(Err(unknown)) = config.resp_default_cache.as_ref().map(|name| catalog.get(name)) {
+        tracing::warn!("`resp_default_cache` has no effect yet: {unknown}");
+    }
     for (name, own) in &config.by_name {
         match (catalog.get(name), &own.origin) {
             (Err(unknown), _) => tracing::warn!("`[caches.{name}]` has no effect yet: {unknown}"),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::connections::Connections;
+use super::spellings;
 use crate::config::CachesConfig;
 use crate::engine::cache::ValidatedCache;
 use crate::model::{
@@ -19,6 +20,9 @@ pub fn validate(
     config: &CachesConfig,
     connections: &Connections,
 ) -> Result<ValidatedCache, String> {
+    if config.resp_default_cache.as_ref() == Some(&spec.name) {
+        spellings::check_default(spec)?;
+    }
     let own = config.of(&spec.name);
     let mut defaults = config.defaults.clone();
     if matches!(own.origin, Some(OriginSpec::Larder { .. })) {

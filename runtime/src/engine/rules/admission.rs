@@ -282,13 +282,18 @@ impl Rules {
     }
 
     pub fn end_after(&self, entry: &mut Entry, left: Duration) {
+        self.end_at(entry, self.now() + left.min(LONGEST));
+    }
+
+    /// The operator's lifetime and the policy's deadline still cap it.
+    pub fn end_at(&self, entry: &mut Entry, end: Timestamp) {
         let (now, latest) = (self.now(), self.settings.max_age.end(entry.written()));
         let latest = entry
             .notes
             .as_ref()
             .and_then(|notes| notes.latest)
             .map_or(latest, |own| self.skew().inward(own).min(latest));
-        entry.set_expires(latest.min(now + left.min(LONGEST)));
+        entry.set_expires(latest.min(end));
         entry.set_deadline(self.settings.expire_after_access.end(now));
     }
 

@@ -17,10 +17,12 @@ impl Rules {
 
     /// Likewise on one line.
     pub fn spell(&self, key: &Key) -> String {
-        if self.would_move(key) {
-            return format!("{}&{STORED}={}", self.spec.spell_as_query(key), self.mark());
-        }
-        self.spec.spell(key)
+        if self.would_move(key) { self.spell_as_query(key) } else { self.spec.spell(key) }
+    }
+
+    pub fn spell_as_query(&self, key: &Key) -> String {
+        let query = self.spec.spell_as_query(key);
+        if self.would_move(key) { format!("{query}&{STORED}={}", self.mark()) } else { query }
     }
 
     /// Likewise for a target.

@@ -191,7 +191,7 @@ impl Transactions {
         marks.sort_unstable();
         marks.dedup();
         self.store.open(name, Vec::new(), marks, operations).await?;
-        Ok(Committed { outcomes, position: Position::default(), is_pending: true })
+        Ok(Committed { is_pending: true, ..Committed::of(outcomes) })
     }
 
     fn marks_of(

@@ -6,4 +6,4 @@ mod writer;
 
 pub use self::options::WriteOptions;
 pub use self::own_write::OwnWrite;
-pub use self::writer::{Overlap, Update, Writer};
+pub use self::writer::{Overlap, Update, Writer, circumstances};

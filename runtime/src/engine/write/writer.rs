@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
@@ -16,8 +15,8 @@ use crate::engine::rules::{Admitted, Rules};
 use crate::engine::stats::Traffic;
 use crate::engine::tiers::{Basis, Outbox, Tiers, Tries};
 use crate::model::{
-    Cause, Condition, Entry, EntryId, Error, Facts, HookError, Key, Life, LoadError, Loaded,
-    NotStored, Precondition, Stored, Timestamp, Value, WriteMode, random_u64,
+    Cause, Entry, EntryId, Error, Facts, HookError, Key, LoadError, Loaded, NotStored,
+    Precondition, Stored, Timestamp, Value, WriteMode, random_u64,
 };
 use crate::origin::{Fault, Origin, OriginError, Swap, write_in_time};
 use crate::policy::Circumstances;
@@ -394,33 +393,6 @@ impl Writer {
         self.committer.commit_confirmed(vec![step], dependents).await
     }
 
-    /// Lets the cached value live this long from now. It keeps its age. False if there is none.
-    pub async fn set_time_left(&self, key: &Key, left: Duration) -> Result<bool, Error> {
-        if self.rules.writes_behind() {
-            return Err(Error::BadRequest(format!(
-                "`{}` writes behind, so a lifetime can be given only with a value",
-                self.rules.spec.name
-            )));
-        }
-        let Some(old) = self.tiers.latest(key).await? else { return Ok(false) };
-        let terms = Some(Terms::If(self.rules.test(Condition::Is(old.id))));
-        let mut entry = Entry { life: Life::new(old.written(), old.expires()), ..old };
-        self.rules.end_after(&mut entry, left);
-        let step = Step::Write {
-            cache: self.tiers.clone(),
-            key: key.clone(),
-            entry: Some(entry),
-            written: None,
-            verdict: Ok(()),
-            terms,
-        };
-        match self.committer.commit(vec![step], Dependents::Keep).await?.outcome() {
-            // Another change came in between, and brought its own lifetime. This one counts as made just before it.
-            Err(NotStored::ConditionUnmet) => Ok(self.tiers.latest(key).await?.is_some()),
-            stored => Ok(stored.is_ok()),
-        }
-    }
-
     /// Takes the steps unless the origin is sure to have changed nothing.
     async fn follow_origin(
         &self,
@@ -510,7 +482,7 @@ impl Writer {
     }
 
     /// Also returns the line for a trace, if one is being recorded.
-    async fn write_step(
+    pub async fn write_step(
         &self,
         key: Key,
         value: Option<Value>,
@@ -527,7 +499,7 @@ impl Writer {
         (Step::Write { cache: self.tiers.clone(), key, entry, written, verdict, terms }, record)
     }
 
-    fn record(&self, traffic: Option<Traffic>) {
+    pub fn record(&self, traffic: Option<Traffic>) {
         traffic.into_iter().for_each(|traffic| self.rules.stats.record(|| traffic));
     }
 
@@ -543,6 +515,6 @@ impl Writer {
     }
 }
 
-fn circumstances(facts: Facts, previous: Option<Entry>) -> Circumstances {
+pub fn circumstances(facts: Facts, previous: Option<Entry>) -> Circumstances {
     Circumstances { cause: Cause::Write, facts, previous, is_rewritten: false }
 }

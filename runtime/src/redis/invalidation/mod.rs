@@ -31,12 +31,15 @@ pub struct Receipt {
     pub position: Position,
     /// Tables that the change outdates too: other layouts of the cache, and its dependents.
     pub outdated: HashSet<String>,
+    /// How many live values it has invalidated by their keys.
+    pub removed: usize,
 }
 
 impl Receipt {
     pub fn add(&mut self, other: Self) {
         self.position.advance_to(&other.position);
         self.outdated.extend(other.outdated);
+        self.removed += other.removed;
     }
 }
 
@@ -96,7 +99,7 @@ impl Carrier for Orders {
             {
                 position.advance(shard, head);
             }
-            Receipt { position, outdated: outdated.into_iter().collect() }
+            Receipt { position, outdated: outdated.into_iter().collect(), removed: 0 }
         };
         Ok(orders.iter().zip(outdated).map(receipt).collect())
     }

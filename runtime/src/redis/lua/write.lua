@@ -5,13 +5,6 @@ local of, gives_up_at = open_table(argument(), argument()), tonumber(argument())
 --- The highest version that the origin is known to have.
 local newest_at_origin = tonumber(argument())
 
---- A write that its sender has given up on must not replace a later one. It only invalidates.
----@return "late"|"done"|"full"
-local function judge_fitness()
-  write_even_if_full()
-  return now_us() > gives_up_at and 'late' or is_full and 'full' or 'done'
-end
-
 ---@type "late"|"done"|"full"|nil
 local fitness
 
@@ -27,31 +20,6 @@ local function is_overtaken(key, intent, line)
   return not began or began < forgotten or (meta and cut_since(of, meta.regions, began)) ~= nil
 end
 
---- Whether the live value that is cached, or the lack of one, is what a conditional write wants.
----@param key string
----@param test string `none`, `any`, an entry's id or what `is_unchanged` takes, then now and the latest time of writing that is too old
----@return boolean
-local function is_met(key, test)
-  local wanted, now, too_old = test:match('^(%w+) (%d+) (%d+)$')
-  if wanted:find('^was') then return is_unchanged(of, key, wanted) end
-  local meta = judge(of, call('HGET', of.meta, key))
-  local is_live = meta and meta.kind == 'value' and meta.freshness == 'live' and is_whole(of, key, meta)
-    and tonumber(now) < tonumber(meta.deadline) and tonumber(too_old) < tonumber(meta.lifetime:match('^%d+'))
-  if not is_live then return wanted == 'none' end
-  return wanted == 'any' or wanted == meta.id
-end
-
---- Logs the write, whose version is then `head`. With no `id`, it only removes.
----@param key string
----@param id string?
----@param line string
----@param value string|false
----@param keep string
-local function apply(key, id, line, value, keep)
-  log('write', of.name, 'entry', key, id)
-  if id then replace_entry(of, key, head_digits .. ' ' .. line, value, keep) else remove_entry(of, key) end
-end
-
 --- A version must pass those of the key's earlier writes even if the clock has gone back.
 ---@param version integer?
 local function pass(version)
@@ -63,24 +31,25 @@ end
 local actions = {}
 
 function actions.invalidate(key)
+  local was_live = is_met(of, key, argument())
   outdate(of, key)
-  return 'done'
+  return was_live and 'removed' or 'done'
 end
 
 function actions.write(key)
   local id, line, value, keep = offer_argument()
   fence(of, key)
-  apply(key, fitness == 'done' and id, line, value, keep)
+  apply(of, key, fitness == 'done' and id, line, value, keep)
   return fitness
 end
 
 function actions.write_if(key)
   local test, id, line, value, keep = argument(), offer_argument()
-  if not is_met(key, test) then return 'unmet' end
+  if not is_met(of, key, test) then return 'unmet' end
   id = fitness == 'done' and id
   -- The very entry is replaced only to change its lifetime, which outdates no load.
   if not (id and test:find('^%x+ ')) then fence(of, key) end
-  apply(key, id, line, value, keep)
+  apply(of, key, id, line, value, keep)
   return fitness
 end
 
@@ -90,7 +59,7 @@ function actions.write_intended(key)
   local outcome = fitness == 'done' and is_overtaken(key, intent, line) and 'superseded' or fitness
   fence(of, key)
   pass(record and record.version)
-  apply(key, outcome == 'done' and id, line, value, keep)
+  apply(of, key, outcome == 'done' and id, line, value, keep)
   -- The cache no longer writes behind, and the origin now has something newer.
   if record then drop_record(of, key, record) end
   return outcome
@@ -107,7 +76,7 @@ function actions.write_owed(key)
   fence(of, key)
   pass(waiting or (record and record.version))
   pass(newest_at_origin)
-  apply(key, fitness == 'done' and id, line, value, keep)
+  apply(of, key, fitness == 'done' and id, line, value, keep)
   if fitness ~= 'done' then return fitness end
   if waiting then
     save_record(of, key, head_digits .. ' ' .. write_id .. tail, payload)
@@ -120,7 +89,7 @@ end
 local outcomes = {}
 
 local heads = in_each_shard({ 'listeners:' .. of.cache, 'plan:' .. of.name }, function(values)
-  fitness = fitness or judge_fitness()
+  fitness = fitness or judge_fitness(gives_up_at)
   is_listed[move_table(of).meta] = values[3]
   for _ = 1, tonumber(argument()) do
     local key = argument()

@@ -213,7 +213,7 @@ impl Layout {
         }
     }
 
-    /// As `is_met` in `write.lua` reads it.
+    /// As `is_met` in `writing.lua` reads it.
     pub fn encode_test(&self, Test { condition, now, too_old }: &Test) -> String {
         let wanted = match condition {
             Condition::Unchanged(id) => format!("was{}", id.map(encode_id).unwrap_or_default()),

@@ -7,6 +7,7 @@ mod jobs;
 mod layout;
 mod plain_writes;
 mod reads;
+mod together;
 mod view;
 mod writes;
 
@@ -24,6 +25,7 @@ pub use self::jobs::Job;
 use self::jobs::Jobs;
 pub use self::layout::{Layout, Offer, encode_id};
 use self::reads::{Read, Reads, Seen};
+pub use self::together::{Member, write_together};
 use self::writes::{Action, Outcome, Write, Writes};
 pub use self::writes::{Debt, Proviso, Written};
 use super::batcher::Batcher;
@@ -78,6 +80,11 @@ impl Table {
 
     pub fn shard_of(&self, key: &Key) -> usize {
         self.layout.shard_of(key)
+    }
+
+    /// One script can reach the keys that have the same, of any table.
+    pub fn link_of(&self, key: &Key) -> usize {
+        self.layout.shards.link(self.shard_of(key)).index
     }
 
     /// The shards that hold the keys of this key's partition. A cache with none is one partition in all.
@@ -167,15 +174,17 @@ impl Table {
     /// If the change fails, the key is invalidated once Redis is back.
     async fn change(&self, key: &Key, action: Action) -> Outcome {
         let shard = self.shard_of(key);
-        let link = self.layout.shards.link(shard);
-        self.writes[link.index]
+        self.writes[self.layout.shards.link(shard).index]
             .ask(Write { shard, key: key.clone(), action })
             .await
             .flatten()
-            .inspect_err(|why| {
-                let order = self.layout.order(Selection::Entry(key.clone()), Strength::Hard);
-                self.redis.invalidator.replay_later(link, Arc::new(order), why);
-            })
+            .inspect_err(|why| self.invalidate_later(key, why))
+    }
+
+    fn invalidate_later(&self, key: &Key, why: &Unavailable) {
+        let order = self.layout.order(Selection::Entry(key.clone()), Strength::Hard);
+        let link = self.layout.shards.link(self.shard_of(key));
+        self.redis.invalidator.replay_later(link, Arc::new(order), why);
     }
 
     /// Passes on the deadline of an entry that has been read.

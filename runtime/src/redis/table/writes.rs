@@ -7,13 +7,16 @@ use redis::{Cmd, RedisResult, Value};
 
 use super::layout::{EncodedOffer, Layout, encode_id};
 use super::plain_writes;
-use crate::model::{ClaimId, Columns, EntryId, Key, Position, Test, Unavailable};
+use crate::model::{
+    ClaimId, Columns, Condition, EntryId, Key, Position, Test, Timestamp, Unavailable,
+};
 use crate::redis::batcher::{Carrier, FULL};
 use crate::redis::log::text;
 use crate::redis::net::Session;
 use crate::redis::shards::Author;
 use crate::redis::{PendingWrite, Receipt, scripts};
 
+pub const LATE: &str = "the write reached it after `redis.timeout`";
 const MAX_BYTES_PER_SCRIPT: usize = 1 << 20;
 const WEIGHT_IF_PLAIN: usize = FULL / 256;
 const WEIGHT: usize = FULL / 96;
@@ -149,7 +152,14 @@ impl Writes {
     fn push(&self, call: &mut Cmd, Write { key, action, .. }: &Write) {
         call.arg(key.as_str());
         match action {
-            Action::Invalidate => _ = call.arg("invalidate"),
+            Action::Invalidate => {
+                let test = Test {
+                    condition: Condition::Present,
+                    now: self.0.shards.clock.now(),
+                    too_old: Timestamp(0),
+                };
+                call.arg("invalidate").arg(self.0.encode_test(&test));
+            }
             Action::Plain(_, offer) | Action::Write(offer, None) => offer.push(call.arg("write")),
             Action::Write(offer, Some(Proviso::If(test))) => {
                 offer.push(call.arg("write_if").arg(self.0.encode_test(test)))
@@ -172,15 +182,20 @@ fn read_outcome(outcome: &Value, shard: usize, outdated: &[String]) -> Outcome {
     let receipt = |serial| Receipt {
         position: Position::at(shard, serial),
         outdated: outdated.iter().cloned().collect(),
+        removed: 0,
     };
     match outcome {
         &Value::Int(version) => Ok((Written::Done(version as u64), receipt(version as u64))),
         Value::Array(parts) if let [why, Value::Int(serial)] = &parts[..] => match text(why) {
+            Some("removed") => Ok((
+                Written::Done(*serial as u64),
+                Receipt { removed: 1, ..receipt(*serial as u64) },
+            )),
             Some("superseded") => Ok((Written::Superseded, receipt(*serial as u64))),
             Some("full") => Ok((Written::RedisFull, receipt(*serial as u64))),
             Some("backlog") => Ok((Written::BacklogFull, Receipt::default())),
             Some("unmet") => Ok((Written::ConditionUnmet, Receipt::default())),
-            _ => Err(Unavailable::new("the write reached it after `redis.timeout`")),
+            _ => Err(Unavailable::new(LATE)),
         },
         _ => Err(Unavailable::new("its answer to a write cannot be read")),
     }

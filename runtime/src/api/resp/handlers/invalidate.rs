@@ -1,34 +1,54 @@
-//! `DEL` and `LARDER.INVALIDATE`. Neither touches the origin.
+//! `DEL`, `FLUSHDB` and `LARDER.INVALIDATE`. None touches the origin.
 
-use std::sync::Arc;
-
-use foldhash::HashSet;
 use larder_sdk::{Selector, Target};
 
-use crate::api::resp::arguments::{Call, unknown_option};
+use crate::api::resp::arguments::{Call, syntax_error, unknown_option};
 use crate::api::resp::footprint::Footprint;
+use crate::api::resp::keyspace::Form;
+use crate::api::resp::operation::{Action, Effect};
 use crate::api::resp::outcome::{Outcome, changing, later};
-use crate::api::resp::presence::count_cached;
+
 use crate::api::resp::refusal::Refusal;
-use crate::api::resp::reply::OK;
-use crate::engine::{Cache, WriteOptions, owned};
-use crate::model::Key;
+use crate::api::resp::reply::{OK, Reply};
+use crate::engine::{Sight, WriteOptions, owned};
+use crate::model::Spelling;
 
 const TARGETS: &str = "ENTRY key, PARTITION key, MATCHING part text, ALL cache, TAG tag, RAW-KEY key, RAW-FAMILY name, SOFT";
 
+/// Answers how many of them were cached. The step that removes one also tells that.
 pub fn delete(mut call: Call) -> Outcome {
-    let (mut keys, mut seen) = (call.keys()?, HashSet::default());
-    keys.retain(|(cache, key)| seen.insert((Arc::as_ptr(cache), key.clone())));
-    entries(&call, keys)
+    let (entries, engine) = (call.keys()?, call.engine.clone());
+    changing(Footprint::of(entries.iter().map(|(cache, key)| (cache, key))), async move {
+        Ok(Reply::Integer(engine.changes.invalidate_entries(entries).await?.removed as i64))
+    })
 }
 
-/// Answers how many of them were cached.
-pub fn entries(call: &Call, entries: Vec<(Arc<Cache>, Key)>) -> Outcome {
-    let engine = call.engine.clone();
-    changing(Footprint::of(entries.iter().map(|(cache, key)| (cache, key))), async move {
-        let count = count_cached(entries.clone()).await;
-        engine.changes.invalidate_entries(entries).await?;
-        Ok(count)
+pub fn plan_delete() -> Result<Action, Refusal> {
+    Action::on_all(Sight::Cached, Effect::Removal, |entries| {
+        Ok(Reply::Integer(entries.count(|slot| slot.remove().is_some())))
+    })
+}
+
+/// Clears the caches that hold an application's own keys. A global one has other services' entries too.
+pub fn flush(Call { engine, catalog, grant, mut arguments, .. }: Call) -> Outcome {
+    if !matches!(arguments.option().as_deref(), None | Some("SYNC" | "ASYNC"))
+        || arguments.left() > 0
+    {
+        return Err(syntax_error());
+    }
+    let caches = catalog.default.iter().chain(&catalog.spelled).filter(|cache| !cache.spec.global);
+    let targets = Vec::from_iter(
+        caches.map(|cache| Target::from(Selector::All { cache: cache.spec.name.clone() })),
+    );
+    if targets.is_empty() {
+        return Err(Refusal::new(
+            "this clears the `resp_default_cache` and the caches with a spelling, and the service has none of its own; set that, or send `LARDER.INVALIDATE ALL cache`",
+        ));
+    }
+    targets.iter().try_for_each(|target| grant.check_target(target))?;
+    let engine = engine.clone();
+    later(async move {
+        Ok(engine.changes.invalidate(&targets, &WriteOptions::default()).await.map(|_| OK)?)
     })
 }
 
@@ -60,11 +80,17 @@ pub fn invalidate(mut call: Call) -> Outcome {
 fn selector(word: &str, call: &mut Call) -> Result<Selector, Refusal> {
     Ok(match word {
         "ENTRY" => {
-            let (cache, spelling) = call.spelling()?;
-            Selector::Entry {
-                cache: cache.spec.name.clone(),
-                key: owned(spelling.parts(&cache.spec.parts)?),
-            }
+            let (cache, form) = call.located()?;
+            let key = match form {
+                Form::AfterName(spelling) => spelling.parts(&cache.spec.parts)?,
+                Form::ByTemplate(parts) => parts,
+                Form::Verbatim(bytes) => {
+                    let text = str::from_utf8(bytes)
+                        .map_err(|_| Refusal::new("a binary key needs `DEL`"))?;
+                    Spelling::InOrder(Some(text)).parts(&cache.spec.parts)?
+                }
+            };
+            Selector::Entry { cache: cache.spec.name.clone(), key: owned(key) }
         }
         "PARTITION" => {
             let (cache, spelling) = call.spelling()?;

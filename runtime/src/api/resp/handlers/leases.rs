@@ -1,6 +1,5 @@
 //! `LARDER.LEASE`, `FILL`, `RENEW` and `FAIL`: for callers that run their own loader.
 
-use std::num::NonZeroU64;
 use std::time::Duration;
 
 use crate::api::resp::arguments::{Call, unknown_option};
@@ -36,8 +35,10 @@ pub fn fill(mut call: Call) -> Outcome {
             "STATUS" => loaded.facts.status = Some(arguments.number()?),
             "TOOK" => loaded.facts.took = Some(Duration::from_millis(arguments.number()?)),
             "PX" => {
+                let time =
+                    Some(Duration::from_millis(arguments.number()?)).filter(|time| !time.is_zero());
                 loaded.lifetime =
-                    Some(Duration::from_millis(arguments.number::<NonZeroU64>()?.get()))
+                    Some(time.ok_or_else(|| Refusal::new("`PX` needs a number above zero"))?);
             }
             "PROFILE" => cache = cache.profile(arguments.text()?)?,
             "HEADER" => {

@@ -1,23 +1,22 @@
 //! Commands that ask about the server, and not about a key.
 
-use crate::api::resp::arguments::Call;
+use crate::api::resp::arguments::{Arguments, Call};
 use crate::api::resp::handshake::REDIS_VERSION;
+use crate::api::resp::operation::{Action, Effect};
 use crate::api::resp::outcome::{Outcome, done};
 use crate::api::resp::refusal::Refusal;
-use crate::api::resp::reply::{OK, Reply};
-use crate::engine::Event;
+use crate::api::resp::reply::Reply;
+use crate::engine::{Event, Sight};
 
 pub fn ping(Call { mut arguments, .. }: Call) -> Outcome {
     done(arguments.value().map_or(Reply::Status("PONG"), Reply::Bulk))
 }
 
-pub fn select(Call { mut arguments, .. }: Call) -> Outcome {
-    match arguments.number::<i64>()? {
-        0 => done(OK),
-        _ => Err(Refusal::new(
-            "DB index is out of range; there is only 0, as a key begins with its cache's name",
-        )),
-    }
+pub fn plan_ping(mut arguments: Arguments) -> Result<Action, Refusal> {
+    let text = arguments.value().ok();
+    Action::on_all(Sight::Nothing, Effect::None, move |_| {
+        Ok(text.clone().map_or(Reply::Status("PONG"), Reply::Bulk))
+    })
 }
 
 /// Every section, whichever is asked for.

@@ -121,7 +121,7 @@ impl Outline {
             )
         };
         Err(Fault::Misconfigured.because(format!(
-            "{name} {lack}; give it a primary key on the cache's key, run `ALTER TABLE {name} REPLICA IDENTITY FULL`, or use `feed = \"triggers\"`"
+            "{name} {lack}; give it a primary key on the cache's key, run `ALTER TABLE {name} REPLICA IDENTITY FULL`, or use `feed = \"triggers\"`; then run `larder origin prepare`"
         )))
     }
 

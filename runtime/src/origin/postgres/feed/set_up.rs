@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use tokio_postgres::error::SqlState;
 
-use super::outline::Outline;
+use super::outline::{Member, Outline};
 use super::watcher::Source;
 use crate::model::FeedKind;
 use crate::origin::contract::Outcome;
-use crate::origin::postgres::catalog::{Relation, Spelling, USUAL_SPELLING, literal};
+use crate::origin::postgres::catalog::{Catalog, Relation, Spelling, USUAL_SPELLING, literal};
 use crate::origin::sql::{feed_name, fill_in, joined};
 use crate::origin::{Fault, Script};
 
@@ -54,7 +54,7 @@ impl SetUp<'_> {
         ));
         for (other, is_of_triggers) in self.feeds(&steps.table, Some(&relation)).await? {
             if other != feed || is_of_triggers != (kind == FeedKind::Triggers) {
-                steps.take_away(&other, is_of_triggers, &outline);
+                steps.take_away(&other, is_of_triggers, &outline.members);
             }
         }
         match kind {
@@ -68,20 +68,36 @@ impl SetUp<'_> {
 
     pub async fn remove(&self) -> Outcome<Script> {
         let catalog = &self.source.catalog;
-        let ((table, schema), relation) = (catalog.names().await?, catalog.look_up().await.ok());
+        let ((table, schema), relation) = match catalog.names().await {
+            Ok(names) => (names, catalog.look_up().await.ok()),
+            Err(missing) => return self.remove_orphans().await?.ok_or(missing),
+        };
         let (outline, mut steps) =
             (Outline::of(&catalog.pool, &table, "larder_v1_").await?, Steps::new(table, schema));
         let feeds = self.feeds(&steps.table, relation.as_deref()).await?;
-        feeds
-            .iter()
-            .for_each(|(feed, is_of_triggers)| steps.take_away(feed, *is_of_triggers, &outline));
+        feeds.iter().for_each(|(feed, is_of_triggers)| {
+            steps.take_away(feed, *is_of_triggers, &outline.members)
+        });
         // Its slots outlive a publication that was dropped by hand.
         let own = relation.map(|relation| relation.feed());
         own.iter()
             .filter(|&own| feeds.iter().all(|(feed, _)| feed != own))
-            .for_each(|own| steps.take_away(own, false, &outline));
+            .for_each(|own| steps.take_away(own, false, &outline.members));
         steps.drop_versions(feeds.iter().map(|(feed, _)| feed).chain(&own));
         Ok(Script { sql: self.run(&steps).await?, notes: Vec::new() })
+    }
+
+    /// What dropped tables have left. None if there is nothing.
+    async fn remove_orphans(&self) -> Outcome<Option<Script>> {
+        let Catalog { pool, mapping, .. } = &self.source.catalog;
+        let rows =
+            pool.query(include_str!("orphans.sql"), std::slice::from_ref(&mapping.table)).await?;
+        let Some(first) = rows.first() else { return Ok(None) };
+        let mut steps = Steps::new(mapping.table.clone(), first.get(2));
+        let feeds = Vec::from_iter(rows.iter().map(|row| (row.get::<_, String>(0), row.get(1))));
+        feeds.iter().for_each(|(feed, is_of_triggers)| steps.take_away(feed, *is_of_triggers, &[]));
+        steps.drop_versions(feeds.iter().map(|(feed, _)| feed));
+        Ok(Some(Script { sql: self.run(&steps).await?, notes: Vec::new() }))
     }
 
     /// The table's feeds for this key, and those that a migration has left with no key. With each, whether it is of triggers.
@@ -268,7 +284,7 @@ impl Steps {
         ));
     }
 
-    fn take_away(&mut self, feed: &str, is_of_triggers: bool, outline: &Outline) {
+    fn take_away(&mut self, feed: &str, is_of_triggers: bool, members: &[Member]) {
         if !is_of_triggers {
             self.blocks.push(format!("DROP PUBLICATION IF EXISTS {feed};"));
             let slots = format!(
@@ -277,11 +293,8 @@ impl Steps {
             self.blocks.push(format!("PERFORM pg_terminate_backend(active_pid, 2000) {slots};\nPERFORM pg_drop_replication_slot(slot_name) {slots};"));
             return;
         }
-        for (_, member) in outline
-            .members
-            .iter()
-            .enumerate()
-            .filter(|(place, member)| *place == 0 || !member.is_partition)
+        for (_, member) in
+            members.iter().enumerate().filter(|(place, member)| *place == 0 || !member.is_partition)
         {
             let drops = joined(["row", "all"], "\n", |name| {
                 format!("DROP TRIGGER IF EXISTS {feed}_{name} ON {};", member.name)
