@@ -60,7 +60,8 @@ def delay_ms(server: Postgres, node: Larder, table: str) -> float:
 
 def idle_percent(server: Postgres) -> float:
     """Of one core, for the processes that serve Larder."""
-    processes = [int(line) for line in server.run("SELECT pid FROM pg_stat_activity WHERE application_name = 'larder'").split()]
+    listed = server.run("SELECT pid FROM pg_stat_activity WHERE application_name = 'larder'")
+    processes = [int(line) for line in listed.split()]
     before = sum(map(cpu_nanoseconds, processes))
     time.sleep(IDLE_SECONDS)
     return (sum(map(cpu_nanoseconds, processes)) - before) / IDLE_SECONDS / 1e7
@@ -73,12 +74,13 @@ def run(rounds: int) -> list[Figure]:
         for table in ("plain", *FEEDS):
             server.run(f"""
                 CREATE TABLE {table} (id integer PRIMARY KEY, email text UNIQUE, role text, name text);
-                INSERT INTO {table} SELECT n, n || '@example.org', 'member', md5(n::text) FROM generate_series(1, {ROWS}) n""")
+                INSERT INTO {table} SELECT n, n || '@example.org', 'member', md5(n::text)
+                FROM generate_series(1, {ROWS}) n""")
         server.run("VACUUM ANALYZE")
         for feed in FEEDS:
             with following(server, feed) as node:
                 idle, delays[feed] = idle_percent(server), delay_ms(server, node, feed)
-            print(f"by {feed}: an update shows in {delays[feed]:.1f} ms; idle, it takes {idle:.2f}% of one of the database's cores")
+            print(f"by {feed}: an update shows in {delays[feed]:.1f} ms; idle, it takes {idle:.2f}% of a core")
         for _ in range(rounds):
             for feed in FEEDS:
                 # With no node running, as a WAL sender reads every table's changes.
@@ -86,7 +88,8 @@ def run(rounds: int) -> list[Figure]:
                 with following(server, feed):
                     shares[feed].append(updates_per_second(server, feed) / plain)
     print(f"one-row updates by triggers, against no feed: {median(shares['triggers']):.2f} of {plain:,.0f} a second")
+    delay = delays["replication"] / delays["triggers"]
     return [
         Figure("One-row updates with replication, against no feed", median(shares["replication"]), 0.9),
-        Figure("Time until an update shows: replication against polling", delays["replication"] / delays["triggers"], 0.2, is_ceiling=True),
+        Figure("Time until an update shows: replication against polling", delay, 0.2, is_ceiling=True),
     ]

@@ -21,7 +21,8 @@ FORGETFUL = "caches.kv.max_entries = 1\n"
 
 def load(port: int, name: str, count: int, connections: int = CONNECTIONS, depth: int = 16) -> float:
     """Returns the requests a second."""
-    command = f"redis-benchmark -p {port} -c {connections} -P {depth} -r {KEYS} -n {count} {name} kv:__rand_int__".split()
+    options = f"-p {port} -c {connections} -P {depth} -r {KEYS} -n {count}"
+    command = f"redis-benchmark {options} {name} kv:__rand_int__".split()
     began = time.perf_counter()
     subprocess.run(command + ["x" * SIZE] * (name == "SET"), check=True, capture_output=True, timeout=300)
     return count / (time.perf_counter() - began)
@@ -40,9 +41,9 @@ def against_plain(name: str, plain: Redis, tier: Redis, port: int, rounds: int) 
         return cost(tier, 100_000, lambda: load(port, name, 100_000)), theirs
 
     costs = [pair() for _ in range(rounds)]
-    ours, theirs = map(median, zip(*costs))
+    ours, theirs = map(median, zip(*costs, strict=True))
     alone = cost(tier, 10_000, lambda: load(port, name, 10_000, connections=1, depth=1))
-    print(f"Redis's CPU for a {name}: {ours:.2f} µs through Larder, {theirs:.2f} µs plain; {alone:.1f} µs with none to share")
+    print(f"Redis's CPU for a {name}: {ours:.2f} µs by Larder, {theirs:.2f} µs plain; {alone:.1f} µs one at a time")
     return median(ours / theirs for ours, theirs in costs)
 
 
@@ -56,18 +57,23 @@ def following(tier: Redis, port: int, rounds: int) -> None:
     write, idle = costs()
     with larder(tier.config), larder(tier.config), larder(tier.config), larder(tier.config):
         more_write, more_idle = costs()
-    print(f"each further node: {(more_write - write) / 4:.2f} µs for each write, and {(more_idle - idle) / 4:.0f} µs each second")
+    per_write, per_second = (more_write - write) / 4, (more_idle - idle) / 4
+    print(f"each further node: {per_write:.2f} µs for each write, and {per_second:.0f} µs each second")
 
 
 def tags(tier: Redis, node: Larder) -> None:
     def invalidate(tags: range) -> None:
         node.ok("POST", "/v1/invalidate", json.dumps([{"tag": f"brand:{tag}"} for tag in tags]))
 
+    def one_by_one() -> None:
+        for tag in range(TAGS):
+            invalidate(range(tag, tag + 1))
+
     before = tier.figure("used_memory:")
-    alone = cost(tier, TAGS, lambda: [invalidate(range(tag, tag + 1)) for tag in range(TAGS)])
+    alone = cost(tier, TAGS, one_by_one)
     size = (tier.figure("used_memory:") - before) / TAGS
     batched = cost(tier, TAGS, lambda: invalidate(range(TAGS, 2 * TAGS)))
-    print(f"Redis's CPU for a tag: {alone:.0f} µs alone, {batched:.0f} µs in a batch; {size / 1000:.1f} kB until it is swept")
+    print(f"Redis's CPU for a tag: {alone:.0f} µs alone, {batched:.0f} µs in a batch; {size / 1000:.1f} kB until swept")
 
 
 def run(rounds: int) -> list[Figure]:
@@ -78,14 +84,17 @@ def run(rounds: int) -> list[Figure]:
         hit, write = (against_plain(name, plain, tier, port, rounds) for name in ("GET", "SET"))
         if b'"misses":0,' not in node.ok("GET", "/v1/caches/kv"):
             raise SystemExit("not every GET was a hit")
-        rates = [(load(port, "SET", 100_000), load(port, "SET", 50_000, connections=1, depth=64)) for _ in range(rounds)]
-        many, one = map(median, zip(*rates))
+        rates = [
+            (load(port, "SET", 100_000), load(port, "SET", 50_000, connections=1, depth=64)) for _ in range(rounds)
+        ]
+        many, one = map(median, zip(*rates, strict=True))
         print(f"writes a second: {many:,.0f} from 50 connections, {one:,.0f} from one at pipeline 64")
         following(tier, port, rounds)
     with redis() as tier, larder(tier.config) as node:
         tags(tier, node)
+    gain = median(many / one for many, one in rates)
     return [
         Figure("Redis's CPU for a hit in Redis, against a plain GET", hit, 3, is_ceiling=True),
         Figure("Redis's CPU for a write, against a plain SET", write, 10, is_ceiling=True),
-        Figure("Writes a second from 50 connections, against one at pipeline 64", median(many / one for many, one in rates), 2, is_ceiling=True),
+        Figure("Writes a second from 50 connections, against one at pipeline 64", gain, 2, is_ceiling=True),
     ]

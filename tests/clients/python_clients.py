@@ -74,7 +74,8 @@ def django_redis():
     any_django("other")
     cache = caches["other"]
     cache.set_many({"x.1": 1, "x.2": 2, "y": 3}, 60)
-    same((sorted(cache.keys("x.*")), cache.ttl("y"), cache.persist("y"), cache.ttl("y")), (["x.1", "x.2"], 60, True, None))
+    same(sorted(cache.keys("x.*")), ["x.1", "x.2"])
+    same((cache.ttl("y"), cache.persist("y"), cache.ttl("y")), (60, True, None))
     same((cache.delete_pattern("x.*"), list(cache.iter_keys("[xy]*"))), (2, ["y"]))
 
 
@@ -93,7 +94,7 @@ def plain_cachelib():
     any_cachelib(cache, cache)
 
 
-def flask_with_caching():
+def with_flask():
     app = flask.Flask(__name__)
     cache = flask_caching.Cache(app, config={"CACHE_TYPE": "RedisCache", "CACHE_REDIS_URL": URL})
     app.route("/")(cache.cached(60)(lambda: str(next(calls))))
@@ -126,7 +127,7 @@ async def with_aiocache():
     same(await cache.get("a"), None)
 
 
-def asynchronous_aiocache():
+def run_aiocache():
     asyncio.run(with_aiocache())
 
 
@@ -150,7 +151,7 @@ settings.configure(
     },
 )
 django.setup()
-for check in (redis_py, djangos_own, django_redis, plain_cachelib, flask_with_caching, asynchronous_aiocache, dogpile_cache):
+for check in (redis_py, djangos_own, django_redis, plain_cachelib, with_flask, run_aiocache, dogpile_cache):
     redis.from_url(URL).flushdb()
     check()
     print(check.__name__, "works")

@@ -39,6 +39,7 @@ pub struct Batcher<C: Carrier> {
 }
 
 /// Where a request's reply goes.
+type Batch<C> = (Vec<<C as Carrier>::Request>, Vec<Caller<C>>);
 type Caller<C> = oneshot::Sender<Result<<C as Carrier>::Reply, Unavailable>>;
 
 struct Queue<C: Carrier> {
@@ -79,7 +80,7 @@ impl<C: Carrier> Batcher<C> {
     }
 
     /// None ends the sender that asks.
-    fn next_batch(&self) -> Option<(Vec<C::Request>, Vec<Caller<C>>)> {
+    fn next_batch(&self) -> Option<Batch<C>> {
         let mut queue = self.queue.lock();
         if !queue.is_worth_sending(queue.senders - 1) {
             queue.senders -= 1;

@@ -158,3 +158,23 @@ async fn where_a_transaction_cannot_be_atomic_it_runs_in_order_and_cannot_watch(
         json!([1, -1])
     );
 }
+
+#[tokio::test]
+async fn a_reload_or_a_failed_watch_aborts_a_transaction_and_a_failed_add_removes_nothing() {
+    let mut world = application(Backend::Redis, "").await;
+    let mut redis = world.resp().await;
+    redis.send(&["SET lock 1", "WATCH lock"]).await;
+    redis.replies(2).await;
+    world.reconfigure(&format!("{DEFAULT}caches.song.max_entries = 9")).await;
+    assert_eq!(redis.transact(&["DEL lock"]).await, Value::Null);
+
+    world.site.redis().ask::<()>("SAVE");
+    world.site.redis_mut().servers[0].kill();
+    world.until_redis_is("degraded").await;
+    redis.assert_refused("SET lock 2 NX", "TRYAGAIN").await;
+    redis.assert_refused("WATCH lock", "TRYAGAIN").await;
+    world.site.redis_mut().servers[0].restart().await;
+    world.until_redis_is("ok").await;
+    assert_eq!(redis.transact(&["DEL lock"]).await, Value::Null);
+    assert_eq!(redis.ask("GETDEL lock").await, "1");
+}

@@ -138,7 +138,19 @@ async fn floats_add_up_as_in_redis() {
     let (world, real) = (application(Backend::Memory, "").await, Redis::single("").await);
     let mut larder = world.resp().await;
     let mut redis = Resp::connect(([127, 0, 0, 1], real.servers[0].port).into()).await;
-    for step in ["0.1", "0.2", "-0.3", "5.0e3", "0.25", "x", "inf", "nan", "", "-5000.25"] {
+    for step in [
+        "0.1",
+        "0.2",
+        "-0.3",
+        "5.0e3",
+        "0.25",
+        "x",
+        "inf",
+        "nan",
+        "",
+        "-5000.25",
+        "9007199254740993",
+    ] {
         let command = format!("INCRBYFLOAT a {step}");
         assert_eq!(larder.ask(&command).await, redis.ask(&command).await, "{step}");
     }

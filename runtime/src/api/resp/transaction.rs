@@ -23,8 +23,15 @@ pub struct Transaction {
     queue: Option<Queue>,
 }
 
-/// Each entry's id when it was first watched. A cache is held by name, as a reload may replace it.
-type Watched = BTreeMap<(String, Key), Option<EntryId>>;
+#[derive(Default)]
+struct Watched {
+    /// Each entry's id when it was first watched, by its cache's name.
+    ids: BTreeMap<(String, Key), Option<EntryId>>,
+    /// Of the catalog then. After a reload, a key may mean another entry.
+    revision: Option<u32>,
+    /// An entry could not be read.
+    is_incomplete: bool,
+}
 
 #[derive(Default)]
 struct Queue {
@@ -90,7 +97,7 @@ impl Transaction {
             return Err(Refusal::new("WATCH inside MULTI is not allowed"));
         }
         let (keys, engine, watched) = (call.keys()?, call.engine.clone(), self.watched.clone());
-        engine.limits().check_batch_keys(watched.lock().len() + keys.len())?;
+        engine.limits().check_batch_keys(watched.lock().ids.len() + keys.len())?;
         if let Some((cache, _)) =
             keys.iter().find(|(cache, _)| cache.settings.write != WriteMode::None)
         {
@@ -99,7 +106,7 @@ impl Transaction {
                 cache.spec.name
             )));
         }
-        let earlier = watched.lock().keys().next().and_then(|entry| in_force(&call, entry));
+        let earlier = watched.lock().ids.keys().next().and_then(|entry| in_force(&call, entry));
         let subjects = keys.into_iter().chain(earlier).map(|(cache, key)| Subject {
             cache,
             key,
@@ -109,14 +116,18 @@ impl Transaction {
         if !Subject::are_together(&subjects) {
             return Err(across_slots());
         }
+        watched.lock().revision.get_or_insert(call.catalog.revision);
         later(async move {
             let watch = async |Subject { cache, key, .. }| {
                 let (name, id) =
                     (cache.spec.name.clone(), engine.reviser.watch(cache, key.clone()).await?);
                 Ok::<_, Refusal>(((name, key), id))
             };
-            for (entry, id) in try_join_all(subjects.into_iter().map(watch)).await? {
-                watched.lock().entry(entry).or_insert(id);
+            let (found, mut watched) =
+                (try_join_all(subjects.into_iter().map(watch)).await, watched.lock());
+            watched.is_incomplete |= found.is_err();
+            for (entry, id) in found? {
+                watched.ids.entry(entry).or_insert(id);
             }
             Ok(OK)
         })
@@ -132,7 +143,7 @@ impl Transaction {
             ));
         }
         let (is_watching, operations) =
-            (!watched.is_empty(), queue.operations(&mut call).map_err(aborted)?);
+            (watched.revision.is_some(), queue.operations(&mut call).map_err(aborted)?);
         let unfit = operations.iter().try_for_each(Operation::check);
         let Some(guard) = guard(&call, watched) else { return done(Reply::NilArray) };
         let batch = Batch::of([guard].into_iter().chain(operations));
@@ -177,10 +188,13 @@ impl Queue {
     }
 }
 
-/// Answers whether the watched entries are as they were. None if one's cache is gone.
+/// Answers whether the watched entries are as they were. None if that cannot be told.
 fn guard(call: &Call, watched: Watched) -> Option<Operation> {
-    let keys = watched.keys().map(|entry| in_force(call, entry)).collect::<Option<_>>()?;
-    let ids = Vec::from_iter(watched.into_values());
+    if watched.is_incomplete || watched.revision.is_some_and(|then| then != call.catalog.revision) {
+        return None;
+    }
+    let keys = watched.ids.keys().map(|entry| in_force(call, entry)).collect::<Option<_>>()?;
+    let ids = Vec::from_iter(watched.ids.into_values());
     let action = Action::on_all(Sight::Cached, Effect::None, move |entries| {
         Ok((entries.map(|slot| slot.id()) == ids).into())
     });

@@ -88,14 +88,17 @@ impl FeedFollower {
         // A place in one origin's feed means nothing in another's.
         let prefix = format!("{:x}:", xxhash_rust::xxh3::xxh3_64(origin.describe().as_bytes()));
         let following = async {
-            while self.rules.settings.follow && self.rules.settings.enabled {
+            if !(self.rules.settings.follow && self.rules.settings.enabled) {
+                _ = tried.set(());
+                return;
+            }
+            loop {
                 if let Err(error) = self.follow(feed, &prefix, tried).await {
                     self.note_feed(Some(error.to_string()));
                 }
                 _ = tried.set(());
                 sleep(self.at_least_every(PAUSE_BETWEEN_ATTEMPTS)).await;
             }
-            _ = tried.set(());
         };
         // Even while it is not followed, as a slot may be left from when it was.
         let measuring = async {

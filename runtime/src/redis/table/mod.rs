@@ -34,7 +34,7 @@ use super::scripts::Script;
 use super::shards::Author;
 use super::{Receipt, Record, Redis, scripts};
 use crate::model::{
-    CacheSpec, Entry, EntryId, Key, Plan, Region, Selection, Strength, Unavailable,
+    CacheSpec, Condition, Entry, EntryId, Key, Plan, Region, Selection, Strength, Test, Unavailable,
 };
 
 /// One step of a listing holds up Redis for a millisecond or two.
@@ -171,14 +171,22 @@ impl Table {
         if is_clearing { self.clearings.share(invalidating).await } else { invalidating.await }
     }
 
-    /// If the change fails, the key is invalidated once Redis is back.
+    /// If the change fails, the key is invalidated once Redis is back, unless it would have left any value there alone.
     async fn change(&self, key: &Key, action: Action) -> Outcome {
+        let outdates = !matches!(
+            action,
+            Action::Write(_, Some(Proviso::If(Test { condition: Condition::Absent, .. })))
+        );
         let shard = self.shard_of(key);
         self.writes[self.layout.shards.link(shard).index]
             .ask(Write { shard, key: key.clone(), action })
             .await
             .flatten()
-            .inspect_err(|why| self.invalidate_later(key, why))
+            .inspect_err(|why| {
+                if outdates {
+                    self.invalidate_later(key, why)
+                }
+            })
     }
 
     fn invalidate_later(&self, key: &Key, why: &Unavailable) {

@@ -25,15 +25,20 @@ pub fn subtract(step: i64) -> Result<Action, Refusal> {
 }
 
 pub fn add_float(mut arguments: Arguments) -> Result<Action, Refusal> {
-    let step = float(arguments.bytes()?)?;
+    let step = arguments.value()?;
     Action::on_one(Sight::Cached, Effect::Value, move |slot| {
-        let sum = decimal_sum(slot.cached().map_or(Ok(0.0), |bytes| float(bytes))?, step);
-        if !sum.is_finite() {
-            return Err(Refusal::new("increment would produce NaN or Infinity"));
-        }
-        slot.replace(sum.to_string().into());
+        slot.replace(sum(slot.cached().map_or(b"0", |bytes| bytes), &step)?.into());
         Ok(slot.cached().into())
     })
+}
+
+/// Whole numbers add up exactly, as a float has too few digits for large ones.
+fn sum(one: &[u8], other: &[u8]) -> Result<String, Refusal> {
+    if let (Ok(one), Ok(other)) = (integer::<i128>(one), integer::<i128>(other)) {
+        return Ok((one + other).to_string());
+    }
+    let sum = Some(decimal_sum(float(one)?, float(other)?)).filter(|sum| sum.is_finite());
+    Ok(sum.ok_or_else(|| Refusal::new("increment would produce NaN or Infinity"))?.to_string())
 }
 
 fn float(bytes: &[u8]) -> Result<f64, Refusal> {

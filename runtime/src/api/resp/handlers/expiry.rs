@@ -61,11 +61,11 @@ pub fn plan_tell_end(scale: Scale) -> Result<Action, Refusal> {
 
 /// An option of `EXPIRE`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Only {
-    IfEndless,
-    IfEnding,
-    IfLater,
-    IfSooner,
+enum OnlyIf {
+    Endless,
+    Ending,
+    Later,
+    Sooner,
 }
 
 pub fn expire(
@@ -81,10 +81,10 @@ pub fn expire(
             return Ok(false.into());
         };
         let is_met = conditions.iter().all(|only| match only {
-            Only::IfEndless => old == Timestamp::NEVER,
-            Only::IfEnding => old != Timestamp::NEVER,
-            Only::IfLater => new > old,
-            Only::IfSooner => new < old,
+            OnlyIf::Endless => old == Timestamp::NEVER,
+            OnlyIf::Ending => old != Timestamp::NEVER,
+            OnlyIf::Later => new > old,
+            OnlyIf::Sooner => new < old,
         });
         if is_met {
             slot.end_at(new);
@@ -93,20 +93,20 @@ pub fn expire(
     })
 }
 
-fn conditions(mut arguments: Arguments) -> Result<BTreeSet<Only>, Refusal> {
+fn conditions(mut arguments: Arguments) -> Result<BTreeSet<OnlyIf>, Refusal> {
     let mut conditions = BTreeSet::new();
     while let Ok(option) = arguments.bytes().map(String::from_utf8_lossy) {
         conditions.insert(match &*excerpt(&option).to_ascii_uppercase() {
-            "NX" => Only::IfEndless,
-            "XX" => Only::IfEnding,
-            "GT" => Only::IfLater,
-            "LT" => Only::IfSooner,
+            "NX" => OnlyIf::Endless,
+            "XX" => OnlyIf::Ending,
+            "GT" => OnlyIf::Later,
+            "LT" => OnlyIf::Sooner,
             _ => return Err(Refusal::new(format!("Unsupported option {}", excerpt(&option)))),
         });
     }
     let clash = match conditions.len() {
-        2.. if conditions.contains(&Only::IfEndless) => "NX and XX, GT or LT",
-        _ if conditions.contains(&Only::IfLater) && conditions.contains(&Only::IfSooner) => {
+        2.. if conditions.contains(&OnlyIf::Endless) => "NX and XX, GT or LT",
+        _ if conditions.contains(&OnlyIf::Later) && conditions.contains(&OnlyIf::Sooner) => {
             "GT and LT"
         }
         _ => return Ok(conditions),

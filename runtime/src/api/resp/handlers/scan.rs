@@ -88,7 +88,10 @@ pub fn scan(mut call: Call) -> Outcome {
     while let Some(option) = call.arguments.option() {
         match &*option {
             "MATCH" => pattern = call.arguments.bytes()?,
-            "COUNT" => count = call.arguments.number()?,
+            "COUNT" => {
+                let asked = usize::try_from(call.arguments.number::<i64>()?).ok();
+                count = asked.filter(|&count| count > 0).ok_or_else(syntax_error)?;
+            }
             "TYPE" => wants_strings = call.arguments.bytes()?.eq_ignore_ascii_case(b"string"),
             _ => return Err(syntax_error()),
         }
