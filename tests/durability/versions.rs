@@ -155,6 +155,8 @@ async fn preparing_again_waits_for_a_transaction_and_does_not_deadlock_it() {
     let shop = Shop::of(Table::PreparedPostgres, "").await;
     let postgres = shop.database.postgres();
     let (application, watcher) = (postgres.connect().await, postgres.connect().await);
+    // With its triggers in order, it would need no lock.
+    application.batch_execute("ALTER TABLE users DISABLE TRIGGER ALL").await.unwrap();
     application.batch_execute("BEGIN; LOCK TABLE users IN ROW EXCLUSIVE MODE").await.unwrap();
     tokio::join!(prepare(&shop.site, "users"), async {
         let waits = "SELECT FROM pg_locks WHERE NOT granted";

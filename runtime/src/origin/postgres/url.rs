@@ -185,7 +185,7 @@ fn split(text: &str) -> Option<(&str, Vec<(String, String)>)> {
     let login_end = text
         .split('/')
         .nth(2)
-        .and_then(|authority| Some(text.find("//")? + authority.find('@')?))
+        .and_then(|authority| Some(text.find("//")? + "//".len() + authority.find('@')?))
         .unwrap_or(0);
     let (base, query) =
         text.split_at(text[login_end..].find('?').map_or(text.len(), |at| login_end + at));
