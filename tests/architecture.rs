@@ -15,7 +15,7 @@ const LAYERS: [(&str, &[&str]); 4] = [
             "api",
             "engine",
             "config memory origin policy redis snapshot",
-            "telemetry",
+            "files telemetry tls",
             "model",
         ],
     ),

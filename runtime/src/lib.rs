@@ -42,7 +42,9 @@ mod policy;
 mod redis;
 mod snapshot;
 
+mod files;
 mod telemetry;
+mod tls;
 
 mod model;
 

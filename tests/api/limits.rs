@@ -98,3 +98,40 @@ async fn modules_their_memory_and_their_time() {
     }
     node.set("kv?key=a", "1").await;
 }
+
+#[tokio::test]
+async fn pushes_shadows_packed_bodies_and_transactions() {
+    let config = "resp_listen = 0\naccept_pushes = true\nmemory.max_size = '64 MiB'";
+    let site = Site::new(Backend::Memory, &["kv", "music"], config).await;
+    std::fs::create_dir(site.path("policies/shadow")).unwrap();
+    site.install("music", "shadow/music");
+    let node = capped(&site).await;
+    assert_contains(&flood(&node, "PUT /v1/policies/kv").await, "max_module_size");
+
+    // The shadow cannot keep up with these, and must not queue them all.
+    let song = format!(r#"{{"title": "{}"}}"#, "x".repeat(4 * MIB));
+    for _ in 0..200 {
+        assert_eq!(node.put("song?id=1", &song).await.status, 200);
+    }
+
+    let gibibyte = zstd::encode_all(&vec![b' '; 16 * MIB][..], 1).unwrap().repeat(64);
+    site.origin.set("song?id=2", gibibyte);
+    site.origin.set_headers("song?id=2", &[("content-encoding", "zstd")]);
+    node.get("song?id=2").await.assert_problem(502, "max_value_size");
+
+    let mut redis = Resp::connect(node.resp_address()).await;
+    let watch = |first: usize| {
+        format!(
+            "WATCH{}",
+            String::from_iter((first..first + 10_000).map(|key| format!(" kv:{key}")))
+        )
+    };
+    assert_eq!(redis.ask(&watch(0)).await, "OK");
+    redis.assert_refused(&watch(10_000), "max_batch_keys").await;
+    assert_eq!(redis.ask("MULTI").await, "OK");
+    let set = format!("SET kv:a {}", "x".repeat(8 * MIB));
+    redis.send(&[&*set; 100]).await;
+    assert_contains(&Value::from(redis.replies(100).await).to_string(), "max_batch_size");
+    redis.assert_refused("EXEC", "EXECABORT").await;
+    node.set("kv?key=a", "1").await;
+}

@@ -159,6 +159,7 @@ async fn it_refuses_to_listen_beyond_loopback_without_a_token_unless_told_to() {
     // With `--check`, nothing listens.
     let check = async |line: &str| run(&mut shell(site.folder(), &format!("{line} --check"))).await;
     check("larder serve --listen 0.0.0.0:0").await.assert_failure(1, "--allow-anonymous");
+    check("larder serve --listen ::1").await.assert_failure(2, "an address and port");
     check("larder serve --resp-listen [::]:0").await.assert_failure(1, "beyond loopback");
     check("larder serve --listen 0.0.0.0:0 --allow-anonymous").await.success();
     check("LARDER_ADMIN_TOKEN=keeper-0123456789 larder serve --listen 0.0.0.0:0").await.success();
@@ -196,4 +197,13 @@ async fn both_ports_speak_tls() {
 
     site.write_config(&config(&other.key));
     ask("larder serve --check".to_owned()).await.assert_failure(1, "is not the key of");
+}
+
+#[tokio::test]
+async fn ending_anonymous_access_with_no_token_is_refused_and_not_passed_over() {
+    // The library opens no port by itself.
+    let config = |allows| format!("listen = '0.0.0.0:0'\nsecurity.allow_anonymous = {allows}");
+    let world = World::with_modules(&["kv"], &config(true)).await;
+    world.reconfigure(&config(false)).await;
+    assert_contains(&world.error_of("larder.toml").await.unwrap(), "beyond loopback");
 }

@@ -40,6 +40,7 @@ async fn the_demo_serves_the_committed_modules_and_its_own_examples_work() {
     ] {
         assert_contains(&printed, wanted);
     }
+    assert!(!node.log().contains("WARN"), "{}", node.log());
     assert!(fs::read_dir(data.path().join("compiled")).unwrap().next().is_some());
 }
 
@@ -100,7 +101,7 @@ async fn a_bad_start_names_its_cause() {
         ("[memroy]", "did you mean `memory`?"),
         ("defaults.load_timeout = 5", "a duration with a unit"),
         ("service = '${LARDER_UNSET}'", "`LARDER_UNSET` is not set"),
-        ("caches.kv.origin = 'http://127.0.0.1/'", "a table such as"),
+        ("caches.kv.origin = 'http://127.0.0.1/'", "a TOML table such as"),
         ("caches.kv.origin.http = 'http://127.0.0.1/{id}'", "its key parts are: `key`"),
         ("caches.kv.single_flight = 'redis'", "needs Redis"),
         (&format!("listen = '{}'", site.origin.address), "choose another with `--listen`"),

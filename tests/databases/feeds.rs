@@ -196,3 +196,21 @@ async fn every_node_reports_a_failing_feed_and_reads_the_origin_past_max_stalene
     prepare(&world.site, "users").await;
     until("it is followed again", async || feed_error(&peer).await.is_empty()).await;
 }
+
+#[tokio::test]
+async fn a_change_fails_while_the_larder_behind_lacks_the_cache() {
+    let upstream = World::with_modules(&["kv"], "").await;
+    let config = format!(
+        "caches.kv = {{ origin.larder = 'http://{}', write = 'through' }}",
+        upstream.address
+    );
+    let downstream = World::with_modules(&["kv"], &config).await;
+    downstream.put("kv?key=a", "1").await.json();
+    std::fs::remove_file(upstream.site.path("policies/kv.wasm")).unwrap();
+    until("the cache is gone", async || {
+        upstream.send("GET", "/v1/caches/kv", "").await.status == 404
+    })
+    .await;
+    downstream.delete("kv?key=a").await.assert_problem(502, "has no such cache");
+    downstream.put("kv?key=a", "2").await.assert_problem(502, "has no such cache");
+}

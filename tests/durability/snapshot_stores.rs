@@ -253,3 +253,17 @@ async fn snapshots_are_kept_in_s3_and_its_absence_is_reported() {
     save(&node).await.assert_problem(500, "could not be saved");
     assert_contains(&Process::start(&mut command).await.log(), "its snapshots cannot be read");
 }
+
+#[tokio::test]
+async fn a_failure_to_record_changes_is_reported_until_they_are_recorded() {
+    let (site, store) = (site(Backend::Memory, "interval = '1h'").await, Store::new());
+    let node = node_on(&site, &store).await;
+    let is_failing = async || node.look_at("/v1/caches/kv").await["snapshot_error"].is_string();
+    node.set("kv?key=a", "1").await;
+    save(&node).await.json();
+    store.state.lock().changes_left = Some(0);
+    node.delete("kv?key=a").await;
+    until("the failure shows", is_failing).await;
+    store.state.lock().changes_left = None;
+    until("it is over", async || !is_failing().await).await;
+}

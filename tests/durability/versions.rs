@@ -164,3 +164,22 @@ async fn preparing_again_waits_for_a_transaction_and_does_not_deadlock_it() {
         application.batch_execute("INSERT INTO users (id) VALUES (1); COMMIT").await.unwrap();
     });
 }
+
+#[tokio::test]
+async fn a_write_is_restored_though_it_was_last_seen_after_the_next_master_was_reset() {
+    let shop = Shop::of(Table::PreparedPostgres, "caches.users.sync_interval = '50ms'").await;
+    let (node, redis) = (shop.node().await, shop.site.redis());
+    name(&node, 1, "kept").await.json();
+    until_synced(&node, "users").await;
+    // The promoted replica never had the write. It was reset just after it, and has had others since.
+    let writes = redis.key("*:writes:*");
+    let (shard, _) = writes.rsplit_once("}:").unwrap();
+    let [head, state] = ["head", "state"].map(|kind| shard.replace("writes", kind) + "}");
+    let fork = "local later = string.format('%.0f', redis.call('GET', KEYS[2]) + 1)
+        redis.call('HDEL', KEYS[1], 'record:1', 'payload:1')
+        redis.call('HSET', KEYS[1], 'horizon', later)
+        redis.call('SET', KEYS[2], later)
+        redis.call('HSET', KEYS[3], 'floor', later)";
+    redis.ask_with::<()>(&["EVAL", fork, "3", &writes, &head, &state]);
+    shop.until_rows(&["1=kept"]).await;
+}

@@ -39,6 +39,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=secrets.randbelow(10**6), help="default: a random one")
     parser.add_argument("--operations", type=int, help=f"stop after this many requests (default: {LONG_RUN:,})")
     parser.add_argument("--seconds", type=float, help="stop after this long")
+    parser.add_argument("--callers", type=int, default=16, help="on each node (default: 16)")
     parser.add_argument("--feed", choices=["triggers", "replication"], default="triggers", help="of the followed table (default: triggers)")
     parser.add_argument("--redis", choices=TOPOLOGIES, default="single", help="how Redis is arranged (default: single)")
     parser.add_argument("--program", type=path, default=PROGRAM, help="test this binary, and build none")
@@ -54,7 +55,7 @@ def arguments() -> argparse.Namespace:
 
 async def play(cluster: Cluster, given: argparse.Namespace) -> None:
     checker, seed = cluster.checker, given.seed
-    workload, nemesis = Workload(cluster, seed), Nemesis(cluster, Random(f"{seed} nemesis"))
+    workload, nemesis = Workload(cluster, seed, given.callers), Nemesis(cluster, Random(f"{seed} nemesis"))
     audit = Audit(cluster, Random(f"{seed} audit"))
     start = reported = monotonic()
     async with asyncio.TaskGroup() as group:

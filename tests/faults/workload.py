@@ -21,7 +21,6 @@ from keys import Cache, Key
 
 Operation = Callable[[Caller, Key], Awaitable[None]]
 
-CALLERS_PER_NODE = 16
 RACERS = 3
 HOT_KEYS = 3
 HEAT_LASTS = 0.3
@@ -58,11 +57,11 @@ def changes_of(cache: Cache) -> dict[Operation, float]:
 
 
 class Workload:
-    def __init__(self, cluster: Cluster, seed: int) -> None:
+    def __init__(self, cluster: Cluster, seed: int, callers_per_node: int) -> None:
         self.callers = [
             Caller(cluster, node, Random(f"{seed} caller {node.index} {index}"))
             for node in cluster.nodes
-            for index in range(CALLERS_PER_NODE)
+            for index in range(callers_per_node)
         ]
         mixes = [(cache, reads_of(cache), changes_of(cache)) for cache in cluster.caches]
         mixes += [(cluster.cards.cache, card_calls.READS, card_calls.CHANGES)]

@@ -10,6 +10,8 @@
 mod changes;
 #[path = "../../runtime/src/snapshot/chunk.rs"]
 mod chunk;
+#[path = "../../runtime/src/origin/postgres/feed/cursors.rs"]
+mod cursors;
 #[path = "../../runtime/src/origin/http/encoding.rs"]
 mod encoding;
 #[path = "../../runtime/src/api/resp/frame.rs"]
@@ -20,8 +22,27 @@ mod glob;
 mod head;
 #[path = "../../runtime/src/model/mod.rs"]
 mod model;
+#[path = "../../runtime/src/redis/names.rs"]
+mod names;
+#[path = "../../runtime/src/origin/error.rs"]
+mod origin;
+#[path = "../../runtime/src/origin/postgres/parameters.rs"]
+mod parameters;
 #[path = "../../runtime/src/redis/record.rs"]
 mod record;
+#[path = "../../runtime/src/origin/postgres/feed/snapshot.rs"]
+mod snapshot;
+#[path = "../../runtime/src/origin/http/status.rs"]
+mod status;
+#[path = "../../runtime/src/redis/table/view.rs"]
+mod view;
+
+/// What `view.rs` and `names.rs` import.
+mod redis {
+    pub(crate) use crate::record;
+}
+#[path = "../../runtime/src/redis/net/slot.rs"]
+mod net;
 
 /// All that `head.rs` needs of its neighbour.
 mod request {
@@ -36,6 +57,7 @@ mod request {
     }
 }
 
+mod servers;
 mod targets;
 mod texts;
 
@@ -52,6 +74,9 @@ fn run(data: &[u8]) {
             Ok("bodies") => texts::bodies,
             Ok("rows") => texts::rows,
             Ok("releases") => texts::releases,
+            Ok("redirects") => servers::redirects,
+            Ok("postgres") => servers::postgres,
+            Ok("cutoffs") => servers::cutoffs,
             _ => panic!("set FUZZ_TARGET to one of those that scripts/fuzz lists"),
         });
     TARGET(data);

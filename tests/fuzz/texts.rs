@@ -112,6 +112,6 @@ pub fn releases(data: &[u8]) {
     }
 }
 
-fn lines<const N: usize>(data: &[u8]) -> Option<[&str; N]> {
+pub fn lines<const N: usize>(data: &[u8]) -> Option<[&str; N]> {
     Vec::from_iter(str::from_utf8(data).ok()?.splitn(N, '\n')).try_into().ok()
 }

@@ -1,6 +1,7 @@
 //! Redis Cluster: shards, discovery, failover and resharding.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::*;
 
@@ -216,4 +217,21 @@ async fn a_node_that_was_away_while_its_namespace_got_other_shards_stays_out() {
     node.until_logged("has 4 shards").await;
     node.put("kv?key=a", "1").await.assert_problem(503, "has 4 shards");
     other.set("kv?key=a", "1").await;
+}
+
+#[tokio::test]
+async fn a_master_that_is_down_stops_no_other_masters_flush() {
+    let mut site = Site::new(Backend::Memory, &["music"], "").await;
+    let mut redis = Redis::cluster(2, "cluster-require-full-coverage no").await;
+    site.extend_base(&format!("redis.{}", redis.config));
+    site.write_config("caches.song = { write = 'behind', flush_interval = '1h' }");
+    let node = Process::on(&site).await;
+    let keys = Vec::from_iter((0..32).map(|id| format!("song?id={id}")));
+    for key in &keys {
+        node.set(key, "1").await;
+    }
+    redis.servers[1].kill();
+    node.until_redis_is("degraded").await;
+    assert_eq!(node.send("POST", "/v1/caches/song/flush", "").await.status, 503);
+    assert!(keys.iter().any(|key| site.origin.value(key) == "1"));
 }

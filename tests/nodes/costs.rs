@@ -134,3 +134,13 @@ async fn a_sweep_costs_as_much_for_each_table_however_many_there_are() {
     }
     assert!(costs[1] < 5 * costs[0], "{costs:?}");
 }
+
+#[tokio::test]
+async fn an_idle_cache_that_writes_behind_looks_at_all_its_shards_in_one_script() {
+    let behind = "caches.song = { write = 'behind', flush_interval = '20ms' }";
+    let world = World::on(Site::new(Backend::Redis, &["music"], behind).await).await;
+    let redis = world.site.redis();
+    redis.ask::<()>("CONFIG RESETSTAT");
+    until("it has looked often", async || redis.figure("cmdstat_hlen:calls=") > 16 * 100).await;
+    assert!(redis.figure("cmdstat_evalsha:calls=") < redis.figure("cmdstat_hlen:calls=") / 2);
+}

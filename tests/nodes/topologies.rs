@@ -131,3 +131,32 @@ async fn a_unix_socket_is_used() {
     Process::on(&site).await.set("kv?key=a", "1").await;
     assert_eq!(redis.keys("*:value:*").len(), 1);
 }
+
+#[tokio::test]
+async fn a_change_that_a_deposed_master_acknowledges_late_is_not_undone() {
+    let site = Site::new(Backend::Sentinel, &["kv"], "").await;
+    let (a, b) = (Process::on(&site).await, Process::on(&site).await);
+    let [master, replica, sentinel] = &site.redis().servers[..] else { panic!("no sentinel") };
+    a.set("kv?key=late", "old").await;
+    ask::<()>(master, "SET replicated yes").unwrap();
+    until("it is replicated", async || ask(replica, "EXISTS replicated").unwrap()).await;
+    ask::<()>(replica, "REPLICAOF NO ONE").unwrap();
+    ask::<()>(master, "CLIENT PAUSE 15000 WRITE").unwrap();
+    let deposing = async {
+        tokio::time::sleep(millis(500)).await;
+        ask::<()>(sentinel, "SENTINEL REMOVE main").unwrap();
+        ask::<()>(sentinel, &format!("SENTINEL MONITOR main 127.0.0.1 {} 1", replica.port))
+            .unwrap();
+        for node in [&a, &b] {
+            node.until_logged("Sentinel has named another master").await;
+        }
+        tokio::time::sleep(millis(300)).await;
+        ask::<()>(master, "CLIENT UNPAUSE").unwrap();
+    };
+    assert_eq!(tokio::join!(a.delete("kv?key=late"), deposing).0.status, 204);
+    // These take every shard's serial past that of the change.
+    for key in 0..100 {
+        b.put(&format!("kv?key={key}"), "1").await;
+    }
+    until("the old value is gone", async || !b.has("kv?key=late").await).await;
+}

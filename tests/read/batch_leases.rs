@@ -105,3 +105,39 @@ async fn the_client_takes_rules_and_batches_as_closures() {
     try_closures!(&client, world);
     assert!(client.with_profile("oldest").unwrap().get(&Article { id: 1 }).await.is_err());
 }
+
+/// The cache of `accounts`, as a later version of an application sees it.
+#[derive(Clone, Key)]
+#[key(cache = "users", returns = Named, single_partition)]
+struct User {
+    id: String,
+}
+
+#[derive(Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+struct Named {
+    name: String,
+}
+
+#[tokio::test]
+async fn a_batch_or_a_list_with_a_value_of_an_earlier_type_is_loaded_again() {
+    let world = World::with_modules(&["accounts"], "").await;
+    let client = larder_client::Client::new(&format!("http://{}", world.address)).unwrap();
+    let (user, named) =
+        (|id: &str| User { id: id.to_owned() }, |name: &str| Named { name: name.to_owned() });
+    let load = async |keys: Vec<User>| {
+        io::Result::Ok(Vec::from_iter(keys.iter().map(|key| Some(named(&key.id)))))
+    };
+    let (keys, wanted) = (["1", "2"].map(user), ["1", "2"].map(named).map(Some));
+
+    world.set("users?id=1", "{}").await;
+    assert_eq!(world.larder.get_or_load_many(&keys, load).await.unwrap(), wanted);
+    world.set("users?id=1", "{}").await;
+    world.delete("users?id=2").await;
+    assert_eq!(client.get_or_load_many(&keys, load).await.unwrap(), wanted);
+
+    let rows = async || io::Result::Ok(vec![(user("1"), named("1"))]);
+    for _ in 0..2 {
+        assert_eq!(world.larder.list_or_load(User::all(), rows).await.unwrap(), [named("1")]);
+        world.set("users?id=1", "{}").await;
+    }
+}

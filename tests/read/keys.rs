@@ -204,6 +204,8 @@ async fn a_write_or_invalidation_clears_dependents(backend: Backend) {
     assert!(!world.has(dependent).await);
     world.set(dependent, "2").await;
     assert!(world.has("source").await);
+    assert_eq!(world.resp().await.ask("SET source 2 NX").await, Value::Null);
+    assert!(world.has(dependent).await);
     assert_eq!(world.delete("source").await.status, 204);
     assert!(!world.has(dependent).await);
 }

@@ -54,3 +54,22 @@ async fn faults_that_the_version_before_had_too_or_that_come_late_are_left_to_th
     tokio::time::sleep(millis(1500)).await;
     assert_live(&[&lone], "song_wayward").await;
 }
+
+#[tokio::test]
+async fn a_node_that_rolls_back_during_an_outage_leaves_the_others_their_module() {
+    let site = site(Backend::Redis, "").await;
+    let (a, relay) = relayed(&site, "a").await;
+    std::fs::create_dir(site.path("empty")).unwrap();
+    let b = Process::start(command(&site, "b").args(["--policies", "empty"])).await;
+    until_listed(&a, 2).await;
+    push(&a, "song_strict").await;
+    push(&a, "song_wayward").await;
+    relay.set(Flow::Cut);
+    a.until_redis_is("degraded").await;
+    for id in 0..12 {
+        a.put(&format!("song?id={id}"), BAD).await;
+    }
+    until_live(&[&a], "song_strict").await;
+    relay.set(Flow::Open);
+    until_live(&[&b], "song_strict").await;
+}

@@ -295,3 +295,33 @@ async fn lists_and_transactions_span_nodes() {
     assert_eq!(world.after(&committed).list("users").await.emails(), ["1@x", "2@x", "3@x"]);
     assert_eq!(late_peer.list("users").await.status, 404);
 }
+
+#[tokio::test]
+async fn a_list_that_another_node_cannot_take_frees_its_readers() {
+    let world = start(Backend::Redis).await;
+    let (other, lease) = (world.peer().await, lease_list(&world).await);
+    let unusable = json!([{"key": {"id": 1}, "value_base64": "eA=="}]).to_string();
+    other
+        .holding(&lease)
+        .send("PUT", "/v1/caches/users/all", unusable)
+        .await
+        .assert_problem(400, "users");
+    let next = tokio::time::timeout(seconds(20), lease_list(&world)).await.unwrap();
+    assert_eq!(next.status, 201);
+}
+
+#[tokio::test]
+async fn a_wish_that_cannot_be_met_is_refused() {
+    let world = start(Backend::Memory).await;
+    let holder = world.holding(&lease_list(&world).await);
+    for (name, value) in [("larder-store", "0"), ("larder-lifetime", "1m")] {
+        let refusal =
+            holder.with(name, value).send("PUT", "/v1/caches/users/all", items(&[1])).await;
+        refusal.assert_problem(400, "a list takes neither");
+    }
+    world
+        .with("larder-store", "false")
+        .put("users?id=1", "{}")
+        .await
+        .assert_problem(400, "only for the fill");
+}

@@ -10,41 +10,55 @@ use serde_json::Value;
 
 use crate::client::encode;
 use crate::item::{Loaded, Told, bad};
-use crate::lease::Lease;
+use crate::lease::{Lease, no_cache};
 use crate::transport::Transport;
 use crate::{BoxError, Error, wire};
 
 type Values<K> = Vec<Option<<K as Key>::Value>>;
 
 /// What the service has of each key, and one lease for those that need loading.
-pub struct Batch {
+pub struct Batch<K: Key> {
     told: Vec<Told>,
+    answers: Vec<Option<Result<Option<K::Value>, Error>>>,
     lease: Option<Lease>,
 }
 
-impl Batch {
-    pub async fn begin<K: Key>(transport: &Transport, keys: &[K]) -> Result<Self, Error> {
+impl<K: Key> Batch<K> {
+    /// If a cached value is not of the caller's type, the batch is loaded again.
+    pub async fn begin(transport: &Transport, keys: &[K]) -> Result<Self, Error> {
+        let batch = Self::ask(transport, keys, HeaderMap::new()).await?;
+        if !batch.answers.iter().any(|answer| matches!(answer, Some(Err(Error::BadValue(_))))) {
+            return Ok(batch);
+        }
+        if let Some(lease) = batch.lease {
+            _ = lease.give_up().await;
+        }
+        Self::ask(transport, keys, no_cache()).await
+    }
+
+    async fn ask(transport: &Transport, keys: &[K], headers: HeaderMap) -> Result<Self, Error> {
         let path = wire::path(K::CACHE, "lease-many", &Vec::new());
         let response = wire::success(
-            transport.send(Method::POST, &path, HeaderMap::new(), as_json(keys.iter())?).await?,
+            transport.send(Method::POST, &path, headers, as_json(keys.iter())?).await?,
         )?;
         let told: Vec<Told> = Told::parse(response.body())?;
         let leased =
             as_json(keys.iter().zip(&told).filter(|(_, told)| told.load).map(|(key, _)| key))?;
-        Ok(Self { lease: Lease::of(&response, transport, path, leased), told })
+        let answers = told.iter().map(Told::answer::<K>).collect();
+        Ok(Self { lease: Lease::of(&response, transport, path, leased), told, answers })
     }
 
-    pub async fn finish<K, F, E>(
+    pub async fn finish<F, E>(
         self,
         keys: &[K],
         loader: impl FnOnce(Vec<K>) -> F,
     ) -> Result<Values<K>, Error>
     where
-        K: Key + Clone,
+        K: Clone,
         F: Future<Output = Result<Values<K>, E>>,
         E: Into<BoxError>,
     {
-        let mut answers = Vec::from_iter(self.told.iter().map(Told::answer::<K>));
+        let mut answers = self.answers;
         if let Some(lease) = self.lease {
             let places = Vec::from_iter(
                 (0..keys.len()).filter(|&place| self.told.get(place).is_some_and(|told| told.load)),

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response};
-
 use tokio::runtime::Handle;
 
 use crate::transport::Transport;
@@ -100,4 +99,12 @@ impl Drop for Lease {
             runtime.spawn(async move { grant.send(Method::DELETE).await });
         }
     }
+}
+
+/// Asks for a lease whatever is cached.
+pub fn no_cache() -> HeaderMap {
+    HeaderMap::from_iter([(
+        http::header::CACHE_CONTROL,
+        http::HeaderValue::from_static("no-cache"),
+    )])
 }

@@ -3,14 +3,13 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::header::CACHE_CONTROL;
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 use larder_sdk::{CallRules, Key, NamedParts};
 
 use crate::batch::{self, Batch};
 use crate::client::{encode, read};
 use crate::item::Told;
-use crate::lease::Lease;
+use crate::lease::{Lease, no_cache};
 use crate::{BoxError, Client, Error, wire};
 
 /// While the service is down, one read in this long tries it. The others go straight to their loaders.
@@ -165,11 +164,7 @@ impl Client {
                 Err(Error::BadValue(_)) => {}
                 begun => return begun,
             }
-            self.ask::<K>(
-                key,
-                HeaderMap::from_iter([(CACHE_CONTROL, HeaderValue::from_static("no-cache"))]),
-            )
-            .await
+            self.ask::<K>(key, no_cache()).await
         };
         Ok(self
             .unless_down(K::CACHE, asking)

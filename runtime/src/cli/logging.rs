@@ -44,12 +44,16 @@ pub fn start(filter: &str, format: Format) -> anyhow::Result<()> {
             (panic.location().map(ToString::to_string), std::backtrace::Backtrace::capture());
         let trace = (trace.status() == std::backtrace::BacktraceStatus::Captured)
             .then(|| trace.to_string());
-        tracing::error!(
-            place,
-            trace,
-            "a bug in Larder: {}",
-            panic.payload_as_str().unwrap_or("a panic")
-        );
+        let what = format!("a bug in Larder: {}", panic.payload_as_str().unwrap_or("a panic"));
+        if tracing::enabled!(tracing::Level::ERROR) {
+            tracing::error!(place, trace, "{what}");
+        } else {
+            last_words(&format!(
+                "{what}, at {}\n{}",
+                place.unwrap_or_default(),
+                trace.unwrap_or_default()
+            ));
+        }
     }));
     Ok(())
 }

@@ -89,6 +89,11 @@ type Outcome = anyhow::Result<Verdict>;
 #[error("{0}")]
 struct Misuse(String);
 
+/// The service has stopped answering, or what answers is something else.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct NoService(String);
+
 pub fn main() -> ExitCode {
     allocator::configure();
     let _log = logging::DrainOnDrop;
@@ -126,6 +131,7 @@ fn report(error: &anyhow::Error) -> u8 {
         Some(error) if error.is_outage() => 3,
         Some(_) => 2,
         None if error.is::<Misuse>() => 2,
+        None if error.is::<NoService>() => 3,
         None => 1,
     }
 }

@@ -9,7 +9,7 @@ use http_body_util::BodyExt;
 use larder_client::wire;
 
 use super::remote::Remote;
-use super::{Outcome, Verdict, output};
+use super::{NoService, Outcome, Verdict, output};
 use crate::config::parse_duration;
 
 /// The trace goes to standard output, until Ctrl-C or the end of --duration.
@@ -40,7 +40,12 @@ impl Record {
         // Only whole lines are written, so that Ctrl-C leaves a trace that can be read.
         let mut pending = Vec::new();
         while let Some(frame) = response.frame().await {
-            pending.extend(frame.context("the trace broke off")?.into_data().unwrap_or_default());
+            pending.extend(
+                frame
+                    .with_context(|| NoService("the trace broke off".to_owned()))?
+                    .into_data()
+                    .unwrap_or_default(),
+            );
             let whole = pending.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
             output::bytes(pending.drain(..whole).as_slice())?;
         }

@@ -11,10 +11,10 @@ use larder_client::wire;
 use larder_sdk::NamedParts;
 use serde_json::Value;
 
-use super::Misuse;
 use super::json::{items, text};
 use super::naming::KeyWords;
 use super::sources::config_file;
+use super::{Misuse, NoService};
 use crate::config::{Sources, parse_address};
 use crate::model::{PartKind, PartSpec, Role};
 
@@ -86,7 +86,8 @@ impl Service {
     }
 
     fn parse(&self, body: &[u8]) -> anyhow::Result<Value> {
-        serde_json::from_slice(body).with_context(|| format!("{} is no Larder", self.0.url))
+        serde_json::from_slice(body)
+            .with_context(|| NoService(format!("{} is no Larder", self.0.url)))
     }
 
     pub async fn look_at(&self, path: &str) -> anyhow::Result<Value> {

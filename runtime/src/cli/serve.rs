@@ -168,8 +168,7 @@ fn open(
 fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
-    // Accepted sockets inherit it, so a client that vanishes gives its place back in the end.
-    socket.set_keepalive(true)?;
+
     socket.bind(address)?;
     socket.listen(BACKLOG)
 }

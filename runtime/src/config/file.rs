@@ -101,7 +101,7 @@ struct MemoryTable {
 }
 
 #[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table with `max_concurrent_loads`")]
+#[serde(deny_unknown_fields, expecting = "a TOML table with `max_concurrent_loads`")]
 struct LoadGroupTable {
     max_concurrent_loads: Typed<NonZeroUsize>,
 }

@@ -20,7 +20,10 @@ use crate::model::{
 pub struct OriginSetting(pub OriginSpec);
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table such as { http = \"http://host/songs/{id}\" }")]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a TOML table such as { http = \"http://host/songs/{id}\" }"
+)]
 struct OriginTable {
     http: Option<Typed<UrlTemplate>>,
     larder: Option<Typed<UrlTemplate>>,

@@ -32,7 +32,7 @@ pub struct RedisTable {
 #[derive(Debug, Deserialize)]
 #[serde(
     deny_unknown_fields,
-    expecting = "a table such as { urls = [\"redis://host:26379\"], master = \"name\" }"
+    expecting = "a TOML table such as { urls = [\"redis://host:26379\"], master = \"name\" }"
 )]
 struct SentinelTable {
     urls: Vec<Typed<RedisUrl>>,

@@ -22,7 +22,7 @@ pub struct SecurityTable {
 }
 
 #[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table with a `token` and its `rights`")]
+#[serde(deny_unknown_fields, expecting = "a TOML table with a `token` and its `rights`")]
 struct TokenTable {
     token: Typed<Token>,
     rights: Typed<Rights>,
@@ -30,7 +30,7 @@ struct TokenTable {
 }
 
 #[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table with the files `certificate` and `key`")]
+#[serde(deny_unknown_fields, expecting = "a TOML table with the files `certificate` and `key`")]
 struct TlsTable {
     certificate: Typed<PathBuf>,
     key: Typed<PathBuf>,

@@ -9,7 +9,7 @@ use super::units::Period;
 use crate::model::{Restore, Retention, SnapshotSpec, StoreSpec};
 
 #[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table such as { store = \"snapshots\" }")]
+#[serde(deny_unknown_fields, expecting = "a TOML table such as { store = \"snapshots\" }")]
 pub struct SnapshotTable {
     store: Typed<Option<StoreSpec>>,
     interval: Option<Typed<Period>>,

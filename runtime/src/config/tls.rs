@@ -4,11 +4,10 @@ use std::sync::Arc;
 
 use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs;
-use rustls::pki_types::pem::{self, PemObject};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::saving::{Progress, REST};
 use crate::model::{FileState, TlsFiles};
+use crate::tls::PemFile;
 
 /// A certificate and its key, as their files last held a matching pair.
 #[derive(Default)]
@@ -62,18 +61,9 @@ fn states_of(TlsFiles { certificate, key }: &TlsFiles) -> [Option<FileState>; 2]
 pub fn server_config(
     TlsFiles { certificate, key }: &TlsFiles,
 ) -> Result<Arc<ServerConfig>, String> {
-    let unreadable = |setting, file: &std::path::Path, error: pem::Error| {
-        format!(
-            "cannot read {}: {error}; `security.tls.{setting}` must name a PEM file",
-            file.display()
-        )
-    };
-    let chain = CertificateDer::pem_file_iter(certificate)
-        .and_then(Iterator::collect::<Result<Vec<_>, _>>)
-        .and_then(|chain| if chain.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(chain) })
-        .map_err(|error| unreadable("certificate", certificate, error))?;
-    let secret =
-        PrivateKeyDer::from_pem_file(key).map_err(|error| unreadable("key", key, error))?;
+    let chain =
+        PemFile { setting: "security.tls.certificate", path: certificate }.certificates()?;
+    let secret = PemFile { setting: "security.tls.key", path: key }.key()?;
     ServerConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, secret))

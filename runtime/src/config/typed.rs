@@ -62,7 +62,7 @@ impl<'de, T: Deserialize<'de>> Visitor<'de> for TableVisitor<T> {
     type Value = Option<T>;
 
     fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str("a table, or \"off\"")
+        formatter.write_str("a TOML table, or \"off\"")
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Option<T>, E> {

@@ -162,7 +162,7 @@ impl FromSetting for SocketAddr {
     const EXPECTED: &'static str = "an address and port, such as \"127.0.0.1:7700\"";
 
     fn from_setting(text: &str) -> Result<Self, String> {
-        if let Ok(port) = text.trim_start_matches(':').parse() {
+        if let Ok(port) = text.strip_prefix(':').unwrap_or(text).parse() {
             return Ok((Ipv4Addr::LOCALHOST, port).into());
         }
         let addresses = text.to_socket_addrs().map_err(|_| Self::unexpected(text))?;

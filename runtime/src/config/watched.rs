@@ -98,6 +98,13 @@ impl WatchedConfig {
         if new.tokens.is_empty() && !old.tokens.is_empty() && !new.allows_anonymous {
             return Err("removing the last token would let anyone in; restart for that, or set `security.allow_anonymous`".to_owned());
         }
+        let NodeConfig { listen, resp_listen, .. } = self.at_start;
+        if old.allows_anonymous {
+            [listen]
+                .into_iter()
+                .chain(resp_listen)
+                .try_for_each(|address| new.check_address(address))?;
+        }
         let is_tls_switched = new.tls.is_some() != old.tls.is_some();
         if is_tls_switched {
             new.tls.clone_from(&old.tls);

@@ -279,7 +279,7 @@ impl Cache {
 
     /// Why the last save, restore or record of changes failed.
     pub fn snapshot_error(&self) -> Option<String> {
-        self.state.snapshots.status.error()
+        self.snapshotter.as_ref().and_then(|_| self.state.snapshots.status.error())
     }
 }
 

@@ -54,11 +54,10 @@ pub use self::workers::{Resolution, SetAside};
 pub use self::write::{Overlap, OwnWrite, WriteOptions};
 use crate::config::{NodeConfig, Occasion, Sources};
 pub use crate::model::given;
-pub use crate::policy::{INSTEAD_OF_A_CLOCK, NO_CLOCK};
-
-use crate::model::{Clock, Error, Limits, Position, StartError, Timestamp, Unavailable};
+use crate::model::{CacheSpec, Clock, Error, Limits, Position, StartError, Timestamp, Unavailable};
 use crate::origin::Origin;
 pub use crate::origin::STORED_KEYS;
+pub use crate::policy::{INSTEAD_OF_A_CLOCK, NO_CLOCK};
 pub use crate::snapshot::{Manifest, Stores};
 
 const TIME_TO_COMPILE: Duration = Duration::from_secs(10);
@@ -269,6 +268,11 @@ impl Engine {
     /// The cache as it is now. A request keeps this one version from start to end.
     pub fn cache(&self, name: &str) -> Result<Arc<Cache>, Error> {
         self.catalog.load().get(name).cloned()
+    }
+
+    /// The cache, unless this layout of it has ended.
+    pub fn in_force(&self, spec: &CacheSpec) -> Option<Arc<Cache>> {
+        self.cache(&spec.name).ok().filter(|cache| cache.spec.layout() == spec.layout())
     }
 
     /// Looks at the policies folder, the config file and the certificate, and returns once any change is in force.

@@ -2,7 +2,8 @@
 
 use std::ops::Add;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::{Duration, Instant, SystemTime};
 
 /// Settings are cut to this, which keeps sums of deadlines far from overflow.
@@ -17,6 +18,11 @@ impl Timestamp {
 
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+
+    /// No later than the year 9999, past which there is no RFC 3339.
+    pub fn to_calendar(self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_millis(self.0.min(253_402_300_799_999))
     }
 
     pub fn minus(self, duration: Duration) -> Self {

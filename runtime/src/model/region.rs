@@ -17,6 +17,9 @@ const ANY: &str = "*";
 pub struct Region(Box<str>);
 
 impl Region {
+    /// The tag that is cut off with every other.
+    pub const ANY_TAG: &str = "tag:*";
+
     pub fn all() -> Self {
         Self(ALL.into())
     }
@@ -29,7 +32,7 @@ impl Region {
 
     /// For a whole list in Redis, which the invalidation of any tag outdates.
     pub fn any_tag() -> Self {
-        Self(format!("{TAG}{ANY}").into())
+        Self(Self::ANY_TAG.into())
     }
 
     /// The list of a pattern's partition.
@@ -128,6 +131,12 @@ pub enum Strength {
     Soft,
     /// Leaves nothing.
     Hard,
+}
+
+impl Strength {
+    pub fn soft_if(is_soft: bool) -> Self {
+        if is_soft { Self::Soft } else { Self::Hard }
+    }
 }
 
 /// The tags of a loaded value.

@@ -152,6 +152,11 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Whether a hard limit lets a list of this many rows be kept.
+    pub fn has_room_for_list(&self, rows: usize) -> bool {
+        !self.hard_limit || self.max_entries.is_none_or(|limit| rows <= limit.get())
+    }
+
     pub fn resolve(
         operator: &Overrides,
         policy: &Overrides,

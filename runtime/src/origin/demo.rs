@@ -10,6 +10,8 @@ use serde_json::json;
 
 use super::Origin;
 use super::contract::Outcome;
+use super::sql::feed_name;
+use super::sqlite::{PREPARE, script_for};
 use crate::model::{BoxError, CacheSpec, Key, ValueKind};
 
 /// Slow enough that a miss can be told from a hit by eye.
@@ -17,11 +19,14 @@ const LATENCY: Duration = Duration::from_millis(150);
 
 pub struct DemoOrigin(pub Arc<CacheSpec>);
 
-/// Makes the table of `accounts.wasm`, unless it is there from an earlier run.
+/// Makes the table of `accounts.wasm`, unless it is there from an earlier run, and prepares it.
 pub fn create_database(path: &Path) -> Result<(), String> {
     let create = || -> Result<(), BoxError> {
         std::fs::create_dir_all(path.parent().unwrap_or(Path::new("")))?;
-        Ok(rusqlite::Connection::open(path)?.execute_batch(include_str!("demo.sql"))?)
+        let (database, feed) = (rusqlite::Connection::open(path)?, feed_name("users", r#""id""#));
+        database.execute_batch(include_str!("demo.sql"))?;
+        let key_texts = |row: &str| format!("CAST({row}.id AS TEXT)");
+        Ok(database.execute_batch(&script_for(PREPARE, &feed, "users", key_texts))?)
     };
     create().map_err(|error| {
         format!("cannot create {}: {error}; name a writable `--data-dir`", path.display())

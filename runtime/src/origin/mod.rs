@@ -11,11 +11,9 @@ mod mongodb;
 mod postgres;
 mod sql;
 mod sqlite;
-mod tls;
 
 use std::sync::Arc;
 
-pub use self::larder::STORED_KEYS;
 pub use contract::{
     Audience, ChangeFeed, Changes, Collection, Conditional, Fetched, Filter, Origin, Row, Script,
     Standing, Swap, Writer, write_in_time,
@@ -28,6 +26,7 @@ pub use sql::{PRUNING_INTERVAL, key_is_not_unique, warn_of_growth};
 use self::demo::DemoOrigin;
 use self::http::{HttpClient, HttpOrigin};
 use self::larder::LarderOrigin;
+pub use self::larder::STORED_KEYS;
 use crate::model::{CacheSpec, Limits, OriginSpec, Select};
 
 /// Makes origins, which share its pooled connections across reloads.

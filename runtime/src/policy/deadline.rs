@@ -60,3 +60,29 @@ fn this_thread() -> Option<Pid> {
     let link = std::fs::read_link("/proc/thread-self").ok()?;
     Pid::from_raw(link.file_name()?.to_str()?.parse().ok()?)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn attempts_that_were_given_up_on_count_until_they_end() {
+        let (deadline, gate) = (Deadline::new(Duration::from_millis(1)), Arc::new(Mutex::new(())));
+        let shut = gate.lock();
+        let attempt = || {
+            let gate = gate.clone();
+            deadline
+                .run(move || {
+                    drop(gate.lock());
+                    Ok(())
+                })
+                .unwrap_err()
+        };
+        assert!((0..MAX_ATTEMPTS).all(|_| attempt().contains("`limits.compile_timeout`")));
+        assert!(attempt().contains("still compiling"));
+        drop(shut);
+        while deadline.attempts.available_permits() < MAX_ATTEMPTS {
+            std::thread::yield_now();
+        }
+    }
+}

@@ -98,8 +98,16 @@ impl Folder {
             self.is_settling = true;
             return false;
         }
-        let module = read(&path, &self.sandbox.limits)
-            .and_then(|binary| self.sandbox.load(name, &binary, settings));
+        let binary = read(&path, &self.sandbox.limits);
+        if binary
+            .as_ref()
+            .is_err_and(|why| known.is_some_and(|known| known.module.as_ref().err() == Some(why)))
+        {
+            return false;
+        }
+        // What could not be read is tried again at each scan, as the cause may pass.
+        let state = state.filter(|_| binary.is_ok());
+        let module = binary.and_then(|binary| self.sandbox.load(name, &binary, settings));
         self.files.insert(
             name.to_owned(),
             ModuleFile { state, settings: settings.to_owned(), missing_since: None, module },

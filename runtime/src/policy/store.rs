@@ -1,13 +1,14 @@
 //! A node's own copy of what was pushed, in its data folder.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
 use super::Binary;
+use crate::files::write_whole;
 use crate::model::release::{Releases, Unreadable};
 use crate::model::{Digest, random_u64};
 
@@ -114,20 +115,10 @@ impl ModuleStore {
         }
     }
 
-    /// Whole or not at all, even if the power fails.
     fn write(&self, path: &Path, bytes: &[u8]) -> Result<(), String> {
         let _turn = self.turn.lock();
         let draft = self.folder.join(format!("{:016x}.draft", random_u64()));
-        let write = || -> io::Result<()> {
-            fs::create_dir_all(&self.folder)?;
-            let mut file = File::create(&draft)?;
-            file.write_all(bytes)?;
-            file.sync_all()?;
-            fs::rename(&draft, path)?;
-            File::open(&self.folder)?.sync_all()
-        };
-        write().map_err(|error| {
-            _ = fs::remove_file(&draft);
+        write_whole(path, &draft, bytes).map_err(|error| {
             format!(
                 "cannot write in {}: {error}; set `data_dir` to a writable folder",
                 self.folder.display()

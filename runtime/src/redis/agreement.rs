@@ -31,7 +31,7 @@ impl Agreement {
         match &*last {
             Some((ended, outcome)) if outcome.is_ok() || *ended > asked => outcome.clone(),
             _ => {
-                let outcome = self.check().await;
+                let outcome = self.agreed_count().await.and_then(|count| self.accept(count));
                 last.insert((Instant::now(), outcome)).1.clone()
             }
         }
@@ -44,23 +44,27 @@ impl Agreement {
 
     /// Redis may have lost the number since, and been given another. Then every link closes.
     pub async fn renew(&self) {
-        if let Err(refusal) = self.check().await
-            && refusal.kind() == ErrorKind::InvalidClientConfig
+        if let Ok(count) = self.agreed_count().await
+            && let Err(refusal) = self.accept(count)
         {
             *self.last.lock().await = None;
             self.shards.links.iter().for_each(|link| link.trip(None, &refusal));
         }
     }
 
-    async fn check(&self) -> RedisResult<()> {
+    /// The namespace's, which is this node's if it had none.
+    async fn agreed_count(&self) -> RedisResult<usize> {
         let Shards { topology, names, spec, .. } = &*self.shards;
         let session = self.shards.session_with(topology.locate(COMMON_TAG).await?).await?;
         let mut call = cmd("EVALSHA");
         call.arg(AGREE.get_hash())
             .arg(2)
             .arg(&["shards", "state"].map(|kind| names.tagged(kind, COMMON_TAG)));
-        let count: usize =
-            session.connection.evaluate(&AGREE, call.arg(spec.shards).arg(USUAL_SHARDS)).await?;
+        session.connection.evaluate(&AGREE, call.arg(spec.shards).arg(USUAL_SHARDS)).await
+    }
+
+    fn accept(&self, count: usize) -> RedisResult<()> {
+        let spec = &self.shards.spec;
         if count == spec.shards {
             return Ok(());
         }

@@ -36,8 +36,8 @@ use self::log::{Follower, Progress};
 pub use self::log::{Happening, Listener, Logged, tag_reaches};
 use self::net::Patience;
 pub use self::outbox::{
-    ClaimedWrite, CopyVerdict, Offering, Ordering, PendingWrite, Place, ReplayEntry, Report,
-    Unflushed, WriteState,
+    ClaimedWrite, CopyVerdict, Lanes, Offering, Ordering, PendingWrite, Place, ReplayEntry, Report,
+    Taken, Unflushed, WriteState,
 };
 use self::raw::RawKeys;
 pub use self::record::Record;

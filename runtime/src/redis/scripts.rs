@@ -62,7 +62,7 @@ scripts! {
         "outbox_copies", "outbox_versioned", "outbox_unordered", "outbox_report";
     OUTBOX_RESTORE = "one_shard", "entries", "listeners", "outbox", "outbox_change",
         "outbox_copies", "outbox_versioned", "outbox_unordered", "outbox_restore";
-    OUTBOX_COUNT = "one_shard", "entries", "outbox", "outbox_count";
+    OUTBOX_COUNT = "many_shards", "entries", "outbox", "outbox_count";
     LOCK_JOB = "one_shard", "lock_job";
     TIDY = "one_shard", "entries", "tidy";
     PRUNE = "one_shard", "prune";

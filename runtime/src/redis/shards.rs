@@ -127,6 +127,11 @@ impl Shards {
         let mut redirects = 0;
         loop {
             let session = link.session(patience).await?;
+            let _in_use = session.in_use.read().await;
+            if let Some(failure) = session.failure.get() {
+                link.trip(Some(&session), failure);
+                continue;
+            }
             let failure = match traced(|| Span::Redis, send(session.clone())).await {
                 Ok(reply) => return Ok(reply),
                 Err(failure) => failure,

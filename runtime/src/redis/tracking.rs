@@ -2,16 +2,17 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 use redis::{PushInfo, PushKind, RedisResult, Value, cmd};
 use tokio::sync::{OwnedMutexGuard, watch};
 
-use super::log::{Listener, text};
+use super::log::Listener;
 use super::names::{COMMON_TAG, Holder};
-use super::net::{Connection, Server};
+use super::net::{Connection, Server, text};
 use super::shards::Shards;
 use super::upkeep::Upkeep;
 

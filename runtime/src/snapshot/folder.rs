@@ -1,13 +1,14 @@
 //! A snapshot store in a folder.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::fs::{self};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 
 use super::SnapshotStore;
+use crate::files::write_whole;
 use crate::model::BoxError;
 
 pub struct Folder(pub PathBuf);
@@ -27,18 +28,8 @@ impl Folder {
 #[async_trait]
 impl SnapshotStore for Folder {
     async fn put(&self, name: &str, bytes: Bytes) -> Result<(), BoxError> {
-        let putting = move |path: &Path| {
-            let (folder, draft) =
-                (path.parent().unwrap_or(path), path.with_added_extension("draft"));
-            fs::create_dir_all(folder)?;
-            let written = File::create(&draft)
-                .and_then(|mut file| file.write_all(&bytes).and_then(|()| file.sync_all()));
-            written
-                .and_then(|()| fs::rename(&draft, path))
-                .inspect_err(|_| _ = fs::remove_file(&draft))?;
-            File::open(folder)?.sync_all()
-        };
-        self.at(name, putting).await
+        self.at(name, move |path| write_whole(path, &path.with_added_extension("draft"), &bytes))
+            .await
     }
 
     async fn get(&self, name: &str) -> Result<Option<Bytes>, BoxError> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::items::Row;
+use super::row::Row;
 use crate::engine::{Cache, WORK_PER_ROW, work_on};
 use crate::model::{Answer, Rows, Source, Value, ValueKind};
 

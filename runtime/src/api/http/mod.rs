@@ -8,7 +8,7 @@ mod handlers;
 mod head;
 mod headers;
 mod hit;
-mod items;
+
 mod listing;
 mod problem;
 mod reply;
@@ -16,10 +16,11 @@ mod request;
 mod route;
 mod router;
 mod routes;
+mod row;
 mod server;
 mod service;
 mod target;
 
 pub use describe::describe_shape;
-pub use handlers::invalidate::read_target;
 pub use server::serve;
+pub use target::read_target;

@@ -4,11 +4,11 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::arguments::{Arguments, Call};
-use super::handshake::{Session, no_auth, other_database};
 use super::operation::{Keys, Operation, Planner};
 use super::outcome::Outcome;
 use super::refusal::Refusal;
 use super::reply::{Output, Reply};
+use super::session::{Session, no_auth, other_database};
 use super::transaction::{Queued, Transaction};
 use crate::api::port::Outgoing;
 use crate::engine::{Engine, Present};

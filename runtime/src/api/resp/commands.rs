@@ -4,8 +4,9 @@ use super::arguments::{Call, unknown_option};
 use super::command::Handler::{Engine, Planned, Session};
 use super::command::{Command, Handler, Turn};
 use super::handlers::set::Request;
-use super::handlers::{counters, expiry, invalidate, leases, read, scan, server, set, write};
-use super::handshake;
+use super::handlers::{
+    counters, expiry, handshake, invalidate, leases, read, scan, server, set, write,
+};
 use super::operation::Keys::{self, All, AllButFirst, First, Pairs};
 use super::operation::{Action, Effect};
 use super::outcome::{Outcome, done};
@@ -64,7 +65,7 @@ static COMMANDS: &[Command] = &[
     Command::reading("DISCARD", 0..=0, Keys::None, Handler::Transaction(Transaction::discard)),
     Command::reading("WATCH", 1..=MANY, All, Handler::Transaction(Transaction::watch)),
     Command::reading("UNWATCH", 0..=0, Keys::None, Handler::Transaction(Transaction::unwatch))
-        .queued_as(|_, _| Action::on_all(Sight::Nothing, Effect::None, |_| Ok(OK))),
+        .queued_as(|_, _| Ok(Action::on_all(Sight::Nothing, Effect::None, |_| Ok(OK)))),
 
     Command::reading("SCAN", 1..=MANY, Keys::None, Engine(scan::scan)),
     Command::reading("KEYS", 1..=1, Keys::None, Engine(scan::keys)),

@@ -8,13 +8,14 @@ mod footprint;
 mod frame;
 mod glob;
 mod handlers;
-mod handshake;
+
 mod keyspace;
 mod operation;
 mod outcome;
 mod owed;
 mod refusal;
 mod reply;
+mod session;
 mod set_options;
 mod time;
 mod transaction;

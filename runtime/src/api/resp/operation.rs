@@ -34,11 +34,10 @@ pub struct Action {
     apply: Box<Apply>,
 }
 
-/// The most that it may do to one.
+/// The most that it may leave in one, which an origin would have to follow.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Effect {
     None,
-    Removal,
     Lifetime,
     Value,
 }
@@ -94,25 +93,21 @@ impl Action {
         sight: Sight,
         effect: Effect,
         apply: impl Fn(&mut Entries) -> Result<Reply, Refusal> + Send + Sync + 'static,
-    ) -> Result<Self, Refusal> {
-        Ok(Self { sight, effect, apply: Box::new(apply) })
+    ) -> Self {
+        Self { sight, effect, apply: Box::new(apply) }
     }
 
     pub fn on_one(
         sight: Sight,
         effect: Effect,
         apply: impl Fn(&mut Slot) -> Result<Reply, Refusal> + Send + Sync + 'static,
-    ) -> Result<Self, Refusal> {
+    ) -> Self {
         Self::on_all(sight, effect, move |entries| apply(&mut entries.slots[entries.places[0]]))
     }
 
     /// One that does nothing, and answers with this error.
     pub fn failing(refusal: Refusal) -> Self {
-        Self {
-            sight: Sight::Nothing,
-            effect: Effect::None,
-            apply: Box::new(move |_| Err(refusal.clone())),
-        }
+        Self::on_all(Sight::Nothing, Effect::None, move |_| Err(refusal.clone()))
     }
 }
 

@@ -198,7 +198,7 @@ fn guard(call: &Call, watched: Watched) -> Option<Operation> {
     let action = Action::on_all(Sight::Cached, Effect::None, move |entries| {
         Ok((entries.map(|slot| slot.id()) == ids).into())
     });
-    Some(Operation { keys, action: action.ok()? })
+    Some(Operation { keys, action })
 }
 
 fn in_force(call: &Call, (cache, key): &(String, Key)) -> Option<(Arc<Cache>, Key)> {

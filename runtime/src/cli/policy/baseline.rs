@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::anyhow;
 use http::Method;
 
-use super::ship::{self, name_of, path_of};
+use super::service::{self, name_of, path_of};
 use crate::cli::remote::Remote;
 use crate::config::Config;
 use crate::model::{ColdStart, cold_starts};
@@ -41,14 +41,14 @@ impl Baseline {
             let (remote, path) =
                 (Remote::at(url, self.token), format!("{}?dry_run=true", path_of(&name)?));
             let mut answer =
-                ship::send(remote, Method::PUT, &path, new.binary.bytes().clone()).await?;
+                service::send(remote, Method::PUT, &path, new.binary.bytes().clone()).await?;
             return Ok(Some((
                 "the service's live version".to_owned(),
                 serde_json::from_value(answer["cold"].take())?,
             )));
         }
         let (label, old) = match &self.against {
-            Some(old) => (old.display().to_string(), Binary::new(ship::read(old)?)),
+            Some(old) => (old.display().to_string(), Binary::new(service::read(old)?)),
             None => match in_force(&name, config).filter(|(_, old)| old.digest() != new.digest()) {
                 Some(found) => found,
                 None => return Ok(None),

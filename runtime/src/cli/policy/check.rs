@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use super::baseline::Baseline;
-use super::ship::tell_of_cold;
+use super::service::tell_of_cold;
 use super::trial::Settings;
 use crate::api::http::describe_shape;
 use crate::cli::{Outcome, Verdict, output};
@@ -57,7 +57,7 @@ pub fn list(catalog: &Catalog) -> anyhow::Result<()> {
 fn row(cache: &Cache) -> Vec<String> {
     let spec = &cache.spec;
     let hooks = [
-        ("key", spec.parts.iter().any(|part| part.normalized)),
+        ("key", spec.has_key_hooks()),
         ("store", spec.hooks.admit),
         ("tags", spec.hooks.tags),
         ("refresh", spec.hooks.refresh),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::ship::path_of;
+use super::service::path_of;
 use crate::cli::json::{items, number, short, text};
 use crate::cli::remote::Remote;
 use crate::cli::{Outcome, Verdict, output};

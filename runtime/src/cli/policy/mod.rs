@@ -6,6 +6,7 @@ mod check;
 mod explain;
 mod history;
 mod new;
+mod service;
 mod ship;
 mod simulate;
 mod trial;

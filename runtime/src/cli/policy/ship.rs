@@ -1,22 +1,16 @@
 //! `larder policy push`, `promote`, `rollback` and `withdraw`.
 
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::path::PathBuf;
 
 use bytes::Bytes;
 use http::Method;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
+use super::service::{name_of, path_of, read, send, tell_of_cold};
 use crate::cli::json::{items, short, text};
 use crate::cli::remote::Remote;
-use crate::cli::{Misuse, Outcome, Verdict, output};
-use crate::model::ColdStart;
-use crate::model::release::check_name;
-use crate::policy::module_name;
-
-/// The service has limits of its own on compiling, and on waiting for its nodes.
-const TIME_TO_ANSWER: Duration = Duration::from_secs(600);
+use crate::cli::{Outcome, Verdict, output};
 
 #[derive(clap::Args)]
 pub struct Push {
@@ -166,45 +160,4 @@ fn node_named(node: &Value) -> String {
         text(&node["host"]),
         node["address"].as_str().unwrap_or("no port")
     )
-}
-
-pub async fn send(
-    remote: Remote,
-    method: Method,
-    path: &str,
-    body: Bytes,
-) -> anyhow::Result<Value> {
-    let mut service = remote.connect()?;
-    service.0.timeout = TIME_TO_ANSWER;
-    service.ask(method, path, body).await
-}
-
-pub fn tell_of_cold(cold: &[ColdStart], is_foretold: bool, when: &str) -> anyhow::Result<()> {
-    let [stays, starts, is] = if is_foretold {
-        ["would stay", "would start", "would be"]
-    } else {
-        ["stays", "starts", "is"]
-    };
-    if cold.is_empty() {
-        return output::line(format!("Every cache {stays} warm{when}."));
-    }
-    cold.iter().try_for_each(|ColdStart { cache, why, removed }| {
-        let fate = if *removed { format!("{is} removed") } else { format!("{starts} cold") };
-        output::line(format!("`{cache}` {fate}{when}: {why}."))
-    })
-}
-
-pub fn name_of(file: &Path) -> String {
-    module_name(&file.file_name().unwrap_or_default().to_string_lossy()).to_owned()
-}
-
-pub fn read(file: &Path) -> anyhow::Result<Bytes> {
-    let bytes = std::fs::read(file)
-        .map_err(|error| Misuse(format!("cannot read {}: {error}", file.display())));
-    Ok(bytes?.into())
-}
-
-pub fn path_of(name: &str) -> anyhow::Result<String> {
-    check_name(name).map_err(Misuse)?;
-    Ok(format!("/v1/policies/{name}"))
 }

@@ -46,6 +46,11 @@ impl Step {
         }
     }
 
+    /// A write that only removes the entry.
+    pub fn removal(cache: &Arc<Tiers>, key: Key, verdict: Stored, terms: Option<Terms>) -> Self {
+        Self::Write { cache: cache.clone(), key, entry: None, written: None, verdict, terms }
+    }
+
     /// Replaces the lifetime that the policy gave a written value.
     pub fn living_for(mut self, lifetime: Option<Duration>) -> Self {
         if let Self::Write { cache, entry, .. } = &mut self {

@@ -10,7 +10,7 @@ use super::reach::Reach;
 use super::step::Step;
 use crate::engine::context::work_on;
 use crate::engine::tiers::Tiers;
-use crate::model::{Error, Hook, Key, Region, Selection, Strength, Tier, Value, given};
+use crate::model::{Error, Hook, Key, Limits, Region, Selection, Strength, Tier, Value, given};
 
 /// One change is followed through this many targets. Past that, it counts as a failure of the hook.
 const MAX_FOLLOWED: usize = 1024;
@@ -102,12 +102,8 @@ impl Change {
 
 /// None for a cache that is not loaded, and so holds nothing.
 fn step_for(target: &Target, source: &Tiers, reach: &Reach) -> Result<Option<Step>, Error> {
-    let strength = if target.soft { Strength::Soft } else { Strength::Hard };
     match &target.selector {
-        Selector::Tag(tag) => {
-            source.rules.limits().check_key(tag.len())?;
-            Ok(Some(Step::Tag { region: Region::tag(tag), strength }))
-        }
+        Selector::Tag(tag) => Step::for_tag(tag, target, source.rules.limits()).map(Some),
         Selector::Entry { cache, .. }
         | Selector::Partition { cache, .. }
         | Selector::All { cache } => {
@@ -127,7 +123,16 @@ impl Step {
             }
             _ => Selection::all(),
         };
-        let strength = if target.soft { Strength::Soft } else { Strength::Hard };
-        Ok(Self::Invalidate { cache: cache.clone(), selection, strength })
+        Ok(Self::Invalidate {
+            cache: cache.clone(),
+            selection,
+            strength: Strength::soft_if(target.soft),
+        })
+    }
+
+    /// For a target that names this tag.
+    pub fn for_tag(tag: &str, target: &Target, limits: &Limits) -> Result<Self, Error> {
+        limits.check_key(tag.len())?;
+        Ok(Self::Tag { region: Region::tag(tag), strength: Strength::soft_if(target.soft) })
     }
 }

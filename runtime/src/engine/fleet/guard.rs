@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::depot::Depot;
 use super::plan::pin_for;
 use super::report::sum_of_hooks;
-use super::roster::Roster;
+use super::roster::{Census, Roster};
 use crate::model::Clock;
 use crate::model::release::{HookCounts, How, Release, Releases};
 
@@ -46,18 +46,18 @@ impl Guard {
             if state.1 == 0 || self.seen.lock().insert(name.clone(), state) == Some(state) {
                 continue;
             }
-            let mut nodes = self.roster.census().await.present;
+            let Census { present: mut nodes, error, .. } = self.roster.census().await;
+            let Some(before) = release.previous() else { continue };
+            // The folder of a node that cannot be heard may lack it.
+            let live = if error.is_some() { Some(before) } else { pin_for(before, &name, &nodes) };
             // A node that has yet to act on the release may have counts from an earlier spell of this version.
             nodes.retain(|node| node.module(&name).revisions[0] == release.revision);
             let counts = sum_of_hooks(&nodes, &name, release.live);
-            let Some((why, before)) = worse(&counts, &probation.baseline).zip(release.previous())
-            else {
-                continue;
-            };
+            let Some(why) = worse(&counts, &probation.baseline) else { continue };
             tracing::error!("`{name}` is rolled back to {}, as {why}", before.short());
             let mut next = Release {
                 revision: release.revision.saturating_add(1),
-                live: pin_for(before, &name, &nodes),
+                live,
                 probation: None,
                 ..release
             };

@@ -267,3 +267,20 @@ fn check_room(
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn past_the_limit_only_a_module_that_is_pushed_already_may_be_pushed() {
+        let digest = Some(Binary::new(Vec::new()).digest());
+        let (plan, pushed) = (Plan::Shadow(digest), Release { live: digest, ..Release::default() });
+        let all = |count: usize| {
+            Releases((0..count).map(|name| (name.to_string(), pushed.clone())).collect())
+        };
+        assert!(check_room(plan, &Release::default(), &all(MAX_PUSHED - 1), &[]).is_ok());
+        assert!(check_room(plan, &Release::default(), &all(MAX_PUSHED), &[]).is_err());
+        assert!(check_room(plan, &pushed, &all(MAX_PUSHED), &[]).is_ok());
+    }
+}

@@ -65,7 +65,8 @@ impl Backoff {
         }
     }
 
-    pub fn note_failure(&self, key: &Key, failure: &LoadError, now: Timestamp) {
+    /// For a load that `took` so long.
+    pub fn note_failure(&self, key: &Key, failure: &LoadError, took: Duration, now: Timestamp) {
         let mut failures = self.0.lock();
         if failures.by_key.len() >= MAX_KEYS {
             failures.by_key.retain(|_, streak| streak.is_pausing(now) && fastrand::bool());
@@ -74,8 +75,13 @@ impl Backoff {
         let (own_tolerated, count) =
             (if has_hung(failure) { 0 } else { TOLERATED }, before.saturating_add(1));
         failures.by_key.insert(key.clone(), Streak::new(count, own_tolerated, failure, now));
-        let of_all = failures.of_all.as_ref().map_or(0, |streak| streak.count);
-        let count = of_all.saturating_add((before == 0 || of_all > TOLERATED).into());
+        let count = match &failures.of_all {
+            None => 1,
+            Some(all) if all.count <= TOLERATED => all.count + u32::from(before == 0),
+            // Loads that were under way together, as those of a batch are, lengthen the pause once.
+            Some(all) if all.at.0.elapsed() < took => return,
+            Some(all) => all.count.saturating_add(1),
+        };
         failures.of_all = Some(Streak::new(count, TOLERATED, failure, now));
     }
 
@@ -116,4 +122,27 @@ fn has_hung(failure: &LoadError) -> bool {
 fn retry_after(failure: &LoadError) -> Option<Duration> {
     let LoadError::Failed(cause) = failure else { return None };
     Some(cause.downcast_ref::<OriginError>()?.retry_after?.min(LONGEST_RETRY_AFTER))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn loads_that_fail_together_earn_the_shortest_pause() {
+        let (backoff, now, key) =
+            (Backoff::default(), Timestamp(0), |id: u32| Key::from_encoded(&id.to_string()));
+        let pause = || backoff.0.lock().of_all.as_ref().unwrap().pause;
+        for id in 0..100 {
+            backoff.note_failure(
+                &key(id),
+                &LoadError::failed("down"),
+                Duration::from_secs(60),
+                now,
+            );
+        }
+        assert_eq!(pause(), FIRST_PAUSE);
+        backoff.note_failure(&key(0), &LoadError::failed("down"), Duration::ZERO, now);
+        assert_eq!(pause(), FIRST_PAUSE * 2);
+    }
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use futures_util::future::{join, join_all};
 use tokio::time::timeout;
 
-use super::loader::{Loader, PendingLoad};
+use super::loader::Loader;
+use super::pending::PendingLoad;
 use super::permit::{FillPermit, Prepared};
 use super::request::Load;
 use crate::engine::rules::Priority;

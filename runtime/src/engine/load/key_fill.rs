@@ -28,9 +28,11 @@ impl Loadable for Key {
     async fn open(permit: FillPermit) -> Result<Prepared<Self>, Error> {
         let Some(outbox) = &permit.tiers().outbox else { return Ok(Prepared::Ready(permit)) };
         match outbox.unflushed(permit.load.key()).await? {
-            Some(write) => {
-                permit.conclude(Ok(write.bytes.into())).boxed().await.map(Prepared::Needless)
-            }
+            // Not `conclude`, as this says nothing of the origin's health.
+            Some(write) => match permit.fulfil(write.bytes.into()).boxed().await {
+                Ok((answer, _)) => Ok(Prepared::Needless(answer)),
+                Err(unusable) => Err(LoadError::failed(unusable).into()),
+            },
             None => Ok(Prepared::Ready(permit)),
         }
     }

@@ -8,6 +8,7 @@ mod flight;
 mod key_fill;
 mod limiter;
 mod loader;
+mod pending;
 mod permit;
 mod remote_fill;
 mod request;
@@ -19,7 +20,8 @@ mod turns;
 
 pub use self::batch::load_together;
 pub use self::batch_lead::{BatchLead, lead_together};
-pub use self::loader::{Loader, PendingLoad};
+pub use self::loader::Loader;
+pub use self::pending::PendingLoad;
 pub use self::permit::{Endpoints, FillPermit, Loadable, Prepared};
 pub use self::remote_fill::{fill_list_remotely, fill_remotely};
 pub use self::request::Load;

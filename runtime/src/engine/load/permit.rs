@@ -7,7 +7,6 @@ use tokio::time::timeout;
 
 use super::claim::Claim;
 use super::flight::{Flights, Leader};
-
 use super::request::Load;
 use super::state::LoadState;
 use super::turns::Turn;
@@ -96,8 +95,8 @@ impl<S: Subject> FillPermit<S> {
         self,
         failure: LoadError,
     ) -> Result<Answer<S::Content>, Error> {
-        let Self { claim, turn, leader, load, ends, state, .. } = self;
-        state.backoff.note_failure(load.key(), &failure, ends.tiers.rules.now());
+        let Self { claim, turn, leader, load, ends, state, timing, .. } = self;
+        state.backoff.note_failure(load.key(), &failure, timing.elapsed(), ends.tiers.rules.now());
         ends.tiers.rules.stats.note_fault(Event::LoadFailure, &failure);
         drop((claim, turn));
         leader.fail(failure.clone());

@@ -4,8 +4,9 @@ use bytes::Bytes;
 
 use super::permit::Endpoints;
 use super::scan_fill::check_members;
+use crate::engine::stats::Traffic;
 use crate::engine::tiers::{Basis, Tiers, Tries, share_list};
-use crate::model::{Cause, ClaimId, Error, Key, Life, Loaded, NotStored, Stored, Tier};
+use crate::model::{Cause, ClaimId, Error, Key, Life, Loaded, NotStored, Stored, Tier, Value};
 use crate::policy::Circumstances;
 
 /// Takes what a key's holder has loaded.
@@ -23,8 +24,10 @@ pub async fn fill_remotely(
         took => took,
     };
     let (admitted, entry, guard, stored) = loop {
-        let Ok(Basis { previous, test }) = tries.next(tiers, key, Tier::Redis).await else {
-            return Ok(Err(NotStored::RedisDown));
+        let Basis { previous, test } = match tries.next(tiers, key, Tier::Redis).await {
+            Ok(basis) => basis,
+            Err(Error::Unavailable(_)) => return Ok(Err(NotStored::RedisDown)),
+            Err(_) => return Ok(Err(NotStored::Superseded)),
         };
         let cause = if previous.is_some() { Cause::Refresh } else { Cause::Load };
         let circumstances =
@@ -47,6 +50,10 @@ pub async fn fill_remotely(
     if stored.is_ok() {
         _ = guard.commit(entry);
     }
+    tiers
+        .rules
+        .stats
+        .record(|| Traffic::Loaded(key.clone(), admitted.judged.clone(), loaded.facts));
     // Only the node that granted the lease knows whether a miss led to it.
     if admitted.value.is_some() {
         committer.note_new_row(tiers).await;
@@ -61,23 +68,42 @@ pub async fn fill_list_remotely(
     list: &Key,
     rows: Vec<(Key, Bytes)>,
 ) -> Result<Stored, Error> {
+    let judged = judge_list(tiers, list, rows).await;
+    if let Ok(Ok((values, life))) = judged {
+        return Ok(share_list(tiers, list, id, &values, life, true).await);
+    }
+    // Or the node that granted it would keep its readers waiting.
+    if let Some(table) = &tiers.table {
+        _ = table.claims.release(list, id, true).await;
+    }
+    judged.map(|verdict| verdict.map(drop))
+}
+
+/// The rows as they are stored, and their life together; or why the list is kept out.
+async fn judge_list(
+    tiers: &Tiers,
+    list: &Key,
+    rows: Vec<(Key, Bytes)>,
+) -> Result<Result<(Vec<(Key, Value)>, Life), NotStored>, Error> {
     let rules = &tiers.rules;
     check_members(&rules.spec, list, &rows)?;
     // Only the node that granted it knows which writes the origin lacked then.
-    if let Some(table) = tiers.table.as_ref().filter(|_| rules.writes_behind()) {
-        _ = table.claims.release(list, id, true).await;
+    if rules.writes_behind() {
         return Ok(Err(NotStored::Superseded));
     }
+    if !rules.settings.has_room_for_list(rows.len()) {
+        return Ok(Err(NotStored::TooLarge));
+    }
     let now = rules.now();
-    let (mut values, mut expires) = (Vec::new(), rules.settings.expire_after_write.end(now));
+    let (mut values, mut expires) = (Vec::new(), rules.list_mark(now).expires());
     for (key, bytes) in rows {
         let admitted =
             rules.judge(&key, rules.check(Some(bytes)).await?, Circumstances::default()).await?;
         let Some((entry, value)) = admitted.entry.zip(admitted.value) else {
-            return Ok(admitted.verdict);
+            return Ok(Err(admitted.verdict.err().unwrap_or(NotStored::Rejected)));
         };
         expires = expires.min(entry.expires());
         values.push((key, value));
     }
-    Ok(share_list(tiers, list, id, &values, Life::new(now, expires), true).await)
+    Ok(Ok((values, Life::new(now, expires))))
 }

@@ -263,6 +263,11 @@ impl Rules {
         })
     }
 
+    /// The entry that says that a list is whole.
+    pub fn list_mark(&self, written: Timestamp) -> Entry {
+        self.entry(Some(Value::new(b"")), Vec::new(), self.settings.expire_after_write, written)
+    }
+
     pub fn entry(
         &self,
         value: Option<Value>,

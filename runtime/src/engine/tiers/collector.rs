@@ -14,7 +14,6 @@ use crate::model::{
     Cause, Entry, EntryId, Error, Facts, Key, NotStored, Stored, Timestamp, Trust, Value,
     random_u64,
 };
-
 use crate::policy::Circumstances;
 
 /// What finding and sorting one row costs, as a size of input.
@@ -155,17 +154,11 @@ impl RowCollector {
     /// Marks the partition as whole, unless it has more rows than a hard limit allows.
     pub async fn finish_list(self) -> CollectedRows {
         work_on(self.rows.len() * WORK_PER_ROW, move || {
-            let (rules, settings) = (&self.tiers.rules, &self.tiers.rules.settings);
-            let mark = rules.entry(
-                Some(Value::new(b"")),
-                Vec::new(),
-                settings.expire_after_write,
-                self.written,
-            );
-            let mut mark = self.tiers.known_as_of(mark, &self.scan.key, self.asked);
+            let rules = &self.tiers.rules;
+            let mut mark =
+                self.tiers.known_as_of(rules.list_mark(self.written), &self.scan.key, self.asked);
             mark.id = self.id;
-            let fits = !settings.hard_limit
-                || settings.max_entries.is_none_or(|limit| self.rows.len() <= limit.get());
+            let fits = rules.settings.has_room_for_list(self.rows.len());
             let may_store =
                 self.may_store.and(if fits { Ok(()) } else { Err(NotStored::TooLarge) });
             let expires =

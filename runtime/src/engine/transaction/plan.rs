@@ -45,7 +45,7 @@ impl CommitPlan {
         let Some((name, layout)) = cache else {
             let Action::Region { region, soft } = action else { return Err(unreadable.into()) };
             let region = Region::from_encoded(&region);
-            self.cut(Step::Tag { region, strength: strength(soft) }, keeps_dependents);
+            self.cut(Step::Tag { region, strength: Strength::soft_if(soft) }, keeps_dependents);
             return Ok(());
         };
         let cache = catalog.get(&name).map_err(|_| {
@@ -57,7 +57,7 @@ impl CommitPlan {
         let cut = |selection, soft| Step::Invalidate {
             cache: cache.tiers.clone(),
             selection,
-            strength: strength(soft),
+            strength: Strength::soft_if(soft),
         };
         let step = match action {
             _ if !has_same_layout => Step::clear(&cache.tiers),
@@ -100,8 +100,4 @@ impl CommitPlan {
         self.cuts.push(step);
         self.cuts_clear_dependents |= !keeps_dependents;
     }
-}
-
-fn strength(soft: bool) -> Strength {
-    if soft { Strength::Soft } else { Strength::Hard }
 }

@@ -147,7 +147,7 @@ impl Reviser {
             _ => self.committer.commit_together(premises, steps, dependents).await?,
         };
         if !committed.outcomes.contains(&Err(NotStored::ConditionUnmet)) {
-            records.into_iter().for_each(|(slot, traffic)| slot.cache.writer.record(traffic));
+            records.into_iter().for_each(|(slot, traffic)| slot.cache.writer.judge.record(traffic));
         }
         Ok(committed)
     }

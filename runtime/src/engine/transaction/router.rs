@@ -119,7 +119,7 @@ impl ChangeRouter {
                 "a partition cannot be deleted at the origin in a transaction".to_owned(),
             ));
         }
-        cache.writer.remove_partition(list.clone(), cut, options.dependents()).await
+        cache.writer.through.remove_partition(list.clone(), cut, options.dependents()).await
     }
 
     /// If any target is bad, nothing is invalidated.

@@ -153,6 +153,7 @@ impl Slot {
                 let previous =
                     self.previous().filter(|_| rules.spec.hooks.reads_previous()).cloned();
                 writer
+                    .judge
                     .write_step(key.clone(), value, circumstances(Facts::default(), previous), None)
                     .await
             }

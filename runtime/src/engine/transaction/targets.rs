@@ -6,7 +6,7 @@ use larder_sdk::{NamedParts, Selector, Target};
 
 use crate::engine::catalog::Catalog;
 use crate::engine::commit::Step;
-use crate::model::{Error, GivenPart, Limits, RawTarget, Region, Strength};
+use crate::model::{Error, GivenPart, Limits, RawTarget, Strength};
 use crate::redis::Redis;
 
 pub fn resolve_target(
@@ -15,15 +15,12 @@ pub fn resolve_target(
     limits: &Limits,
     redis: Option<&Redis>,
 ) -> Result<Step, Error> {
-    let strength = if target.soft { Strength::Soft } else { Strength::Hard };
+    let strength = Strength::soft_if(target.soft);
     Ok(match &target.selector {
         Selector::Entry { cache, .. }
         | Selector::Partition { cache, .. }
         | Selector::All { cache } => Step::for_target(&catalog.get(cache)?.tiers, target)?,
-        Selector::Tag(tag) => {
-            limits.check_key(tag.len())?;
-            Step::Tag { region: Region::tag(tag), strength }
-        }
+        Selector::Tag(tag) => Step::for_tag(tag, target, limits)?,
         Selector::RawKey(key) => resolve_raw(limits, redis, RawTarget::Key(key.clone()), strength)?,
         Selector::RawFamily(family) => {
             resolve_raw(limits, redis, RawTarget::Family(family.clone()), strength)?

@@ -159,7 +159,7 @@ impl Transactions {
         // The caller's database holds the row's lock now, so the fence tells the order of the writes.
         let is_for_origin = cache.settings.write != WriteMode::None;
         let fenced = if is_for_origin { Vec::new() } else { updates.keys().cloned().collect() };
-        let mut fences = cache.writer.fence_all(fenced).await.into_iter();
+        let mut fences = cache.writer.through.fence_all(fenced).await.into_iter();
         let (mut marks, mut operations) = (Vec::new(), Vec::new());
         for (key, Update { value, facts, .. }) in updates {
             let (intent, guard) = match fences.next() {

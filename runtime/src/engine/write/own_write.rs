@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::writer::Writer;
+use super::through::WriteThrough;
 use crate::engine::commit::{Dependents, Fence};
 use crate::engine::context::Context;
 use crate::model::{Error, Key};
@@ -12,7 +12,7 @@ use crate::model::{Error, Key};
 /// A write under way. If it is dropped before it ends, its key is invalidated: the database may
 /// have committed it.
 pub struct OwnWrite {
-    writer: Arc<Writer>,
+    writer: Arc<WriteThrough>,
     context: Arc<Context>,
     key: Key,
     dependents: Dependents,
@@ -22,7 +22,7 @@ pub struct OwnWrite {
 
 impl OwnWrite {
     pub async fn begin(
-        writer: Arc<Writer>,
+        writer: Arc<WriteThrough>,
         context: Arc<Context>,
         key: Key,
         dependents: Dependents,

@@ -10,15 +10,17 @@ use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper::body::Incoming;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::{Client, connect::HttpConnector};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
 use super::{encoding, status};
 use crate::model::text::with_causes;
 use crate::model::{CacheSpec, Error, HttpSpec, ValueKind};
 use crate::origin::contract::Outcome;
-use crate::origin::{Fault, OriginError, tls};
+use crate::origin::{Fault, OriginError};
 use crate::telemetry::TraceContext;
+use crate::tls;
 
 const MAX_REDIRECTS: usize = 5;
 
@@ -26,6 +28,8 @@ const MAX_REDIRECTS: usize = 5;
 pub struct HttpClient(Client<HttpsConnector<HttpConnector>, Full<Bytes>>);
 
 pub struct Server {
+    /// A Larder answers a change with 404 only if it lacks the cache.
+    pub is_larder: bool,
     client: HttpClient,
     /// Scheme, host and port.
     pub name: String,
@@ -39,7 +43,7 @@ impl HttpClient {
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         let connector =
-            HttpsConnectorBuilder::new().with_tls_config(tls::config(tls::Trust::System)?);
+            HttpsConnectorBuilder::new().with_tls_config(tls::client_config(tls::Trust::system())?);
         let mut builder = Client::builder(TokioExecutor::new());
         builder.pool_timer(TokioTimer::new()).pool_idle_timeout(Duration::from_secs(30));
         Ok(Self(builder.build(connector.https_or_http().enable_http1().wrap_connector(tcp))))
@@ -67,6 +71,7 @@ impl HttpClient {
         }
         headers.extend(own.clone());
         Ok(Server {
+            is_larder: false,
             client: self,
             name: url.server().to_owned(),
             headers,
@@ -199,6 +204,7 @@ impl Server {
             .into_parts();
         _ = Limited::new(body, limit).collect().await;
         match head.status.as_u16() {
+            404 if self.is_larder => Err(self.error(Fault::Failed, "has no such cache")),
             404 | 410 if is_put => {
                 Err(self.error(Fault::Rejected, "answered that there is no such resource"))
             }

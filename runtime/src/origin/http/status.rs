@@ -66,6 +66,9 @@ fn without_dot_segments(target: &str) -> String {
             _ => segments.push(segment),
         }
     }
+    if path.ends_with("/.") || path.ends_with("/..") {
+        segments.push("");
+    }
     format!("/{}{query}", segments.join("/"))
 }
 
@@ -78,6 +81,8 @@ mod tests {
         for (location, target) in [
             ("/b?c=d#e", Some("http://h:1/b?c=d")),
             ("../b", Some("http://h:1/b")),
+            (".", Some("http://h:1/a/")),
+            ("b/c/..", Some("http://h:1/a/b/")),
             ("?v=2", Some("http://h:1/a/7?v=2")),
             ("HTTP://H:1", Some("http://h:1/")),
             ("//h:1/b", Some("http://h:1/b")),

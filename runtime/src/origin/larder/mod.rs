@@ -6,8 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::StreamExt;
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use http::{Method, Response};
 use larder_client::wire;
 use serde::Deserialize;
@@ -57,6 +56,7 @@ impl LarderOrigin {
         limits: Arc<Limits>,
     ) -> Result<Self, String> {
         let mut server = client.server(spec, cache)?;
+        server.is_larder = true;
         if cache.has_key_hooks() {
             // A node that runs the same hooks must not run them again.
             server
@@ -226,9 +226,11 @@ impl Writer for LarderOrigin {
         // A deletion and the write after it must not be sent at once.
         for changes in Vec::from_iter(changes.chunk_by(|(one, _), (next, _)| one != next)) {
             let urls = changes.iter().map(|(key, _)| self.entry_url(key)).collect();
-            stored.extend(
-                write_each(self, &self.server, changes, urls, self.limits.max_value_size).await?,
-            );
+            match write_each(self, &self.server, changes, urls, self.limits.max_value_size).await {
+                Ok(written) => stored.extend(written),
+                Err(error) if stored.is_empty() => return Err(error),
+                Err(error) => return Err(Fault::Uncertain.because(error.to_string())),
+            }
         }
         Ok(stored)
     }

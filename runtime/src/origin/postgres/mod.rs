@@ -3,6 +3,7 @@
 mod catalog;
 mod errors;
 mod feed;
+mod parameters;
 mod pool;
 mod query;
 mod table;

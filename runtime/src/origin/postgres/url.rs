@@ -1,16 +1,18 @@
 //! A connection string as `psql` takes it: a URL, or `keyword=value` pairs. No error quotes a value, which may be a secret.
 
-use std::borrow::Cow;
 use std::path::Path;
 
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rustls::ClientConfig;
 use tokio_postgres::Config;
 
-use crate::origin::tls::{self, Trust};
+use super::parameters::split;
+use crate::tls::{self, PemFile, Trust};
 
 /// The driver takes these as they are.
-const PASSED_ON: [&str; 17] = [
+const PASSED_ON: [&str; 19] = [
+    "sslmode",
+    "target_session_attrs",
     "user",
     "password",
     "dbname",
@@ -39,11 +41,9 @@ const IGNORED: [&str; 6] = [
     "gsslib",
 ];
 /// `psql` knows these too, so they are no piece of a password, and an error may name them.
-const OTHERS: [&str; 21] = [
-    "sslmode",
+const OTHERS: [&str; 19] = [
     "ssl",
     "requiressl",
-    "target_session_attrs",
     "gssencmode",
     "gssdelegation",
     "passfile",
@@ -132,21 +132,18 @@ impl TlsParameters {
 
     fn into_config(self) -> Result<ClientConfig, String> {
         let trust = match &self.roots {
-            Some(file) => Trust::File(Path::new(file)),
-            None if self.verifies => Trust::System,
+            Some(file) => Trust::file(PemFile { setting: "sslrootcert", path: Path::new(file) })?,
+            None if self.verifies => Trust::system(),
             None => Trust::Anyone,
         };
-        let mut config = tls::config(trust)?;
+        let mut config = tls::client_config(trust)?;
         match (&self.certificate, &self.key) {
             (None, None) => {}
             (Some(certificate), Some(key)) => tls::identify(
                 &mut config,
-                Path::new(certificate),
-                Path::new(key),
-            )
-            .map_err(|why| {
-                format!("`sslcert` and `sslkey` in its `postgres` URL cannot be used: {why}")
-            })?,
+                PemFile { setting: "sslcert", path: Path::new(certificate) },
+                PemFile { setting: "sslkey", path: Path::new(key) },
+            )?,
             _ => {
                 return Err(
                     "its `postgres` URL needs both `sslcert` and `sslkey`, or neither".to_owned()
@@ -165,7 +162,7 @@ fn translate<'a>(name: &'a str, value: &'a str) -> Result<(&'a str, &'a str), St
         ("target_session_attrs", "standby") => (name, "read-only"),
         ("target_session_attrs", "prefer-standby") => (name, "any"),
         ("keepalives_count", _) => ("keepalives_retries", value),
-        ("sslmode" | "target_session_attrs", _) => (name, value),
+
         _ if PASSED_ON.contains(&name) => (name, value),
         _ if OTHERS.contains(&name) => {
             return Err(format!(
@@ -174,51 +171,6 @@ fn translate<'a>(name: &'a str, value: &'a str) -> Result<(&'a str, &'a str), St
         }
         _ => return Err(format!("{INVALID}. It has a parameter that `psql` does not know either")),
     })
-}
-
-/// A URL with no parameters, and the parameters.
-fn split(text: &str) -> Option<(&str, Vec<(String, String)>)> {
-    if !text.starts_with("postgres://") && !text.starts_with("postgresql://") {
-        return Some(("postgres://", keywords(text)?));
-    }
-    // A question mark in the password begins no query.
-    let login_end = text
-        .split('/')
-        .nth(2)
-        .and_then(|authority| Some(text.find("//")? + "//".len() + authority.find('@')?))
-        .unwrap_or(0);
-    let (base, query) =
-        text.split_at(text[login_end..].find('?').map_or(text.len(), |at| login_end + at));
-    let decode = |text| percent_decode_str(text).decode_utf8().ok().map(Cow::into_owned);
-    let pair = |pair| {
-        str::split_once(pair, '=').and_then(|(name, value)| Some((decode(name)?, decode(value)?)))
-    };
-    let pairs = query.trim_start_matches('?').split('&').filter(|pair| !pair.is_empty());
-    Some((base, pairs.map(pair).collect::<Option<_>>()?))
-}
-
-/// Reads `host=db password='a b'`. A list of hosts becomes one parameter for each.
-fn keywords(mut text: &str) -> Option<Vec<(String, String)>> {
-    let mut pairs = Vec::new();
-    while !text.is_empty() {
-        let (name, rest) = text.split_once('=')?;
-        let (name, rest, mut value) = (name.trim(), rest.trim_start(), String::new());
-        let (is_quoted, mut chars) =
-            (rest.starts_with('\''), rest.strip_prefix('\'').unwrap_or(rest).chars());
-        loop {
-            match chars.next() {
-                Some('\\') => value.extend(chars.next()),
-                Some('\'') if is_quoted => break,
-                None if is_quoted => return None,
-                Some(next) if is_quoted || !next.is_whitespace() => value.push(next),
-                _ => break,
-            }
-        }
-        let values = if name == "host" { Vec::from_iter(value.split(',')) } else { vec![&*value] };
-        pairs.extend(values.into_iter().map(|value| (name.to_owned(), value.to_owned())));
-        text = chars.as_str().trim_start();
-    }
-    Some(pairs)
 }
 
 #[cfg(test)]

@@ -134,10 +134,9 @@ impl Mapping {
 
     /// What a feed's records outdate. With none, some may be missing.
     pub fn outdated(&self, records: Option<Vec<FeedRecord>>) -> Vec<Selection> {
-        let is_precise = |records: &Vec<FeedRecord>| {
-            records.len() < MAX_CHANGES && records.iter().all(Option::is_some)
+        let Some(records) = records.filter(|records| is_precise(records)) else {
+            return vec![Selection::all()];
         };
-        let Some(records) = records.filter(is_precise) else { return vec![Selection::all()] };
         let keys = records.into_iter().flatten().filter_map(|texts| self.key_of(texts));
         keys.map(Selection::Entry).collect()
     }
@@ -225,6 +224,11 @@ pub fn feed_name(table: &str, key_columns: &str) -> String {
         "larder_v1_{:012x}",
         xxhash_rust::xxh3::xxh3_64(format!("{table}({key_columns})").as_bytes()) >> 16
     )
+}
+
+/// Whether a feed's records name every key that has changed.
+pub fn is_precise(records: &[FeedRecord]) -> bool {
+    records.len() < MAX_CHANGES && records.iter().all(Option::is_some)
 }
 
 impl Shape {

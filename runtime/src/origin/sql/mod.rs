@@ -1,5 +1,6 @@
 //! What the database origins share.
 
+mod gathered;
 mod mapping;
 mod statement;
 
@@ -8,9 +9,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
-
-pub use mapping::{Column, FeedRecord, Mapping, Shape, feed_name};
-pub use statement::{Gathered, Statement};
+pub use gathered::Gathered;
+pub use mapping::{Column, FeedRecord, Mapping, Shape, feed_name, is_precise};
+pub use statement::Statement;
 
 use super::contract::Outcome;
 use super::{Changes, Fault, OriginError, Row};

@@ -43,15 +43,19 @@ impl ChangeFeed for Table {
     }
 
     async fn prepare(&self, dry_run: bool) -> Outcome<Option<Script>> {
-        self.access(move |table| run(table, include_str!("prepare.sql"), dry_run)).await
+        self.access(move |table| run(table, PREPARE, dry_run)).await
     }
 
     async fn remove(&self, dry_run: bool) -> Outcome<Option<Script>> {
         let removing = move |table: &Access| {
             let others = "SELECT 1 FROM sqlite_master WHERE type = 'trigger' AND name GLOB 'larder_v1_*' AND NOT name GLOB ?1 || '*'";
+            let versions = "SELECT 1 FROM sqlite_master WHERE name = 'larder_versions_v1'";
             let tables = if table.connection.prepare(others)?.exists([feed_name(table)])? {
-                // The log keeps its rows, as a missing one is a gap to the other feeds.
-                "DELETE FROM larder_versions_v1 WHERE writer GLOB '*:{feed}';"
+                // The log keeps its rows, as a missing one is a gap to the other feeds. The first release kept no versions.
+                match table.connection.prepare(versions)?.exists([])? {
+                    true => "DELETE FROM larder_versions_v1 WHERE writer GLOB '*:{feed}';",
+                    false => "",
+                }
             } else {
                 "DROP TABLE IF EXISTS larder_changes_v1;\nDROP TABLE IF EXISTS larder_versions_v1;"
             };
@@ -61,23 +65,34 @@ impl ChangeFeed for Table {
     }
 }
 
+pub const PREPARE: &str = include_str!("prepare.sql");
+
 /// Those that have gone with a renamed table too.
 const DROP_TRIGGERS: &str = "DROP TRIGGER IF EXISTS {feed}_insert;\nDROP TRIGGER IF EXISTS {feed}_update;\nDROP TRIGGER IF EXISTS {feed}_delete;";
 
-fn run(table: &Access, script: &str, dry_run: bool) -> Outcome<Option<Script>> {
-    let (feed, old_key, new_key) =
-        (feed_name(table), table.key_texts("OLD"), table.key_texts("NEW"));
-    let drops = fill_in(DROP_TRIGGERS, &[("feed", &feed)]);
-    let sql = fill_in(
+/// A script for one table. `key_texts` gives the SQL for the key of a trigger's `OLD` or `NEW` row.
+pub fn script_for(
+    script: &str,
+    feed: &str,
+    table: &str,
+    key_texts: impl Fn(&str) -> String,
+) -> String {
+    let drops = fill_in(DROP_TRIGGERS, &[("feed", feed)]);
+    let (old_key, new_key) = (key_texts("OLD"), key_texts("NEW"));
+    fill_in(
         script,
         &[
-            ("feed", &feed),
-            ("table", &table.shape.table),
+            ("feed", feed),
+            ("table", table),
             ("old_key", &old_key),
             ("new_key", &new_key),
             ("drop_triggers", &drops),
         ],
-    );
+    )
+}
+
+fn run(table: &Access, script: &str, dry_run: bool) -> Outcome<Option<Script>> {
+    let sql = script_for(script, &feed_name(table), &table.shape.table, |row| table.key_texts(row));
     if !dry_run {
         table
             .connection

@@ -9,5 +9,6 @@ mod versions;
 mod write;
 
 pub use database::Database;
+pub use feed::{PREPARE, script_for};
 pub use query::Query;
 pub use table::Table;

@@ -12,13 +12,13 @@ use redis::{
     ErrorKind, Pipeline, PushInfo, PushKind, RedisError, RedisResult, Value, from_redis_value_ref,
 };
 use tokio::sync::SetOnce;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
-use super::{Happening, Listener, Logged, Progress, ask_for_heads, parse_log, parse_serial, text};
+use super::{Happening, Listener, Logged, Progress, ask_for_heads, parse_log, text};
 use crate::model::Timestamp;
 use crate::redis::agreement::Agreement;
 use crate::redis::invalidation::{Invalidator, Receipt};
-use crate::redis::net::{Connection, Link, Server, Session, explain, is_redirect};
+use crate::redis::net::{Connection, Link, Server, Session, explain, is_redirect, parse_serial};
 use crate::redis::scripts;
 use crate::redis::shard::Shard;
 use crate::redis::shards::{Author, Shards};
@@ -148,6 +148,8 @@ impl Follower {
             tracing::warn!("the link to Redis at {} broke: {failure}", session.server);
         }
         link.trip(Some(session), &failure);
+        // What a deposed master has yet to acknowledge must be known when the next one is checked.
+        _ = timeout(session.connection.longest_patience(), session.in_use.write()).await;
         failure
     }
 

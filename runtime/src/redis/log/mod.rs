@@ -8,6 +8,7 @@ use redis::{Cmd, Value, cmd};
 pub use self::follower::Follower;
 pub use self::progress::Progress;
 use super::names;
+use super::net::text;
 use super::shard::Shard;
 use crate::model::{Change, ClaimId, EntryId, Key, Region, Selection, Strength};
 
@@ -98,15 +99,6 @@ fn ask_for_heads(shards: &[Shard]) -> Cmd {
     let mut request = cmd("MGET");
     shards.iter().for_each(|shard| _ = request.arg(&shard.head));
     request
-}
-
-pub fn parse_serial(stored: &Value) -> Option<u64> {
-    text(stored)?.parse().ok()
-}
-
-pub fn text(value: &Value) -> Option<&str> {
-    let Value::BulkString(bytes) = value else { return None };
-    str::from_utf8(bytes).ok()
 }
 
 fn parse_happening(kind: &str, target: &str, id: &str, claim: &str) -> Option<Happening> {

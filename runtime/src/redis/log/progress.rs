@@ -1,7 +1,8 @@
 //! How far this node has followed the log, and so what its memory can be trusted for.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
@@ -9,9 +10,9 @@ use redis::cmd;
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
-use super::{Logged, ask_for_heads, parse_log, parse_serial};
+use super::{Logged, ask_for_heads, parse_log};
 use crate::model::{OnOutage, Position, Timestamp, Trust, Unavailable};
-use crate::redis::net::{Link, Patience};
+use crate::redis::net::{Link, Patience, parse_serial};
 use crate::redis::shard::Shard;
 use crate::redis::shards::Shards;
 
@@ -106,7 +107,7 @@ impl Progress {
         if is_in_time || spec.on_outage == OnOutage::Bypass {
             return Ok(());
         }
-        Err(Unavailable::new("this node has not yet seen the change that the token names"))
+        Err(Unavailable::new("this node has not yet seen the change that `Larder-Token` names"))
     }
 
     /// Likewise, for every change that any node has made by now.

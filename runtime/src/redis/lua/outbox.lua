@@ -212,11 +212,19 @@ local function count_unflushed(of)
   return call('ZCARD', outbox_key(of, 'due')) + call('ZCARD', outbox_key(of, 'retry')) + call('ZCARD', outbox_key(of, 'aside'))
 end
 
+---@param of Table
+---@return integer[] due, retry, aside and settled
+local function lane_sizes(of)
+  local function size(lane) return call('ZCARD', outbox_key(of, lane)) end
+  return { size('due'), size('retry'), size('aside'), size('settled') }
+end
+
 --- Redis may have evicted a lane, which is only an index of the records.
 ---@param of Table
+---@return integer[] as `lane_sizes` does
 local function repair_lanes(of)
-  local placed = count_unflushed(of) + call('ZCARD', outbox_key(of, 'settled'))
-  if math.floor(call('HLEN', outbox_key(of)) / 2) <= placed then return end
+  local sizes = lane_sizes(of)
+  if math.floor(call('HLEN', outbox_key(of)) / 2) <= sizes[1] + sizes[2] + sizes[3] + sizes[4] then return sizes end
   write_even_if_full()
   for _, field in ipairs(redis.call('HKEYS', outbox_key(of))) do
     local key = field:match('^record:(.*)$')
@@ -225,6 +233,7 @@ local function repair_lanes(of)
       redis.call('ZADD', outbox_key(of, record.lane), 'NX', score_of(record, record.check_at or now_ms()), key)
     end
   end
+  return lane_sizes(of)
 end
 
 --- The size of the hash, which has the settled records too, mostly saves the counting.

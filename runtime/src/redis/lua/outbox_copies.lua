@@ -4,7 +4,7 @@
 ---@field version integer
 ---@field id string
 ---@field columns string
----@field seen_at integer when Redis was last known to have it
+---@field seen_at integer the shard's serial when Redis was last known to have it
 ---@field was_flushed boolean
 ---@field was_restored boolean
 

@@ -1,5 +1,5 @@
--- Answers with how many records a lane has.
-local of, lane = open_table(argument(), argument()), argument()
+-- Answers with the sizes of each shard's lanes.
+local of, sizes = open_table(argument(), argument()), {}
 
-repair_lanes(of)
-return reply(call('ZCARD', outbox_key(of, lane)))
+local heads = in_each_shard({}, function(_, index) sizes[index] = repair_lanes(move_table(of)) end)
+return { heads, sizes }

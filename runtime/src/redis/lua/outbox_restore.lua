@@ -1,5 +1,5 @@
 -- A node offers its copies of writes that it acknowledged. Answers with what became of each, and with
--- the time by which Redis had those that it has.
+-- the serial at which Redis had those that it has. Not the time: only a serial is seen to be undone by a failover.
 local of, ordering = open_table(argument(), argument()), argument() == 'versioned' and versioned or unordered
 check_after = tonumber(argument())
 
@@ -44,4 +44,4 @@ end
 
 local answers = {}
 for index = 1, tonumber(argument()) do answers[index] = offer_next() end
-return reply_with_outdated(of, { answers, moment() })
+return reply_with_outdated(of, { answers, head })

@@ -96,6 +96,10 @@ impl Connection {
         self.timeout * (1 + ahead / BYTES_PER_TIMEOUT).min(MOST_TIMEOUTS) as u32
     }
 
+    pub fn longest_patience(&self) -> Duration {
+        self.timeout * MOST_TIMEOUTS as u32
+    }
+
     async fn send<T>(
         &self,
         size: usize,

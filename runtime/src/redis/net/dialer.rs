@@ -1,10 +1,8 @@
 //! Opening a connection to one server: by TCP, TLS or a Unix socket.
 
-use std::fmt;
-use std::io;
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
+use std::{fmt, io};
 
 use futures_util::FutureExt;
 use futures_util::future::select_ok;
@@ -13,17 +11,15 @@ use redis::{
     ConnectionAddr, ErrorKind, IntoConnectionInfo, ProtocolVersion, RedisConnectionInfo,
     RedisError, RedisResult,
 };
-use rustls::crypto::aws_lc_rs;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{CertificateError, ClientConfig, RootCertStore};
+use rustls::pki_types::ServerName;
+use rustls::{CertificateError, ClientConfig};
 use tokio::net::{TcpStream, UnixStream, lookup_host};
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
 use super::connection::{Connection, describe, is_login, silence};
 use crate::model::{RedisSpec, Secret, TlsFiles};
+use crate::tls::{self, PemFile, Trust};
 
 /// Where a server is, and how to log in to it.
 #[derive(Clone)]
@@ -120,7 +116,7 @@ impl fmt::Display for Server {
 /// Connects, and has what TLS needs.
 pub struct Dialer {
     /// The system's are read when they are first needed.
-    roots: OnceLock<Arc<RootCertStore>>,
+    roots: OnceLock<Trust>,
     /// Read for each connection, so that a renewed certificate needs no restart.
     identity: Option<TlsFiles>,
     timeout: Duration,
@@ -131,7 +127,7 @@ impl Dialer {
         let dialer =
             Self { roots: OnceLock::new(), identity: spec.identity.clone(), timeout: spec.timeout };
         if let Some(file) = &spec.ca_file {
-            _ = dialer.roots.set(trusting(certificates("ca_file", file)?));
+            _ = dialer.roots.set(Trust::file(PemFile { setting: "redis.ca_file", path: file })?);
         }
         if dialer.identity.is_some() {
             dialer.tls_config()?;
@@ -195,25 +191,16 @@ impl Dialer {
     }
 
     fn tls_config(&self) -> Result<ClientConfig, String> {
-        let roots =
-            self.roots.get_or_init(|| trusting(rustls_native_certs::load_native_certs().certs));
-        let builder = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
-            .with_safe_default_protocol_versions()
-            .map_err(|error| format!("cannot set up TLS: {error}"))?
-            .with_root_certificates(roots.clone());
-        let Some(TlsFiles { certificate, key }) = &self.identity else {
-            return Ok(builder.with_no_client_auth());
-        };
-        let secret = PrivateKeyDer::from_pem_file(key)
-            .map_err(|error| unreadable("key_file", key, error))?;
-        let key = builder
-            .crypto_provider()
-            .key_provider
-            .load_private_key(secret)
-            .map_err(|error| unreadable("key_file", key, error))?;
-        // Not checked against each other, which would rule out certificates of X.509 version 1.
-        let identity = CertifiedKey::new(certificates("cert_file", certificate)?, key);
-        Ok(builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity))))
+        let mut config = tls::client_config(self.roots.get_or_init(Trust::system).clone())?;
+        if let Some(TlsFiles { certificate, key }) = &self.identity {
+            let certificate = PemFile { setting: "redis.cert_file", path: certificate };
+            tls::identify(
+                &mut config,
+                certificate,
+                PemFile { setting: "redis.key_file", path: key },
+            )?;
+        }
+        Ok(config)
     }
 }
 
@@ -237,21 +224,4 @@ fn is_wrong_name(error: &io::Error) -> bool {
             CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. }
         ))
     )
-}
-
-fn trusting(certificates: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(certificates);
-    Arc::new(roots)
-}
-
-fn certificates(setting: &str, file: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    match CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
-        Ok(chain) if chain.is_empty() => Err(unreadable(setting, file, "it has no certificate")),
-        chain => chain.map_err(|error| unreadable(setting, file, error)),
-    }
-}
-
-fn unreadable(setting: &str, file: &Path, why: impl fmt::Display) -> String {
-    format!("cannot read `redis.{setting}` {}: {why}; it must name a PEM file", file.display())
 }

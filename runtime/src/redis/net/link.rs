@@ -9,7 +9,7 @@ use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 use redis::{ErrorKind, RedisError, RedisResult, ServerErrorKind, Value};
-use tokio::sync::{Semaphore, SetOnce, watch};
+use tokio::sync::{RwLock, Semaphore, SetOnce, watch};
 
 use super::connection::{Connection, describe, is_login};
 use super::dialer::Server;
@@ -60,6 +60,8 @@ pub struct Session {
     pub failure: Arc<SetOnce<RedisError>>,
     /// Whether its user may run `MULTI`, `EVAL` and `EXEC`, which make batches cheaper.
     pub may_transact: bool,
+    /// Shared by the requests that are under way.
+    pub in_use: RwLock<()>,
 }
 
 impl Session {
@@ -76,7 +78,14 @@ impl Session {
         if !may_transact {
             WARNING.call_once(|| tracing::warn!("batches cost Redis several times as much, as its user may not run `MULTI`, `EVAL` and `EXEC`"));
         }
-        Ok(Self { server, connection, clock: ServerClock::new(), failure, may_transact })
+        Ok(Self {
+            server,
+            connection,
+            clock: ServerClock::new(),
+            failure,
+            may_transact,
+            in_use: RwLock::default(),
+        })
     }
 
     /// By Redis's clock, a request of this size that is sent now does not time out before this.

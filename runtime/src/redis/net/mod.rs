@@ -3,10 +3,14 @@
 mod connection;
 mod dialer;
 mod link;
+mod reply;
 mod server_clock;
+mod slot;
 mod topology;
 
 pub use connection::Connection;
 pub use dialer::Server;
 pub use link::{Link, Patience, Session, explain, is_redirect};
-pub use topology::{SLOTS, Topology, slot_of};
+pub use reply::{parse_serial, text};
+pub use slot::{SLOTS, slot_of};
+pub use topology::Topology;

@@ -17,17 +17,12 @@ use redis::{RedisError, RedisResult, Value, cmd, from_redis_value_ref};
 
 use super::connection::Connection;
 use super::dialer::{Dialer, Server};
+use super::slot::{SLOTS, slot_of};
 use crate::model::{RedisServers, RedisSpec};
 
-pub const SLOTS: usize = 16_384;
 const ALL_SLOTS: RangeInclusive<usize> = 0..=SLOTS - 1;
 /// Each server gets this head start before the next is asked too.
 const HEAD_START: Duration = Duration::from_millis(30);
-
-/// The cluster slot of the keys with this hash tag.
-pub fn slot_of(tag: &str) -> usize {
-    usize::from(crc16::State::<crc16::XMODEM>::calculate(tag.as_bytes())) % SLOTS
-}
 
 /// Which master has which slots.
 type Masters = Arc<[(RangeInclusive<usize>, Server)]>;

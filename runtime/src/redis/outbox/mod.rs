@@ -6,16 +6,17 @@ mod restore;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 use redis::{Cmd, FromRedisValue};
 use tokio::sync::SemaphorePermit;
 
 use self::pending::RawRecord;
 pub use self::pending::{
-    ClaimedWrite, Ordering, PendingWrite, Place, Report, Unflushed, WriteState,
+    ClaimedWrite, Lanes, Ordering, PendingWrite, Place, Report, Taken, Unflushed, WriteState,
 };
 pub use self::restore::{CopyVerdict, Offering, ReplayEntry};
 use super::invalidation::{Invalidator, Receipt};
+use super::net::Link;
 use super::scripts::{self, Script};
 use super::shards::{Author, KEYS_PER_SCRIPT};
 use super::table::Layout;
@@ -40,14 +41,14 @@ impl Outbox {
         self.layout.shards.link(shard).takes.acquire().await.ok()
     }
 
-    /// Holds up to `count` records that are due. Also returns how many the lane has in all.
+    /// Holds up to `count` records that are due.
     pub async fn take(
         &self,
         shard: usize,
         lane: WriteState,
         count: usize,
         hold: Duration,
-    ) -> Result<(Vec<ClaimedWrite>, u64), Unavailable> {
+    ) -> Result<Taken, Unavailable> {
         let holder = ClaimId::random();
         let taking = self.on_outbox(shard, &scripts::OUTBOX_TAKE, |call| {
             call.arg(lane.as_str())
@@ -56,18 +57,17 @@ impl Outbox {
                 .arg(count)
                 .arg(MAX_TAKEN_SIZE);
         });
-        let (records, total): (Vec<redis::Value>, _) = taking.await?;
+        let (records, dropped, total): (Vec<redis::Value>, u64, _) = taking.await?;
         let parse = |record| {
-            let (key, is_master, record): (String, _, RawRecord) =
-                redis::from_redis_value(record).ok()?;
+            let (key, record): (String, RawRecord) = redis::from_redis_value(record).ok()?;
             Some(ClaimedWrite {
                 place: Place { shard, key: Key::from_encoded(&key) },
                 holder,
-                is_master,
                 record: record.into(),
             })
         };
-        Ok((records.into_iter().filter_map(parse).collect(), total))
+        let visited = records.len() as u64 + dropped;
+        Ok(Taken { records: records.into_iter().filter_map(parse).collect(), visited, total })
     }
 
     /// For records of one `take`. One that is settled is checked against the origin after `check_after`.
@@ -125,15 +125,25 @@ impl Outbox {
         }
     }
 
-    pub async fn count(&self, lane: WriteState) -> Result<u64, Unavailable> {
-        let sizes =
-            try_join_all((0..self.layout.shards.count()).map(|shard| self.count_in(shard, lane)))
-                .await?;
-        Ok(sizes.iter().sum())
-    }
-
-    pub async fn count_in(&self, shard: usize, lane: WriteState) -> Result<u64, Unavailable> {
-        self.on_outbox(shard, &scripts::OUTBOX_COUNT, |call| _ = call.arg(lane.as_str())).await
+    /// Each shard's, in order. It takes one script for each link, as an idle cache asks again and again.
+    pub async fn lanes(&self) -> Vec<Result<Lanes, Unavailable>> {
+        let Layout { shards, name, plan, .. } = &*self.layout;
+        let of_link = async |link: &Link| {
+            let served = Vec::from_iter(link.shards.clone());
+            let counting = shards.run_in::<(Vec<u64>, Vec<[u64; 4]>)>(
+                &served,
+                &scripts::OUTBOX_COUNT,
+                Author::Anonymous,
+                |call, _| {
+                    call.arg(&**name).arg(&**plan);
+                },
+            );
+            match counting.await {
+                Ok((_, sizes)) => Vec::from_iter(sizes.into_iter().map(|sizes| Ok(Lanes(sizes)))),
+                Err(why) => vec![Err(why); served.len()],
+            }
+        };
+        join_all(Vec::from_iter(shards.links.iter().map(of_link))).await.concat()
     }
 
     /// Retries or drops a write that was set aside. Returns whether there was one.

@@ -27,6 +27,16 @@ impl WriteState {
     }
 }
 
+/// How many records one shard has in each state.
+#[derive(Clone, Copy)]
+pub struct Lanes(pub(super) [u64; 4]);
+
+impl Lanes {
+    pub fn size_of(self, state: WriteState) -> u64 {
+        self.0[state as usize]
+    }
+}
+
 /// Whether an origin refuses a write that is older than one it has had.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Ordering {
@@ -126,9 +136,17 @@ impl From<RawRecord> for Unflushed {
 pub struct ClaimedWrite {
     pub place: Place,
     pub(super) holder: ClaimId,
-    /// Once settled, whether the origin must still agree: it is cached, or an older write may have landed late.
-    pub is_master: bool,
+
     pub record: Unflushed,
+}
+
+/// One batch from a lane.
+pub struct Taken {
+    pub records: Vec<ClaimedWrite>,
+    /// How many it has dealt with: these, and those that Redis no longer needs and has dropped.
+    pub visited: u64,
+    /// How many the lane has now, these included.
+    pub total: u64,
 }
 
 /// What became of a [`ClaimedWrite`].
@@ -140,7 +158,7 @@ pub enum Report {
     },
     /// The origin still agrees with it.
     Checked(String),
-    /// Redis is no longer its master.
+    /// Its cache no longer writes behind, or cannot read its key.
     Unneeded,
     Untried,
     /// The origin refused its batch.

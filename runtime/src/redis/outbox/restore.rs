@@ -20,7 +20,7 @@ pub struct ReplayEntry {
     pub id: EntryId,
     pub columns: Columns,
     pub write: PendingWrite,
-    /// When Redis was last known to have it, on the scale of versions.
+    /// The shard's serial when Redis was last known to have it.
     pub seen_at: u64,
     pub was_flushed: bool,
     /// This node has put it back, and so it may have been flushed after a later write.
@@ -30,11 +30,11 @@ pub struct ReplayEntry {
 /// What Redis makes of a copy.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum CopyVerdict {
-    /// Redis had it or a later write, unflushed, at this time.
+    /// Redis had it or a later write, unflushed, at this serial.
     Kept(u64),
     /// Redis does not have it, and wants it.
     Lost,
-    /// Redis had lost it, and had it again at this time.
+    /// Redis had lost it, and had it again at this serial.
     Restored(u64),
     /// It is flushed, or the operator has dropped it. The copy is of no more use.
     Done,
@@ -113,13 +113,13 @@ impl Outbox {
                 call.arg(if offering == Offering::Send { copy.write.encode() } else { Vec::new() });
             }
         });
-        let (verdicts, now): (Vec<String>, u64) = offered.await?;
+        let (verdicts, head): (Vec<String>, u64) = offered.await?;
         if verdicts.iter().any(|verdict| verdict == "full") {
             return Err(Unavailable::full());
         }
         let parse = |verdict: String| match verdict.as_str() {
-            "kept" => CopyVerdict::Kept(now),
-            "restored" => CopyVerdict::Restored(now),
+            "kept" => CopyVerdict::Kept(head),
+            "restored" => CopyVerdict::Restored(head),
             "done" => CopyVerdict::Done,
             "flushed" => CopyVerdict::Flushed,
             "suspect" => CopyVerdict::Suspect,

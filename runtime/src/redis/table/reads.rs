@@ -2,18 +2,16 @@
 //! atomic view, and the node judges them. Whatever needs mending is left to `get.lua`.
 
 use std::sync::Arc;
-
 use std::time::Duration;
 
 use bytes::Bytes;
 use redis::{Pipeline, RedisResult, Value};
 
 use super::layout::{Layout, Location};
-use super::view::{ANY_TAG, Cutoff, Judgement, View};
+use super::view::{Cutoff, Judgement, View};
 use crate::model::{Key, Region, Strength, Unavailable};
 use crate::redis::batcher::Carrier;
-use crate::redis::log::{parse_serial, text};
-use crate::redis::net::{Patience, Session};
+use crate::redis::net::{Patience, Session, parse_serial, text};
 use crate::redis::record::Record;
 
 /// Sends one table's reads over one link.
@@ -90,7 +88,7 @@ impl Reads {
             let shard = reads[0].1.shard;
             let own = reads.iter().flat_map(|(_, read)| &read.regions).map(Region::as_str);
             let mut regions = Vec::from_iter(
-                own.chain(["all"]).chain(self.layout.spec.hooks.tags.then_some(ANY_TAG)),
+                own.chain(["all"]).chain(self.layout.spec.hooks.tags.then_some(Region::ANY_TAG)),
             );
             regions.sort_unstable();
             regions.dedup();
@@ -174,8 +172,11 @@ impl Reads {
         let (floor, cutoffs) = state.split_first()?;
         let head = parse_serial(head).filter(|&head| head >= group.known)?;
         self.layout.shards.all[group.shard].note_head(head);
-        let cutoffs =
-            group.regions.iter().copied().zip(cutoffs.iter().map(Cutoff::parse)).collect();
+        let cutoff = |stored: &Value| match stored {
+            Value::Nil => Cutoff::default(),
+            _ => Cutoff::parse(text(stored).unwrap_or_default()),
+        };
+        let cutoffs = group.regions.iter().copied().zip(cutoffs.iter().map(cutoff)).collect();
         Some(View { floor: parse_serial(floor)?, cutoffs })
     }
 

@@ -1,14 +1,9 @@
 //! Judging an entry by its shard's cut-offs, as `cut_since` in `entries.lua` does.
 
 use foldhash::HashMap;
-use redis::Value;
 
 use crate::model::{Region, Strength};
-use crate::redis::log::text;
 use crate::redis::record::stamp_and_regions;
-
-/// The tag that is cut off with every other.
-pub const ANY_TAG: &str = "tag:*";
 
 /// The serials of a region's last hard invalidation, and of its last of either strength.
 #[derive(Clone, Copy, Default)]
@@ -19,17 +14,11 @@ pub struct Cutoff {
 
 impl Cutoff {
     /// One that cannot be read covers everything.
-    pub fn parse(stored: &Value) -> Self {
+    pub fn parse(stored: &str) -> Self {
         let parse = |(hard, last): (&str, &str)| {
             Some(Self { hard: hard.parse().ok()?, last: last.parse().ok()? })
         };
-        match stored {
-            Value::Nil => Self::default(),
-            _ => text(stored)
-                .and_then(|text| text.split_once(' '))
-                .and_then(parse)
-                .unwrap_or(Self { hard: u64::MAX, last: u64::MAX }),
-        }
+        stored.split_once(' ').and_then(parse).unwrap_or(Self { hard: u64::MAX, last: u64::MAX })
     }
 }
 
@@ -55,7 +44,7 @@ impl View<'_> {
         else {
             return Judgement::Cut(Some(Strength::Hard));
         };
-        let is_no_tag_cut = self.cutoffs.get(ANY_TAG).is_some_and(|any| any.last <= stamp);
+        let is_no_tag_cut = self.cutoffs.get(Region::ANY_TAG).is_some_and(|any| any.last <= stamp);
         let (mut cut, mut unknown) = (None, Vec::new());
         for region in regions {
             match self.cutoffs.get(region) {
@@ -76,8 +65,10 @@ mod tests {
 
     #[test]
     fn an_entrys_own_tags_matter_only_once_any_tag_is_cut_off_after_it() {
-        let cutoffs =
-            [("all", Cutoff { hard: 20, last: 30 }), (ANY_TAG, Cutoff { hard: 40, last: 40 })];
+        let cutoffs = [
+            ("all", Cutoff { hard: 20, last: 30 }),
+            (Region::ANY_TAG, Cutoff { hard: 40, last: 40 }),
+        ];
         let view = View { floor: 10, cutoffs: cutoffs.into_iter().collect() };
         let judge = |stamp, regions| view.judge(&format!("{stamp} live value 2a 1 2 2 {regions}"));
         assert_eq!(judge(9, "keys:1"), Judgement::Cut(Some(Strength::Hard)));

@@ -11,8 +11,7 @@ use crate::model::{
     ClaimId, Columns, Condition, EntryId, Key, Position, Test, Timestamp, Unavailable,
 };
 use crate::redis::batcher::{Carrier, FULL};
-use crate::redis::log::text;
-use crate::redis::net::Session;
+use crate::redis::net::{Session, text};
 use crate::redis::shards::Author;
 use crate::redis::{PendingWrite, Receipt, scripts};
 

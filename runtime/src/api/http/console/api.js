@@ -85,7 +85,7 @@ import { storedToken } from "./token.js";
  *
  * @typedef {Overview & {digest: string, cold: {cache: string, why: string, removed: boolean}[]}} Shipped
  *
- * @typedef {{status: string, redis?: string}} Readiness
+ * @typedef {{status: string, redis?: string, tasks?: string[]}} Readiness
  * @typedef {Record<string, string | null>} Key Numbers stay text, so that large ones stay exact.
  */
 
@@ -146,6 +146,17 @@ async function getJson(path) {
 }
 
 /**
+ * A node that is not ready answers 503, and says why as one that is ready would.
+ * @returns {Promise<Readiness>}
+ */
+async function getReadiness() {
+  const response = await send("/readyz", { signal: AbortSignal.timeout(POLL_TIMEOUT_MS) });
+  const report = await response.clone().json().catch(() => null);
+  if (!response.ok && !report?.tasks) throw await problemOf(response);
+  return report;
+}
+
+/**
  * Null where the token does not cover every cache, or there is no such thing.
  * @param {string} path
  * @returns {Promise<any>}
@@ -167,7 +178,7 @@ export async function inspect(module) {
   const { caches } = await getJson("/v1/caches");
   const [policies, readiness, fleet, overview] = await Promise.all([
     getJson("/v1/policies"),
-    getJson("/readyz"),
+    getReadiness(),
     getJsonIfAny("/v1/nodes"),
     module && getJsonIfAny(`/v1/policies/${encodeURIComponent(module)}`),
   ]);

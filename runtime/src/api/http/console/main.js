@@ -40,8 +40,9 @@ function showSelection() {
  * @param {api.Readiness} readiness
  * @returns {void}
  */
-function showReadiness({ status, redis }) {
+function showReadiness({ status, redis, tasks }) {
   if (status === "ok") setText(byId("status"), redis ? "Ready, with Redis" : "Ready", "good");
+  else if (tasks) setText(byId("status"), `Failing: ${tasks.join("; ")}`, "bad");
   else setText(byId("status"), `Degraded: ${redis ?? status}`, "warn");
   byId("outage").hidden = true;
   byId("main").hidden = false;

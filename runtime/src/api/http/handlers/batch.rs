@@ -3,11 +3,11 @@
 use serde_json::json;
 
 use super::batch_lease;
-use crate::api::http::items::Row;
 use crate::api::http::problem::Reply;
-use crate::api::http::request::{body, facts, leases, options};
+use crate::api::http::request::{body, facts, items, leases, options};
 use crate::api::http::route::Call;
-use crate::api::http::{headers, items, reply};
+use crate::api::http::row::Row;
+use crate::api::http::{headers, reply};
 use crate::engine::work_on;
 
 pub async fn get(Call { engine, name, request, .. }: Call<'_>) -> Reply {

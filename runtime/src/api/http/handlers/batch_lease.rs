@@ -3,10 +3,10 @@
 use foldhash::{HashMap, HashSet};
 use http::StatusCode;
 
-use crate::api::http::items::{self, Row};
 use crate::api::http::problem::{Problem, Reply};
-use crate::api::http::request::{Request, body, facts, leases, options};
+use crate::api::http::request::{Request, body, facts, items, leases, options};
 use crate::api::http::route::Call;
+use crate::api::http::row::{self, Row};
 use crate::api::http::{headers, reply};
 use crate::engine::{BatchLead, Engine, Filled, work_on};
 use crate::model::{ClaimId, Directives, Error, Key, Loaded, NotStored};
@@ -53,8 +53,8 @@ pub async fn fill(engine: &Engine, name: &str, request: Request, lease: ClaimId)
         .map(|(key, bytes)| (key.clone(), Loaded { bytes: bytes.clone(), ..told.clone() }));
     let filled = cache.lessor.fill_together(lease, loaded.collect()).await?;
     let replies = filled.into_iter().zip(&values).map(|(filled, (_, bytes))| match filled {
-        Ok(filled) => Ok(items::filled(&cache, filled, bytes.as_ref())),
-        Err(Error::Hook(_)) => Ok(items::filled(
+        Ok(filled) => Ok(row::filled(&cache, filled, bytes.as_ref())),
+        Err(Error::Hook(_)) => Ok(row::filled(
             &cache,
             Filled { stored: Err(NotStored::HookFailed), answer: None },
             None,

@@ -6,8 +6,8 @@ use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::api::http::items::each;
 use crate::api::http::problem::{Problem, Reply};
+use crate::api::http::request::items::each;
 use crate::api::http::request::json::Parts;
 use crate::api::http::request::{Request, body, json, query, token};
 use crate::api::http::route::Call;

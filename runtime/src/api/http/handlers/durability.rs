@@ -1,7 +1,5 @@
 //! The operator's routes for unflushed writes and snapshots.
 
-use std::time::{Duration, SystemTime};
-
 use serde_json::{Value, json};
 
 use crate::api::http::problem::Reply;
@@ -63,9 +61,6 @@ pub async fn restore(Call { engine, name, .. }: Call<'_>) -> Reply {
 }
 
 fn describe(manifest: &Manifest) -> Value {
-    // The formatter has no year past 9999.
-    let taken =
-        SystemTime::UNIX_EPOCH + Duration::from_millis(manifest.began().0.min(253_000_000_000_000));
-    let taken = humantime::format_rfc3339_seconds(taken).to_string();
+    let taken = humantime::format_rfc3339_seconds(manifest.began().to_calendar()).to_string();
     json!({"name": manifest.name, "taken": taken, "entries": manifest.entries, "bytes": manifest.size, "layout": manifest.layout})
 }

@@ -5,10 +5,9 @@ use http::{HeaderMap, StatusCode, Uri};
 
 use crate::api::http::problem::{Problem, Reply};
 use crate::api::http::reply::Response;
-
 use crate::api::http::request::{body, conditions, facts, leases, options, query};
 use crate::api::http::route::Call;
-use crate::api::http::{answer, headers, items, reply};
+use crate::api::http::{answer, headers, reply, row};
 use crate::engine::{Committed, Engine, Lookup, WriteOptions};
 use crate::model::{ClaimId, NotStored};
 
@@ -89,5 +88,5 @@ async fn fill(
     options::guard(engine, options, cache, key).await?;
     let loaded = facts::loaded(&cache.spec, headers, bytes.clone())?;
     let filled = cache.lessor.fill(lease, key, loaded).await?;
-    Ok(reply::json(&items::filled(cache, filled, bytes.as_ref())))
+    Ok(reply::json(&row::filled(cache, filled, bytes.as_ref())))
 }

@@ -3,9 +3,9 @@
 use http::StatusCode;
 
 use crate::api::http::problem::{Problem, Reply};
-use crate::api::http::request::{body, facts, leases, options, query};
+use crate::api::http::request::{body, facts, items, leases, options, query};
 use crate::api::http::route::Call;
-use crate::api::http::{answer, headers, items, listing, reply};
+use crate::api::http::{answer, headers, listing, reply};
 
 pub async fn get(Call { engine, name, mut request, .. }: Call<'_>, form: listing::Form) -> Reply {
     let (cache, directives) =
@@ -25,7 +25,9 @@ pub async fn get(Call { engine, name, mut request, .. }: Call<'_>, form: listing
 pub async fn put(Call { engine, name, request, .. }: Call<'_>) -> Reply {
     let (uri, lease, options) =
         (request.uri().clone(), leases::presented(&request), options::of(&request));
+    let wishes = facts::refuse_wishes(request.headers());
     let body = body::batch(request, engine.limits()).await?;
+    wishes?;
     let lease = lease?.ok_or_else(|| {
         Problem::bad_request(
             "a list is filled under a lease; POST to `all/lease` before loading it",

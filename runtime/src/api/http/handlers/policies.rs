@@ -5,12 +5,12 @@ use serde_json::{Value, json};
 
 use crate::api::http::problem::{Problem, Reply};
 use crate::api::http::reply;
-use crate::api::http::request::{Request, body, query};
+use crate::api::http::request::{Request, body, query, values};
 use crate::api::http::route::Call;
 use crate::engine::{Engine, NodeReport, Order, ShipError, blocking};
 use crate::model::release::Deployment;
 use crate::model::text::{excerpt, listed};
-use crate::model::{Grant, Rights};
+use crate::model::{Grant, Rights, Timestamp};
 use crate::policy::Binary;
 
 /// A load error may name any cache, so it is only for a token that covers them all.
@@ -146,10 +146,7 @@ fn describe_module(node: &NodeReport, name: &str) -> Value {
 }
 
 fn describe_deployment(Deployment { digest, at, how, why, .. }: &Deployment) -> Value {
-    /// The end of the year 9999, past which there is no RFC 3339.
-    const LATEST: u64 = 253_402_300_799_999;
-    let at = std::time::UNIX_EPOCH + std::time::Duration::from_millis(LATEST.min(*at));
-    json!({"digest": digest, "at": humantime::format_rfc3339_millis(at).to_string(), "how": how, "why": why})
+    json!({"digest": digest, "at": humantime::format_rfc3339_millis(Timestamp(*at).to_calendar()).to_string(), "how": how, "why": why})
 }
 
 fn extended(mut object: Value, more: Value) -> Value {
@@ -179,10 +176,12 @@ impl Options {
         let mut options = Self::default();
         for (name, text) in query::parse(request.uri())?.0 {
             let refuse = |rule: &str| Problem::bad_request(format!("`{}` {rule}", excerpt(&name)));
-            let flag = || match &*text.to_ascii_lowercase() {
-                "" | "true" | "1" => Ok(true),
-                "false" | "0" => Ok(false),
-                _ => Err(refuse("must be `true` or `false`")),
+            let flag = || {
+                if text.is_empty() {
+                    Ok(true)
+                } else {
+                    values::flag(&text).map_err(|_| refuse("must be `true` or `false`"))
+                }
             };
             match known.iter().copied().find(|&known| known == name) {
                 Some("shadow") => options.is_shadow |= flag()?,

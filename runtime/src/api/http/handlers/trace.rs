@@ -11,7 +11,7 @@ use serde_json::value::RawValue;
 use tokio::time::{sleep, timeout};
 
 use crate::api::http::problem::{Problem, Reply};
-use crate::api::http::request::query;
+use crate::api::http::request::{query, values};
 use crate::api::http::route::Call;
 use crate::api::http::{reply, target};
 use crate::config::parse_duration;
@@ -31,9 +31,9 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 pub async fn get(Call { service, engine, request, .. }: Call<'_>) -> Reply {
     let (mut duration, mut has_values) = (LONGEST, true);
     for (name, text) in query::parse(request.uri())?.0 {
-        match (&*name, &*text) {
+        match (&*name, values::flag(&text)) {
             ("duration", _) => duration = parse_duration(&text).map_err(Problem::bad_request)?,
-            ("values", "true" | "false") => has_values = text == "true",
+            ("values", Ok(flag)) => has_values = flag,
             _ => {
                 return Err(Problem::bad_request(
                     "the parameters here are `duration`, and `values` as `true` or `false`",
@@ -97,11 +97,9 @@ impl Writer {
 
     fn write(&mut self, record: Recorded) {
         let ms = self.ms(&record);
-        let in_force = |spec: &Arc<CacheSpec>| {
-            self.engine.cache(&spec.name).ok().filter(|cache| cache.spec.layout() == spec.layout())
-        };
         // Keys of a layout that has just ended cannot be written out.
-        let Ok(cache) = record.cache.as_ref().map(|spec| in_force(spec).ok_or(())).transpose()
+        let Ok(cache) =
+            record.cache.as_ref().map(|spec| self.engine.in_force(spec).ok_or(())).transpose()
         else {
             return;
         };

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use http::header::{AUTHORIZATION, COOKIE};
 use http::{HeaderMap, HeaderName};
 
+use super::values::{flag, header};
 use crate::api::http::problem::Problem;
 use crate::config::parse_duration;
 use crate::engine::{Cache, Engine, WriteOptions};
@@ -29,11 +30,16 @@ pub fn added_to(
     cache: &CacheSpec,
     headers: &HeaderMap,
 ) -> Result<WriteOptions, Problem> {
+    if is_unwanted(headers)? {
+        return Err(Problem::bad_request(
+            "`Larder-Store: false` is only for the fill of a lease; to drop a value, invalidate it",
+        ));
+    }
     Ok(WriteOptions { lifetime: lifetime(headers)?, facts: of(cache, headers)?, ..options })
 }
 
 fn lifetime(headers: &HeaderMap) -> Result<Option<Duration>, Problem> {
-    parse(headers, "Larder-Lifetime", |text| match parse_duration(text)? {
+    header(headers, "Larder-Lifetime", |text| match parse_duration(text)? {
         lifetime if lifetime.as_millis() == 0 => Err("it must be 1ms or more".to_owned()),
         lifetime => Ok(lifetime),
     })
@@ -48,12 +54,12 @@ fn of(cache: &CacheSpec, headers: &HeaderMap) -> Result<Facts, Problem> {
             .map_err(|_| "it must be a status such as 200".to_owned())
     };
     Ok(Facts {
-        status: parse(headers, "Larder-Origin-Status", status)?,
+        status: header(headers, "Larder-Origin-Status", status)?,
         headers: Headers::for_cache(
             cache,
             lines.map(|(name, value)| (name.as_str(), value.as_bytes())),
         ),
-        took: parse(headers, "Larder-Load-Time", parse_duration)?,
+        took: header(headers, "Larder-Load-Time", parse_duration)?,
     })
 }
 
@@ -63,19 +69,20 @@ pub fn loaded(
     headers: &HeaderMap,
     bytes: Option<Bytes>,
 ) -> Result<Loaded, Problem> {
-    let truth = |text: &str| {
-        text.to_lowercase().parse::<bool>().map_err(|_| "it must be `true` or `false`".to_owned())
-    };
-    let is_unwanted = parse(headers, "Larder-Store", truth)? == Some(false);
+    let is_unwanted = is_unwanted(headers)?;
     Ok(Loaded { bytes, facts: of(cache, headers)?, lifetime: lifetime(headers)?, is_unwanted })
 }
 
-fn parse<T>(
-    headers: &HeaderMap,
-    name: &str,
-    parse: impl Fn(&str) -> Result<T, String>,
-) -> Result<Option<T>, Problem> {
-    let parsed =
-        headers.get(name).map(|value| parse(String::from_utf8_lossy(value.as_bytes()).trim()));
-    parsed.transpose().map_err(|why| Problem::bad_request(format!("bad `{name}`: {why}")))
+/// For the fill of a list, whose rows the policy alone judges.
+pub fn refuse_wishes(headers: &HeaderMap) -> Result<(), Problem> {
+    if is_unwanted(headers)? || lifetime(headers)?.is_some() {
+        return Err(Problem::bad_request(
+            "a list takes neither `Larder-Store` nor `Larder-Lifetime`; to store nothing, give its lease up",
+        ));
+    }
+    Ok(())
+}
+
+fn is_unwanted(headers: &HeaderMap) -> Result<bool, Problem> {
+    Ok(header(headers, "Larder-Store", flag)? == Some(false))
 }

@@ -2,6 +2,7 @@
 
 use http::{HeaderName, StatusCode};
 
+use super::values::{flag, header};
 use super::{Request, token};
 use crate::api::http::problem::Problem;
 use crate::api::http::reply::Response;
@@ -9,21 +10,10 @@ use crate::engine::{Cache, Committed, Engine, WriteOptions};
 use crate::model::Key;
 
 pub const TRANSACTION: HeaderName = HeaderName::from_static("larder-transaction");
-const KEEP_DEPENDENTS: HeaderName = HeaderName::from_static("larder-keep-dependents");
 
 pub fn of(request: &Request) -> Result<WriteOptions, Problem> {
-    let keeps_dependents = match request
-        .headers()
-        .get(KEEP_DEPENDENTS)
-        .map(|value| value.as_bytes().to_ascii_lowercase())
-        .as_deref()
-    {
-        None | Some(b"false" | b"0") => false,
-        Some(b"true" | b"1") => true,
-        Some(_) => {
-            return Err(Problem::bad_request("`Larder-Keep-Dependents` must be `true` or `false`"));
-        }
-    };
+    let keeps_dependents =
+        header(request.headers(), "Larder-Keep-Dependents", flag)?.unwrap_or_default();
     let name = |value: &http::HeaderValue| {
         let name = str::from_utf8(value.as_bytes())
             .ok()

@@ -16,7 +16,7 @@ pub fn presented(request: &Request) -> Result<Position, Problem> {
         let parsed = token.to_str().ok().and_then(|text| text.parse().ok());
         let malformed = || {
             Problem::bad_request(
-                "`Larder-Token` is not a token; send the header as it was received",
+                "`Larder-Token` is not one that Larder gave; send the header as it was received",
             )
         };
         position.advance_to(&parsed.ok_or_else(malformed)?);

@@ -10,14 +10,14 @@ use crate::engine::Sight;
 const MAX_DECIMALS: usize = 17;
 
 pub fn add(step: i64) -> Result<Action, Refusal> {
-    Action::on_one(Sight::Cached, Effect::Value, move |slot| {
+    Ok(Action::on_one(Sight::Cached, Effect::Value, move |slot| {
         let count: i64 = slot.cached().map_or(Ok(0), |bytes| integer(bytes))?;
         let sum = count
             .checked_add(step)
             .ok_or_else(|| Refusal::new("increment or decrement would overflow"))?;
         slot.replace(sum.to_string().into());
         Ok(Reply::Integer(sum))
-    })
+    }))
 }
 
 pub fn subtract(step: i64) -> Result<Action, Refusal> {
@@ -26,10 +26,10 @@ pub fn subtract(step: i64) -> Result<Action, Refusal> {
 
 pub fn add_float(mut arguments: Arguments) -> Result<Action, Refusal> {
     let step = arguments.value()?;
-    Action::on_one(Sight::Cached, Effect::Value, move |slot| {
+    Ok(Action::on_one(Sight::Cached, Effect::Value, move |slot| {
         slot.replace(sum(slot.cached().map_or(b"0", |bytes| bytes), &step)?.into());
         Ok(slot.cached().into())
-    })
+    }))
 }
 
 /// Whole numbers add up exactly, as a float has too few digits for large ones.

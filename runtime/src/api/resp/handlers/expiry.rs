@@ -40,9 +40,9 @@ fn count<F: Future<Output = bool> + Send>(
 }
 
 pub fn plan_exists() -> Result<Action, Refusal> {
-    Action::on_all(Sight::Cached, Effect::None, |entries| {
+    Ok(Action::on_all(Sight::Cached, Effect::None, |entries| {
         Ok(Reply::Integer(entries.count(|slot| slot.cached().is_some())))
-    })
+    }))
 }
 
 pub fn tell_end(mut call: Call, scale: Scale) -> Outcome {
@@ -54,9 +54,9 @@ pub fn tell_end(mut call: Call, scale: Scale) -> Outcome {
 }
 
 pub fn plan_tell_end(scale: Scale) -> Result<Action, Refusal> {
-    Action::on_one(Sight::Cached, Effect::None, move |slot| {
+    Ok(Action::on_one(Sight::Cached, Effect::None, move |slot| {
         Ok(Reply::Integer(scale.tell(slot.end(), slot.now, slot.skew())))
-    })
+    }))
 }
 
 /// An option of `EXPIRE`.
@@ -76,7 +76,7 @@ pub fn expire(
 ) -> Result<Action, Refusal> {
     let (count, conditions) = (arguments.bytes()?, conditions(arguments)?);
     let expiry = scale.read(count, i64::MIN, now, command)?;
-    Action::on_one(Sight::Cached, Effect::Lifetime, move |slot| {
+    Ok(Action::on_one(Sight::Cached, Effect::Lifetime, move |slot| {
         let (Some(old), new) = (slot.end(), expiry.moment(slot.now, slot.skew())) else {
             return Ok(false.into());
         };
@@ -90,7 +90,7 @@ pub fn expire(
             slot.end_at(new);
         }
         Ok(is_met.into())
-    })
+    }))
 }
 
 fn conditions(mut arguments: Arguments) -> Result<BTreeSet<OnlyIf>, Refusal> {
@@ -115,11 +115,11 @@ fn conditions(mut arguments: Arguments) -> Result<BTreeSet<OnlyIf>, Refusal> {
 }
 
 pub fn persist() -> Result<Action, Refusal> {
-    Action::on_one(Sight::Cached, Effect::Lifetime, |slot| {
+    Ok(Action::on_one(Sight::Cached, Effect::Lifetime, |slot| {
         let ends = slot.end().is_some_and(|end| end != Timestamp::NEVER);
         if ends {
             slot.end_at(Timestamp::NEVER);
         }
         Ok(ends.into())
-    })
+    }))
 }

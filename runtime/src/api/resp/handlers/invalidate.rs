@@ -7,7 +7,6 @@ use crate::api::resp::footprint::Footprint;
 use crate::api::resp::keyspace::Form;
 use crate::api::resp::operation::{Action, Effect};
 use crate::api::resp::outcome::{Outcome, changing, later};
-
 use crate::api::resp::refusal::Refusal;
 use crate::api::resp::reply::{OK, Reply};
 use crate::engine::{Sight, WriteOptions, owned};
@@ -24,9 +23,9 @@ pub fn delete(mut call: Call) -> Outcome {
 }
 
 pub fn plan_delete() -> Result<Action, Refusal> {
-    Action::on_all(Sight::Cached, Effect::Removal, |entries| {
+    Ok(Action::on_all(Sight::Cached, Effect::None, |entries| {
         Ok(Reply::Integer(entries.count(|slot| slot.remove().is_some())))
-    })
+    }))
 }
 
 /// Clears the caches that hold an application's own keys. A global one has other services' entries too.

@@ -2,6 +2,7 @@
 
 pub mod counters;
 pub mod expiry;
+pub mod handshake;
 pub mod invalidate;
 pub mod leases;
 pub mod read;

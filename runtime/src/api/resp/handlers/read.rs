@@ -7,7 +7,7 @@ use futures_util::future::try_join_all;
 
 use crate::api::resp::arguments::{Call, by_cache};
 use crate::api::resp::keyspace;
-use crate::api::resp::operation::{Action, Batch, Effect, Operation};
+use crate::api::resp::operation::{Action, Batch, Effect, Keys, Operation};
 use crate::api::resp::outcome::{Begun, Outcome, later};
 use crate::api::resp::refusal::Refusal;
 use crate::api::resp::reply::Reply;
@@ -45,7 +45,10 @@ fn read(cache: Arc<Cache>, subject: Lookup) -> Outcome {
 }
 
 pub fn get_many(mut call: Call) -> Outcome {
-    let (keys, engine) = (call.keys()?, call.engine.clone());
+    read_at_one_moment(call.keys()?, call.engine.clone())
+}
+
+fn read_at_one_moment(keys: Vec<(Arc<Cache>, Key)>, engine: Arc<Engine>) -> Outcome {
     later(async move {
         let before = engine.reviser.settle();
         let reply = read_many(keys.clone(), &engine).await?;
@@ -62,32 +65,32 @@ pub fn get_many(mut call: Call) -> Outcome {
 }
 
 pub fn plan_get() -> Result<Action, Refusal> {
-    Action::on_one(Sight::Served, Effect::None, |slot| Ok(slot.served().into()))
+    Ok(Action::on_one(Sight::Served, Effect::None, |slot| Ok(slot.served().into())))
 }
 
 pub fn plan_get_many() -> Result<Action, Refusal> {
-    Action::on_all(Sight::Served, Effect::None, |entries| {
+    Ok(Action::on_all(Sight::Served, Effect::None, |entries| {
         Ok(Reply::Array(entries.map(|slot| slot.served().into())))
-    })
+    }))
 }
 
 pub fn length() -> Result<Action, Refusal> {
-    Action::on_one(Sight::Served, Effect::None, |slot| {
+    Ok(Action::on_one(Sight::Served, Effect::None, |slot| {
         Ok(Reply::Integer(slot.served().map_or(0, Bytes::len) as i64))
-    })
+    }))
 }
 
 pub fn kind() -> Result<Action, Refusal> {
-    Action::on_one(Sight::Cached, Effect::None, |slot| {
+    Ok(Action::on_one(Sight::Cached, Effect::None, |slot| {
         Ok(Reply::Status(slot.cached().map_or("none", |_| "string")))
-    })
+    }))
 }
 
 pub fn get_many_under_profile(mut call: Call) -> Outcome {
+    let keys = Keys::AllButFirst.resolve(&mut call)?;
     let profile = call.arguments.text()?;
-    let keys = call.keys()?.into_iter().map(|(cache, key)| Ok((cache.profile(profile)?, key)));
-    let (keys, engine) = (keys.collect::<Result<_, Refusal>>()?, call.engine.clone());
-    later(async move { read_many(keys, &engine).await })
+    let keys = keys.into_iter().map(|(cache, key)| Ok((cache.profile(profile)?, key)));
+    read_at_one_moment(keys.collect::<Result<_, Refusal>>()?, call.engine.clone())
 }
 
 /// Clients take an error among the values for a value, so one failed load fails the command.

@@ -1,11 +1,11 @@
 //! Commands that ask about the server, and not about a key.
 
 use crate::api::resp::arguments::{Arguments, Call};
-use crate::api::resp::handshake::REDIS_VERSION;
 use crate::api::resp::operation::{Action, Effect};
 use crate::api::resp::outcome::{Outcome, done};
 use crate::api::resp::refusal::Refusal;
 use crate::api::resp::reply::Reply;
+use crate::api::resp::session::REDIS_VERSION;
 use crate::engine::{Event, Sight};
 
 pub fn ping(Call { mut arguments, .. }: Call) -> Outcome {
@@ -14,9 +14,9 @@ pub fn ping(Call { mut arguments, .. }: Call) -> Outcome {
 
 pub fn plan_ping(mut arguments: Arguments) -> Result<Action, Refusal> {
     let text = arguments.value().ok();
-    Action::on_all(Sight::Nothing, Effect::None, move |_| {
+    Ok(Action::on_all(Sight::Nothing, Effect::None, move |_| {
         Ok(text.clone().map_or(Reply::Status("PONG"), Reply::Bulk))
-    })
+    }))
 }
 
 /// Every section, whichever is asked for.

@@ -59,7 +59,7 @@ impl<'a> Request<'a> {
         let SetOptions { condition, answers_old, expiry, keeps_lifetime } = self.options;
         let (value, reply) = (Bytes::copy_from_slice(self.value), self.reply);
         let is_blind = condition.is_none() && !answers_old && !keeps_lifetime;
-        Action::on_one(
+        Ok(Action::on_one(
             if is_blind { Sight::Nothing } else { Sight::Cached },
             Effect::Value,
             move |slot| {
@@ -76,7 +76,7 @@ impl<'a> Request<'a> {
                 }
                 Ok(if answers_old { old.as_ref().into() } else { reply(is_met) })
             },
-        )
+        ))
     }
 }
 
@@ -144,7 +144,7 @@ pub fn check_stored(cache: &Cache, stored: Stored) -> Result<(), Refusal> {
 }
 
 pub fn get_and_delete() -> Result<Action, Refusal> {
-    Action::on_one(Sight::Cached, Effect::Removal, |slot| Ok(slot.remove().as_ref().into()))
+    Ok(Action::on_one(Sight::Cached, Effect::None, |slot| Ok(slot.remove().as_ref().into())))
 }
 
 pub fn get_and_expire(mut arguments: Arguments, now: Timestamp) -> Result<Action, Refusal> {
@@ -155,7 +155,7 @@ pub fn get_and_expire(mut arguments: Arguments, now: Timestamp) -> Result<Action
     let (expiry, persists) = (timing.expiry(now, "getex"), timing.has_flag);
     let effect =
         if matches!(expiry, Ok(None)) && !persists { Effect::None } else { Effect::Lifetime };
-    Action::on_one(Sight::Served, effect, move |slot| {
+    Ok(Action::on_one(Sight::Served, effect, move |slot| {
         // Redis judges the time only if there is a value.
         let Some(value) = slot.served().cloned() else { return Ok(Reply::Nil) };
         match expiry.clone()? {
@@ -166,5 +166,5 @@ pub fn get_and_expire(mut arguments: Arguments, now: Timestamp) -> Result<Action
             None => {}
         }
         Ok(Reply::Bulk(value))
-    })
+    }))
 }

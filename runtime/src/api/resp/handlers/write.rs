@@ -23,21 +23,21 @@ pub fn set_many(mut call: Call) -> Outcome {
 
 pub fn plan_set_many(arguments: Arguments) -> Result<Action, Refusal> {
     let values = values(arguments, "mset")?;
-    Action::on_all(Sight::Nothing, Effect::Value, move |entries| {
+    Ok(Action::on_all(Sight::Nothing, Effect::Value, move |entries| {
         set_all(entries, &values);
         Ok(OK)
-    })
+    }))
 }
 
 pub fn set_many_if_absent(arguments: Arguments) -> Result<Action, Refusal> {
     let values = values(arguments, "msetnx")?;
-    Action::on_all(Sight::Cached, Effect::Value, move |entries| {
+    Ok(Action::on_all(Sight::Cached, Effect::Value, move |entries| {
         let are_absent = entries.count(|slot| slot.cached().is_some()) == 0;
         if are_absent {
             set_all(entries, &values);
         }
         Ok(are_absent.into())
-    })
+    }))
 }
 
 fn values(mut arguments: Arguments, command: &str) -> Result<Vec<Bytes>, Refusal> {

@@ -17,6 +17,9 @@ pub const TICK: Duration = Duration::from_millis(500);
 pub struct SnapshotStatus {
     /// Held while changes are being recorded. It counts the records.
     recording: tokio::sync::Mutex<u32>,
+    /// Until a record succeeds.
+    recording_error: Mutex<Option<String>>,
+    /// Of a save or a restore, until a save succeeds.
     error: Mutex<Option<String>>,
 }
 
@@ -24,29 +27,23 @@ impl SnapshotStatus {
     pub async fn record_changes(&self, tiers: &Tiers, archive: &Archive) -> Result<(), Error> {
         let mut records = self.recording.lock().await;
         let changes = tiers.journal.take_unrecorded();
-        if changes.is_empty() {
-            return Ok(());
+        if !changes.is_empty() {
+            *records = records.wrapping_add(1);
+            archive
+                .record_changes(&changes, tiers.rules.context.clock.latest_shared_now(), *records)
+                .await
+                .map_err(|why| {
+                    tiers.journal.put_back(changes);
+                    let what = "its changes cannot be recorded beside its snapshots";
+                    note(&self.recording_error, &tiers.rules, what, &why)
+                })?;
         }
-        *records = records.wrapping_add(1);
-        archive
-            .record_changes(&changes, tiers.rules.context.clock.latest_shared_now(), *records)
-            .await
-            .map_err(|why| {
-                tiers.journal.put_back(changes);
-                self.note_failure(
-                    &tiers.rules,
-                    "its changes cannot be recorded beside its snapshots",
-                    &why,
-                )
-            })
+        *self.recording_error.lock() = None;
+        Ok(())
     }
 
     pub fn note_failure(&self, rules: &Rules, what: &str, why: &BoxError) -> Error {
-        let message = format!("{what}: {why}");
-        if self.error.lock().replace(message.clone()).as_ref() != Some(&message) {
-            tracing::error!(cache = rules.spec.name, "{message}");
-        }
-        Error::Snapshot(message)
+        note(&self.error, rules, what, why)
     }
 
     pub fn note_saved(&self) {
@@ -55,6 +52,15 @@ impl SnapshotStatus {
 
     /// Why the last save, restore or record of changes failed.
     pub fn error(&self) -> Option<String> {
-        self.error.lock().clone()
+        self.recording_error.lock().clone().or_else(|| self.error.lock().clone())
     }
+}
+
+/// A failure is logged once for as long as it lasts.
+fn note(last: &Mutex<Option<String>>, rules: &Rules, what: &str, why: &BoxError) -> Error {
+    let message = format!("{what}: {why}");
+    if last.lock().replace(message.clone()).as_ref() != Some(&message) {
+        tracing::error!(cache = rules.spec.name, "{message}");
+    }
+    Error::Snapshot(message)
 }

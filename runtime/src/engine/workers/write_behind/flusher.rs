@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::join_all;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
@@ -11,7 +11,7 @@ use super::sender::Sender;
 use crate::engine::commit::{Committer, Dependents, Step};
 use crate::engine::tiers::Tiers;
 use crate::model::{Key, Repeats, Selection, Unavailable};
-use crate::redis::{ClaimedWrite, Report, WriteState};
+use crate::redis::{ClaimedWrite, Lanes, Report, Taken, WriteState};
 
 const BATCH: usize = 200;
 const RETRIES_AT_ONCE: usize = 16;
@@ -21,17 +21,9 @@ const PAUSE_AFTER_SETBACK: Duration = Duration::from_millis(250);
 /// While writes wait out a failure or another node's hold.
 const PAUSE_WHILE_UNFINISHED: Duration = Duration::from_secs(1);
 
-/// Records that this node holds, and the time by which it must have begun to write them.
-pub struct Hold {
-    pub records: Vec<ClaimedWrite>,
-    pub start_by: Instant,
-    /// Of that state in the whole shard.
-    pub total: u64,
-}
-
 /// What one batch did, in records.
 struct Flushed {
-    taken: u64,
+    visited: u64,
     unwritten: u64,
     /// Of that state in the whole shard, beforehand.
     total: u64,
@@ -59,7 +51,6 @@ impl Flusher {
         loop {
             let is_finished =
                 std::mem::take(&mut is_clear) || self.flush(WriteState::Due).await == Ok(0);
-            self.retry_now();
             let backlog = async {
                 match &self.tiers.outbox {
                     Some(outbox) => outbox.backlog.notified().await,
@@ -97,20 +88,28 @@ impl Flusher {
 
     /// Flushes what is due now. Returns how many records it left or failed to write: zero needs no retry.
     pub async fn flush(self: &Arc<Self>, state: WriteState) -> Result<u64, Unavailable> {
-        let flush_shard = async |shard| {
+        let flush_shard = async |(shard, lanes): (usize, Result<Lanes, Unavailable>)| {
+            let lanes = lanes?;
+            if state == WriteState::Due && lanes.size_of(WriteState::Retry) > 0 {
+                self.retry_now();
+            }
             // Later writes wait for the next flush, and are merged meanwhile.
-            let (mut budget, mut left) =
-                (self.sender.table.outbox.count_in(shard, state).await?, 0);
+            let (mut budget, mut left) = (lanes.size_of(state), 0);
             while budget > 0 {
-                let Flushed { taken, unwritten, total } = self.flush_batch(shard, state).await?;
-                if taken == 0 {
+                let Flushed { visited, unwritten, total } = self.flush_batch(shard, state).await?;
+                if visited == 0 {
                     return Ok(left.max(total));
                 }
-                (budget, left) = (budget.saturating_sub(taken), left + unwritten);
+                (budget, left) = (budget.saturating_sub(visited), left + unwritten);
             }
             Ok(left)
         };
-        Ok(try_join_all(self.sender.table.shards().map(flush_shard)).await?.into_iter().sum())
+        // A shard that is out of reach stops no other.
+        let lanes = self.sender.table.outbox.lanes().await;
+        join_all(Vec::from_iter(lanes.into_iter().enumerate().map(flush_shard)))
+            .await
+            .into_iter()
+            .sum()
     }
 
     async fn flush_batch(
@@ -122,7 +121,8 @@ impl Flusher {
         let flushing = async move {
             let (most, together) =
                 if state == WriteState::Due { (BATCH, BATCH) } else { (RETRIES_AT_ONCE, 1) };
-            let Hold { records, start_by, total } = flusher.hold(shard, state, most).await?;
+            let (Taken { records, visited, total }, start_by) =
+                flusher.hold(shard, state, most).await?;
             let sends = Vec::from_iter(
                 records
                     .chunks(together)
@@ -131,14 +131,14 @@ impl Flusher {
             let reports = Vec::from_iter(join_all(sends).await.into_iter().flatten());
             let written =
                 reports.iter().filter(|report| matches!(report, Report::Written { .. })).count();
-            let (taken, unwritten) = (records.len() as u64, (records.len() - written) as u64);
+            let unwritten = (records.len() - written) as u64;
 
             let reported = flusher.report(records, reports).await;
             // Whoever asked for this flush, a failure is tried again at its own pace.
             if state == WriteState::Due && (unwritten > 0 || reported.is_err()) {
                 flusher.flush_soon();
             }
-            reported.map(|()| Flushed { taken, unwritten, total })
+            reported.map(|()| Flushed { visited, unwritten, total })
         };
         // A write that has been sent must be reported, whatever a reload or another shard's failure cuts short.
         self.tiers
@@ -149,19 +149,20 @@ impl Flusher {
             .map_err(|stopped| Unavailable::new(stopped.to_string()))?
     }
 
+    /// Also returns the time by which their writes must have begun.
     /// The hold lasts for a read and a write at the origin, and then some.
     pub async fn hold(
         &self,
         shard: usize,
         state: WriteState,
         count: usize,
-    ) -> Result<Hold, Unavailable> {
+    ) -> Result<(Taken, Instant), Unavailable> {
         let table = &self.sender.table;
         let _turn = table.outbox.turn_to_take(shard).await;
         let (patience, asked) = (self.tiers.rules.settings.load_timeout, Instant::now());
         let slack = table.redis.spec.claim_lifetime;
-        let (records, total) = table.outbox.take(shard, state, count, patience * 2 + slack).await?;
-        Ok(Hold { records, start_by: asked + patience + slack / 2, total })
+        let taken = table.outbox.take(shard, state, count, patience * 2 + slack).await?;
+        Ok((taken, asked + patience + slack / 2))
     }
 
     /// Ends a hold.

@@ -5,11 +5,11 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::flusher::{Flusher, Hold};
+use super::flusher::Flusher;
 use super::sender::{Sender, digest};
 use crate::engine::stats::Event;
 use crate::model::{Repeats, Unavailable};
-use crate::redis::{ClaimedWrite, Report, Unflushed, WriteState};
+use crate::redis::{ClaimedWrite, Lanes, Report, Taken, Unflushed, WriteState};
 
 /// Each record has a time of its own, so they are looked at more often than the interval.
 const LOOKS_PER_INTERVAL: u32 = 5;
@@ -30,32 +30,38 @@ pub async fn keep_reconciling(flusher: &Flusher) {
     }
 }
 
-/// One batch at a time, repairs included. Returns how many records are left.
+/// One batch at a time, repairs included. Returns how many records there were.
 async fn reconcile(flusher: &Flusher) -> Result<u64, Unavailable> {
-    let (sender, mut left) = (&flusher.sender, 0);
-    for shard in flusher.sender.table.shards() {
-        let mut checked = 0;
-        left += loop {
-            let Hold { records, start_by, total } = flusher
-                .hold(shard, WriteState::Settled, sender.rules.settings.reconcile_batch)
-                .await?;
-            let checks =
-                Vec::from_iter(records.iter().map(|claimed| check(sender, claimed, start_by)));
-            let (reports, count) = (join_all(checks).await, records.len() as u64);
-            flusher.report(records, reports).await?;
-            checked += count;
-            if count == 0 || checked >= total {
-                break total;
-            }
-        };
+    let mut counts = Vec::new();
+    for (shard, lanes) in flusher.sender.table.outbox.lanes().await.into_iter().enumerate() {
+        counts.push(reconcile_shard(flusher, shard, lanes).await);
     }
-    Ok(left)
+    counts.into_iter().sum()
+}
+
+async fn reconcile_shard(
+    flusher: &Flusher,
+    shard: usize,
+    lanes: Result<Lanes, Unavailable>,
+) -> Result<u64, Unavailable> {
+    let (sender, settled) = (&flusher.sender, lanes?.size_of(WriteState::Settled));
+    let mut budget = settled;
+    while budget > 0 {
+        let batch = sender.rules.settings.reconcile_batch;
+        let (Taken { records, visited, .. }, start_by) =
+            flusher.hold(shard, WriteState::Settled, batch).await?;
+        let checks = Vec::from_iter(records.iter().map(|claimed| check(sender, claimed, start_by)));
+        let reports = join_all(checks).await;
+        flusher.report(records, reports).await?;
+        budget = if visited == 0 { 0 } else { budget.saturating_sub(visited) };
+    }
+    Ok(settled)
 }
 
 async fn check(sender: &Sender, claimed: &ClaimedWrite, start_by: Instant) -> Report {
     let (rules, Unflushed { parts, note, .. }) = (&sender.rules, &claimed.record);
     let (Some(origin), Ok(key), true) =
-        (&sender.origin, sender.key_of(parts), claimed.is_master && rules.writes_behind())
+        (&sender.origin, sender.key_of(parts), rules.writes_behind())
     else {
         return Report::Unneeded;
     };

@@ -159,13 +159,10 @@ impl WriteBehind {
 
     /// How many keys wait for a flush, and how many are set aside.
     pub async fn count(&self) -> Result<(u64, u64), Error> {
-        let table = &self.flusher.sender.table;
-        let (due, retry, aside) = tokio::try_join!(
-            table.outbox.count(WriteState::Due),
-            table.outbox.count(WriteState::Retry),
-            table.outbox.count(WriteState::Aside)
-        )?;
-        Ok((due + retry, aside))
+        let lanes = self.flusher.sender.table.outbox.lanes().await;
+        let lanes = lanes.into_iter().collect::<Result<Vec<_>, _>>()?;
+        let count = |state| lanes.iter().map(|lanes| lanes.size_of(state)).sum::<u64>();
+        Ok((count(WriteState::Due) + count(WriteState::Retry), count(WriteState::Aside)))
     }
 
     /// Up to a thousand, and to the size of a batch.

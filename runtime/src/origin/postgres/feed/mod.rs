@@ -2,11 +2,14 @@
 //!
 //! Either tells of rows. What neither sees, such as a migration, shows in the table's `Outline`.
 
+mod cursors;
 mod outline;
 mod replication;
+mod session;
 mod set_up;
 mod slots;
 mod snapshot;
+mod steps;
 mod stream;
 mod transactions;
 mod triggers;

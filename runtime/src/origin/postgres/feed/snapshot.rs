@@ -1,9 +1,5 @@
 //! Which transactions a read can see.
 
-use crate::origin::Fault;
-use crate::origin::contract::Outcome;
-use crate::origin::postgres::pool::Pool;
-
 /// As `pg_current_snapshot` spells it: `XMIN:XMAX:RUNNING,…`.
 #[derive(Clone, PartialEq)]
 pub struct Snapshot {
@@ -14,13 +10,6 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub async fn current(pool: &Pool) -> Outcome<Self> {
-        let text = pool.text_of("SELECT pg_current_snapshot()").await?;
-        text.as_deref()
-            .and_then(Self::parse)
-            .ok_or_else(|| Fault::Failed.because("its snapshot cannot be read"))
-    }
-
     pub fn parse(text: &str) -> Option<Self> {
         let [xmin, xmax, running] = Vec::from_iter(text.split(':')).try_into().ok()?;
         let running =
@@ -35,7 +24,7 @@ impl Snapshot {
     }
 
     pub fn running_ids(&self) -> String {
-        crate::origin::sql::joined(&self.running, ",", u64::to_string)
+        Vec::from_iter(self.running.iter().map(u64::to_string)).join(",")
     }
 }
 

@@ -9,6 +9,7 @@ use std::time::Instant;
 use futures_util::stream::BoxStream;
 use tokio::sync::Mutex;
 
+use super::cursors::LogCursor;
 use super::snapshot::Snapshot;
 use super::watcher::{Sight, Source, Watcher};
 use crate::origin::contract::{MAX_CHANGES, Outcome};
@@ -23,25 +24,6 @@ struct Reader {
     source: Arc<Source>,
     watcher: Option<Watcher>,
     pruned: Instant,
-}
-
-/// A place in the log.
-struct Cursor {
-    fingerprint: String,
-    /// How often the log had been pruned.
-    prunings: u64,
-    seen: Snapshot,
-}
-
-impl Cursor {
-    fn parse(text: &str) -> Option<Self> {
-        let [fingerprint, prunings, seen] = Vec::from_iter(text.split(' ')).try_into().ok()?;
-        Some(Self {
-            fingerprint: fingerprint.to_owned(),
-            prunings: prunings.parse().ok()?,
-            seen: Snapshot::parse(seen)?,
-        })
-    }
 }
 
 pub fn follow(source: Arc<Source>, cursor: Option<String>) -> BoxStream<'static, Outcome<Changes>> {
@@ -80,8 +62,8 @@ impl Reader {
             none => none.insert(Watcher::new(self.source.clone()).await?),
         };
         // It is all that an idle database is asked for.
-        let now = Snapshot::current(&self.source.catalog.pool).await?;
-        let before = Cursor::parse(&cursor);
+        let now = self.source.snapshot().await?;
+        let before = LogCursor::parse(&cursor);
         if before.as_ref().is_none_or(|before| before.seen != now) {
             watcher.note_activity();
         }
@@ -113,7 +95,7 @@ impl Reader {
 async fn read_log(
     source: &Source,
     sight: &Sight,
-    before: Option<&Cursor>,
+    before: Option<&LogCursor>,
     now: &Snapshot,
 ) -> Outcome<(u64, Option<Vec<FeedRecord>>)> {
     let (schema, feed, seen) =

@@ -7,11 +7,13 @@ use futures_util::TryStreamExt;
 use tokio_postgres::types::Type;
 
 use super::outline::Outline;
+use super::snapshot::Snapshot;
 use crate::model::{FeedKind, Selection};
-use crate::origin::contract::{MAX_CHANGES, Outcome};
+use crate::origin::Fault;
+use crate::origin::contract::Outcome;
 use crate::origin::postgres::catalog::{Catalog, Relation, Spelling, USUAL_SPELLING, array};
 use crate::origin::postgres::pool::{Database, Untyped};
-use crate::origin::sql::{FeedRecord, joined};
+use crate::origin::sql::{FeedRecord, is_precise, joined};
 
 /// A look costs the server some milliseconds.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(300);
@@ -48,6 +50,13 @@ pub struct Watcher {
 }
 
 impl Source {
+    pub async fn snapshot(&self) -> Outcome<Snapshot> {
+        let text = self.catalog.pool.text_of("SELECT pg_current_snapshot()").await?;
+        text.as_deref()
+            .and_then(Snapshot::parse)
+            .ok_or_else(|| Fault::Failed.because("its snapshot cannot be read"))
+    }
+
     pub async fn inspect(&self) -> Outcome<(Arc<Relation>, Outline)> {
         let relation = self.catalog.look_up().await?;
         let outline = Outline::of(&self.catalog.pool, &relation.table, &relation.feed()).await?;
@@ -77,10 +86,8 @@ impl Source {
         records: Option<Vec<FeedRecord>>,
     ) -> Outcome<Vec<Selection>> {
         let mapping = &self.catalog.mapping;
-        let is_precise = |records: &Vec<FeedRecord>| {
-            (1..MAX_CHANGES).contains(&records.len()) && records.iter().all(Option::is_some)
-        };
-        if relation.spelling == Spelling::Fixed || !records.as_ref().is_some_and(is_precise) {
+        let names_keys = |records: &Vec<FeedRecord>| !records.is_empty() && is_precise(records);
+        if relation.spelling == Spelling::Fixed || !records.as_ref().is_some_and(names_keys) {
             return Ok(mapping.outdated(records));
         }
         // A row with a null in its key is no entry.

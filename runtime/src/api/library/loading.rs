@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use futures_util::future::join_all;
 use larder_sdk::CallRules;
 
-use super::library::{decode, encode};
+use super::values::{decode, encode};
 use crate::engine::{BatchLead, Cache, FillPermit, Prepared, Priority, ReadOutcome};
 use crate::model::{Answer, BoxError, Directives, Error, Key, LoadError, Loaded, Source, Value};
 
@@ -96,9 +96,18 @@ where
     F: Future<Output = Result<Vec<Found<K>>, E>>,
     E: Into<BoxError>,
 {
-    let BatchLead { answers, mut permits, .. } =
-        cache.reader.begin_many(stored, Directives::default()).await?;
-    let mut answers = HashMap::from_iter(answers);
+    let mut directives = Directives::default();
+    let (mut found, mut permits) = loop {
+        let BatchLead { answers, permits, .. } =
+            cache.reader.begin_many(stored, directives).await?;
+        let found = Vec::from_iter(decode_each::<K>(stored, answers));
+        // If a value is not of the caller's type, the batch is loaded again.
+        let is_misfit = |found: &_| matches!(found, Some(Err(Error::BadValue { .. })));
+        if directives.no_cache || !found.iter().any(is_misfit) {
+            break (found, permits);
+        }
+        directives.no_cache = true;
+    };
     let places: HashMap<_, _> =
         stored.iter().enumerate().rev().map(|(place, key)| (key, place)).collect();
     permits.sort_by_key(|permit| places[permit.load().key()]);
@@ -125,17 +134,24 @@ where
                 Err(failure) => (key, permit.fail(failure.clone()).await),
             }
         };
-        for (key, answer) in join_all(permits.into_iter().enumerate().map(conclude)).await {
+        let answers = join_all(permits.into_iter().enumerate().map(conclude)).await;
+        for (found, loaded) in found.iter_mut().zip(decode_each::<K>(stored, answers)) {
             // A refresh that fails leaves the answer that there was.
-            if answer.is_ok() || !answers.contains_key(&key) {
-                answers.insert(key, answer);
+            if matches!(loaded, Some(Ok(_))) || found.is_none() {
+                *found = loaded;
             }
         }
     }
-    stored
-        .iter()
-        .map(|key| answers.get(key).cloned().transpose()?.map_or(Ok(None), decode::<K>))
-        .collect()
+    found.into_iter().map(|found| found.unwrap_or(Ok(None))).collect()
+}
+
+/// In the order of the keys. None for a key that has no answer.
+fn decode_each<K: larder_sdk::Key>(
+    keys: &[Key],
+    answers: Vec<(Key, Result<Answer, Error>)>,
+) -> impl Iterator<Item = Option<Result<Found<K>, Error>>> {
+    let answers = HashMap::from_iter(answers);
+    keys.iter().map(move |key| Some(answers.get(key)?.clone().and_then(decode::<K>)))
 }
 
 /// What the loader's caller gets: the value as the policy has left it, even if the cache cannot hold it.
@@ -149,7 +165,7 @@ async fn fulfil<K: larder_sdk::Key>(permit: FillPermit, loaded: Loaded) -> Resul
 }
 
 /// A failure to store is only logged, but a value that could not be rewritten is for nobody.
-fn forgive<K: larder_sdk::Key>(error: Error) -> Result<(), Error> {
+pub fn forgive<K: larder_sdk::Key>(error: Error) -> Result<(), Error> {
     if matches!(error, Error::Hook(_)) {
         return Err(error);
     }

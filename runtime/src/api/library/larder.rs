@@ -1,19 +1,21 @@
-//! The engine as a Rust library, with the key types of the policies.
+//! The library's handle, and its reads and writes by key.
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-use bytes::Bytes;
 use larder_sdk::codec::Codec;
 use larder_sdk::{CallRules, Target};
 use tokio::net::TcpListener;
 
+use super::Builder;
 use super::loading::{self, run_loader};
-use super::port::Port;
-use super::{Builder, http, resp};
+use super::values::{bad_value, decode, encode, present};
+use crate::api::port::Port;
+use crate::api::{http, resp};
 use crate::engine::{Cache, Engine, ReadOutcome, WriteOptions, given};
-use crate::model::{Answer, BoxError, Directives, Error, Key, NotStored, StartError, Value};
+use crate::model::{BoxError, Directives, Error, Key, NotStored, StartError};
 
 /// A running cache engine. Clones share it, and it stops when the last is dropped.
 #[derive(Clone)]
@@ -36,6 +38,17 @@ impl Larder {
     pub async fn get<K: larder_sdk::Key>(&self, key: &K) -> Result<Option<K::Value>, Error> {
         let (cache, key) = self.locate_for_reading(key).await?;
         decode::<K>(cache.reader.read(&key, Directives::default()).await?)
+    }
+
+    /// What is cached, without loading.
+    pub async fn peek<K: larder_sdk::Key>(&self, key: &K) -> Result<Option<K::Value>, Error> {
+        let (cache, key) = self.locate_for_reading(key).await?;
+        decode::<K>(
+            cache
+                .reader
+                .read(&key, Directives { only_if_cached: true, ..Directives::default() })
+                .await?,
+        )
     }
 
     /// Reads through `loader`, under the cache's policy and settings.
@@ -254,24 +267,4 @@ impl fmt::Debug for Larder {
             .field("policies", &self.engine.config().policies)
             .finish_non_exhaustive()
     }
-}
-
-pub(super) fn encode<K: larder_sdk::Key>(value: &K::Value) -> Result<Bytes, Error> {
-    K::Codec::encode(value).map(Bytes::from).map_err(bad_value::<K>)
-}
-
-pub(super) fn decode<K: larder_sdk::Key>(answer: Answer) -> Result<Option<K::Value>, Error> {
-    answer.value.as_ref().map(decode_value::<K>).transpose()
-}
-
-pub(super) fn decode_value<K: larder_sdk::Key>(value: &Value) -> Result<K::Value, Error> {
-    K::Codec::decode(&value.bytes).map_err(bad_value::<K>)
-}
-
-fn present<K: larder_sdk::Key>(value: Option<K::Value>) -> Result<K::Value, Error> {
-    value.ok_or_else(|| Error::Absent { cache: K::CACHE.to_owned() })
-}
-
-fn bad_value<K: larder_sdk::Key>(why: String) -> Error {
-    Error::BadValue { cache: K::CACHE.to_owned(), why }
 }

@@ -1,5 +1,6 @@
-//! TLS to origins.
+//! PEM files, and TLS for the connections that Larder opens.
 
+use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -13,54 +14,89 @@ use rustls::{
 };
 use x509_cert::der::Decode;
 
-pub enum Trust<'a> {
-    /// The system's roots, or those that `SSL_CERT_FILE` or `SSL_CERT_DIR` name.
-    System,
-    File(&'a Path),
+/// A PEM file, and the setting that names it.
+#[derive(Clone, Copy)]
+pub struct PemFile<'a> {
+    pub setting: &'a str,
+    pub path: &'a Path,
+}
+
+impl PemFile<'_> {
+    pub fn certificates(self) -> Result<Vec<CertificateDer<'static>>, String> {
+        match CertificateDer::pem_file_iter(self.path)
+            .and_then(Iterator::collect::<Result<Vec<_>, _>>)
+        {
+            Ok(chain) if chain.is_empty() => Err(self.unreadable("it has no certificate")),
+            chain => chain.map_err(|error| self.unreadable(error)),
+        }
+    }
+
+    pub fn key(self) -> Result<PrivateKeyDer<'static>, String> {
+        PrivateKeyDer::from_pem_file(self.path).map_err(|error| self.unreadable(error))
+    }
+
+    fn unreadable(self, why: impl Display) -> String {
+        format!(
+            "cannot read `{}` {}: {why}; it must name a PEM file",
+            self.setting,
+            self.path.display()
+        )
+    }
+}
+
+/// Whose certificates a client accepts.
+#[derive(Clone)]
+pub enum Trust {
+    Roots(Arc<RootCertStore>),
     /// Encrypts, and checks nothing.
     Anyone,
 }
 
-pub fn config(trust: Trust) -> Result<ClientConfig, String> {
+impl Trust {
+    /// The system's roots, or those that `SSL_CERT_FILE` or `SSL_CERT_DIR` name.
+    pub fn system() -> Self {
+        Self::of(rustls_native_certs::load_native_certs().certs)
+    }
+
+    pub fn file(file: PemFile) -> Result<Self, String> {
+        file.certificates().map(Self::of)
+    }
+
+    fn of(certificates: Vec<CertificateDer>) -> Self {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(certificates);
+        Self::Roots(Arc::new(roots))
+    }
+}
+
+pub fn client_config(trust: Trust) -> Result<ClientConfig, String> {
     let provider = Arc::new(aws_lc_rs::default_provider());
     let builder = ClientConfig::builder_with_provider(provider.clone())
         .with_safe_default_protocol_versions()
         .map_err(|error| format!("cannot set up TLS: {error}"))?;
-    let certificates = match trust {
-        Trust::System => rustls_native_certs::load_native_certs().certs,
-        Trust::File(path) => certificates_in(path)?,
+    let builder = match trust {
+        Trust::Roots(roots) => builder.with_root_certificates(roots),
         Trust::Anyone => {
-            return Ok(builder
-                .dangerous()
-                .with_custom_certificate_verifier(Arc::new(Anyone(provider)))
-                .with_no_client_auth());
+            builder.dangerous().with_custom_certificate_verifier(Arc::new(Anyone(provider)))
         }
     };
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(certificates);
-    Ok(builder.with_root_certificates(roots).with_no_client_auth())
+    Ok(builder.with_no_client_auth())
 }
 
 /// Has a client show this certificate. The key is not checked against it, which would rule out X.509 version 1.
-pub fn identify(config: &mut ClientConfig, certificate: &Path, key: &Path) -> Result<(), String> {
-    let unreadable = |error: &dyn std::error::Error| {
-        format!("cannot read the key in {}: {error}", key.display())
-    };
-    let secret = PrivateKeyDer::from_pem_file(key).map_err(|error| unreadable(&error))?;
+pub fn identify(
+    config: &mut ClientConfig,
+    certificate: PemFile,
+    key: PemFile,
+) -> Result<(), String> {
     let secret = config
         .crypto_provider()
         .key_provider
-        .load_private_key(secret)
-        .map_err(|error| unreadable(&error))?;
-    config.client_auth_cert_resolver =
-        Arc::new(SingleCertAndKey::from(CertifiedKey::new(certificates_in(certificate)?, secret)));
+        .load_private_key(key.key()?)
+        .map_err(|error| key.unreadable(error))?;
+    let identity = CertifiedKey::new(certificate.certificates()?, secret);
+    config.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(identity));
     Ok(())
-}
-
-fn certificates_in(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    CertificateDer::pem_file_iter(path)
-        .and_then(Iterator::collect)
-        .map_err(|error| format!("cannot read the certificates in {}: {error}", path.display()))
 }
 
 #[derive(Debug)]
