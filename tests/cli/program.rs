@@ -98,6 +98,7 @@ async fn a_bad_start_names_its_cause() {
     let site = Site::new(Backend::Memory, &["kv"], "").await;
     for (config, cause) in [
         ("\n[memory]\nmax_size = 'lots'", "larder.toml, line 3: expected a size"),
+        ("[memory]\naccept_pushes = true", "belongs at the top of the file"),
         ("[memroy]", "did you mean `memory`?"),
         ("defaults.load_timeout = 5", "a duration with a unit"),
         ("service = '${LARDER_UNSET}'", "`LARDER_UNSET` is not set"),

@@ -279,3 +279,30 @@ async fn a_list_says_so_if_one_of_its_rows_stands_in() {
     assert_contains(world.get("users?id=1").await.cache_status(), "stand-in");
     assert_contains(world.list("users").await.cache_status(), "stand-in");
 }
+
+#[tokio::test]
+async fn a_node_that_falls_silent_during_a_write_does_not_keep_the_row_locked() {
+    let (world, database, relay) = relayed(Kind::Postgres, "").await;
+    let (holder, application) =
+        (database.postgres().connect().await, database.postgres().connect().await);
+    holder.batch_execute("BEGIN; UPDATE users SET name = 'held' WHERE id = 1").await.unwrap();
+    let silencing = async {
+        let waiting = "SELECT 1 FROM pg_locks WHERE NOT granted";
+        until("the node waits for the row", async || {
+            !application.query(waiting, &[]).await.unwrap().is_empty()
+        })
+        .await;
+        relay.set(Flow::Silent);
+        holder.batch_execute("COMMIT").await.unwrap();
+        until("the node has the row", async || {
+            application.query(waiting, &[]).await.unwrap().is_empty()
+        })
+        .await;
+        let update = "SET lock_timeout = '20s'; UPDATE users SET name = 'mine' WHERE id = 1";
+        application.batch_execute(update).await.unwrap();
+    };
+    tokio::select! {
+        reply = world.put("users?id=1", r#"{"name": "One"}"#) => panic!("{}", reply.status),
+        () = silencing => {}
+    }
+}

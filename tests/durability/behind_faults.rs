@@ -137,3 +137,15 @@ async fn twenty_thousand_acknowledged_writes_survive_kills_and_restarts() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_list_has_the_unflushed_writes_of_short_lanes_and_of_long_ones() {
+    let shop = Shop::new("").await;
+    let node = shop.node().await;
+    for ids in [0..900, 900..2500] {
+        let row = |id| json!({"key": {"id": id}, "value": {"email": format!("{id}@x")}});
+        node.post("/v1/caches/users/set-many", ids.clone().map(row).collect()).await.json();
+        node.invalidate(json!({"cache": "users", "all": true})).await;
+        assert_eq!(node.list("users").await.emails().len(), ids.end);
+    }
+}

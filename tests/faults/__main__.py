@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import gc
 import secrets
 import signal
 import sys
@@ -21,7 +22,7 @@ from reloads import MODULES, keep_reloading
 from servers import PROGRAM
 from shipping import keep_shipping
 from topologies import TOPOLOGIES
-from watchdog import keep_watching_database, keep_watching_node
+from watchdog import keep_watching_database, keep_watching_node, keep_watching_origin
 from workload import Workload
 
 LONG_RUN = 1_000_000
@@ -62,7 +63,7 @@ async def play(cluster: Cluster, given: argparse.Namespace) -> None:
         turns = {name: asyncio.Lock() for name in MODULES}
         chores = [keep_reloading(cluster, Random(f"{seed} reloads"), turns), keep_watching_database(cluster)]
         chores += [keep_shipping(cluster, Random(f"{seed} shipping"), turns)]
-        chores += [cluster.card_table.keep_checking_log()]
+        chores += [cluster.card_table.keep_checking_log(), keep_watching_origin(cluster)]
         chores += [keep_watching_node(cluster, node) for node in cluster.nodes]
         chores += [keep_weighing(cluster, node) for node in cluster.nodes]
         background = [group.create_task(chore) for chore in chores]
@@ -105,6 +106,8 @@ async def run(given: argparse.Namespace) -> int:
     return 0
 
 
+# A history has few cycles, and looking through it often would stall the callers.
+gc.set_threshold(50_000, 10, 100)
 try:
     sys.exit(asyncio.run(run(arguments())))
 except asyncio.CancelledError:

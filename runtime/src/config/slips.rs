@@ -1,6 +1,7 @@
 //! Naming the likely cause of a setting that is refused, or that is valid and surely not what was meant.
 
 use super::Config;
+use super::file::File;
 use crate::model::text;
 
 const KIB: usize = 1 << 10;
@@ -86,8 +87,19 @@ pub fn explain(message: &str) -> String {
     }
     let Some(rest) = message.strip_prefix("unknown field") else { return message.to_owned() };
     let mut names = rest.split('`').skip(1).step_by(2);
-    match names.next().and_then(|typed| Some((typed, text::closest(typed, names)?))) {
-        Some((typed, meant)) => format!("unknown key `{typed}`; did you mean `{meant}`?"),
+    let typed = names.next().unwrap_or_default();
+    if is_top_level(typed) {
+        return format!("`{typed}` belongs at the top of the file, before any section in brackets");
+    }
+    match text::closest(typed, names) {
+        Some(meant) => format!("unknown key `{typed}`; did you mean `{meant}`?"),
         None => format!("unknown key{rest}"),
     }
+}
+
+/// Whether the file takes text for this key outside any section. A line that is appended lands in the last one.
+fn is_top_level(key: &str) -> bool {
+    ["0", "true"].into_iter().any(|text| {
+        toml::Table::from_iter([(key.to_owned(), text.into())]).try_into::<File>().is_ok()
+    })
 }

@@ -92,10 +92,9 @@ impl Outbox {
         let collector = async {
             let (shards, prefix) = (table.shards_beside(key), key.partition_text(&self.spec));
             let mut writes = Vec::new();
-            for (shard, lane) in
-                shards.flat_map(|shard| WriteState::UNFLUSHED.map(|lane| (shard, lane)))
-            {
-                let mut places = table.outbox.places(shard, lane, &prefix).await?;
+            for shard in shards {
+                let mut places =
+                    table.outbox.places(shard, &WriteState::UNFLUSHED, &prefix).await?;
                 places.retain(|place| place.key.list_key(&self.spec) == list);
                 let found =
                     try_join_all(places.iter().map(|place| table.outbox.unflushed(place))).await?;

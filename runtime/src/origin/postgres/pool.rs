@@ -28,6 +28,7 @@ use crate::origin::{Fault, OriginError};
 /// For each database URL, over all the caches that name it.
 const MAX_CONNECTIONS: usize = 16;
 const MAX_CONNECTIONS_FOR_FEEDS: usize = 3;
+const LONGEST_SILENCE: &str = "5s";
 pub const TIME_TO_CONNECT: Duration = Duration::from_secs(5);
 
 /// The databases that are in use, by URL.
@@ -115,8 +116,16 @@ impl Pool {
         }
     }
 
+    /// A transaction that locks rows. If this node falls silent, the server ends it, so that the application can write them.
+    pub async fn begin_writing(&self, settings: &str) -> Outcome<Connection<'_>> {
+        self.begin(&format!(
+            "SET LOCAL idle_in_transaction_session_timeout = '{LONGEST_SILENCE}'; {settings}"
+        ))
+        .await
+    }
+
     /// A transaction, which begins with these statements.
-    pub async fn begin(&self, first: &str) -> Outcome<Connection<'_>> {
+    async fn begin(&self, first: &str) -> Outcome<Connection<'_>> {
         let mut connection = self.connect().await?;
         connection.is_in_transaction = true;
         connection.run(&format!("BEGIN; {first}")).await.map(|()| connection)

@@ -93,7 +93,7 @@ impl Versioned for Rows {
     async fn flush(&self, writer: &str, flush: &Flush) -> Outcome<Vec<Landed>> {
         let flushing = async |relation: Arc<Relation>| {
             let (connection, versions) = (
-                self.catalog.pool.begin(relation.settings()).await?,
+                self.catalog.pool.begin_writing(relation.settings()).await?,
                 Versions::new(&relation, writer),
             );
             let landing = async {

@@ -26,7 +26,7 @@ pub struct Rows {
 impl Writer for Rows {
     async fn write(&self, changes: &[(Key, Option<Bytes>)]) -> Outcome<Vec<Option<Bytes>>> {
         let writing = async |relation: Arc<Relation>| {
-            let connection = self.catalog.pool.begin(relation.settings()).await?;
+            let connection = self.catalog.pool.begin_writing(relation.settings()).await?;
             let stored = self.change(&connection, &relation, changes, Manner::Upsert).await;
             connection.end(stored).await
         };
@@ -67,7 +67,7 @@ impl Conditional for Rows {
     async fn swap(&self, key: &Key, expected: Option<&Bytes>, row: Option<Bytes>) -> Outcome<Swap> {
         let (changes, texts) = ([(key.clone(), row)], self.catalog.mapping.texts_of(key));
         let swapping = async |relation: Arc<Relation>| {
-            let connection = self.catalog.pool.begin(relation.settings()).await?;
+            let connection = self.catalog.pool.begin_writing(relation.settings()).await?;
             let swapped = async {
                 if expected.is_none() {
                     connection

@@ -104,17 +104,18 @@ impl Outbox {
         Ok(reading.await?.map(Unflushed::from))
     }
 
-    /// The places in a lane whose keys begin with `prefix`, which is encoded and so no pattern.
+    /// The places in some lanes whose keys begin with `prefix`, which is encoded and so no pattern.
     pub async fn places(
         &self,
         shard: usize,
-        lane: WriteState,
+        lanes: &[WriteState],
         prefix: &str,
     ) -> Result<Vec<Place>, Unavailable> {
         let (mut places, mut cursor) = (Vec::new(), 0);
+        let lanes = Vec::from_iter(lanes.iter().map(|lane| lane.as_str())).join(" ");
         loop {
             let scanning = self.on_outbox(shard, &scripts::OUTBOX_SCAN, |call| {
-                _ = call.arg(lane.as_str()).arg(cursor).arg(format!("{prefix}*"))
+                _ = call.arg(cursor).arg(format!("{prefix}*")).arg(&lanes)
             });
             let (next, keys): (u64, Vec<String>) = scanning.await?;
             places.extend(keys.iter().map(|key| Place { shard, key: Key::from_encoded(key) }));

@@ -14,8 +14,7 @@ pub enum WriteState {
 }
 
 impl WriteState {
-    /// Read in this order, they show even a record that moves between them meanwhile.
-    pub const UNFLUSHED: [Self; 5] = [Self::Aside, Self::Due, Self::Retry, Self::Aside, Self::Due];
+    pub const UNFLUSHED: [Self; 3] = [Self::Due, Self::Retry, Self::Aside];
 
     pub(super) fn as_str(self) -> &'static str {
         match self {

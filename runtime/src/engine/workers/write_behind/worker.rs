@@ -169,7 +169,7 @@ impl WriteBehind {
     pub async fn set_aside(&self) -> Result<Vec<SetAside>, Error> {
         let (table, mut shown, mut size) = (&self.flusher.sender.table, Vec::new(), 0);
         for shard in table.shards() {
-            for place in table.outbox.places(shard, WriteState::Aside, "").await? {
+            for place in table.outbox.places(shard, &[WriteState::Aside], "").await? {
                 if shown.len() == MAX_SHOWN || size > self.tiers.rules.limits().max_batch_size {
                     return Ok(shown);
                 }
@@ -192,7 +192,7 @@ impl WriteBehind {
     pub async fn resolve(&self, ids: &[String], resolution: Resolution) -> Result<usize, Error> {
         let (table, mut count) = (&self.flusher.sender.table, 0);
         for shard in table.shards() {
-            let places = table.outbox.places(shard, WriteState::Aside, "").await?;
+            let places = table.outbox.places(shard, &[WriteState::Aside], "").await?;
             for place in places.iter().filter(|place| ids.iter().any(|id| id == place.key.as_str()))
             {
                 if table.outbox.resolve(place, resolution == Resolution::Retry).await? {
