@@ -263,3 +263,14 @@ async fn a_batch_that_fails_is_retried_at_its_own_pace_although_a_later_one_succ
     flush(&node, "users").await;
     until("the first batch is flushed too", async || shop.rows().await.len() == 400).await;
 }
+
+#[tokio::test]
+async fn a_repair_outdates_a_list_that_was_loaded_while_the_origin_differed() {
+    let shop = Shop::new("caches.users.reconcile_interval = '3s'").await;
+    let (writer, reader) = (shop.node().await, shop.node().await);
+    name(&writer, 1, "ours").await.json();
+    flush(&writer, "users").await;
+    shop.database.run("UPDATE users SET email = 'theirs'").await;
+    reader.list("users").await.json();
+    until("the list is repaired", async || reader.list("users").await.emails() == ["1@x"]).await;
+}

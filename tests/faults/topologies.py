@@ -20,6 +20,7 @@ from shared_redis import SHARDS, SharedRedis
 
 SLOTS = 16_384
 NEVER_MS = 600_000
+FAILOVER_MS = 10_000
 QUICK_SYNC = ("--repl-diskless-sync-delay", "0", "--repl-ping-replica-period", "1")
 
 
@@ -90,6 +91,7 @@ class Sentinel(Topology):
         await until_says(self.replicas[0], "INFO replication", "master_link_status:up")
         for sentinel in self.sentinels:
             lines = [f"monitor main 127.0.0.1 {self.masters[0].port} 1", f"down-after-milliseconds main {NEVER_MS}"]
+            lines += [f"failover-timeout main {FAILOVER_MS}"]
             (sentinel.folder / "sentinel.conf").write_text("".join(f"sentinel {line}\n" for line in lines))
             await sentinel.start("sentinel.conf", "--sentinel")
         self.lossy_changes = {"kill the master": self.kill_master, "fail over from a live master": self.depose_master}
@@ -100,7 +102,14 @@ class Sentinel(Topology):
         return f'sentinel = {{ urls = [{urls}], master = "main" }}'
 
     async def promote(self, random: Random) -> None:
-        await until_says(random.choice(self.sentinels), "SENTINEL FAILOVER main", "OK")
+        leader, deadline = random.choice(self.sentinels), monotonic() + PATIENCE
+        # The other sentinel may undo a promotion that it has not been told of. It is then made again.
+        while str(self.replicas[0].port) not in str(await ask(leader, "SENTINEL get-master-addr-by-name main")):
+            if monotonic() > deadline:
+                raise CannotRun("Sentinel does not promote the replica")
+            if "failover_in_progress" not in str(await ask(leader, "SENTINEL MASTER main")):
+                await ask(leader, "SENTINEL FAILOVER main")
+            await asyncio.sleep(0.05)
         for sentinel in self.sentinels:
             await until_says(sentinel, "SENTINEL get-master-addr-by-name main", str(self.replicas[0].port))
 

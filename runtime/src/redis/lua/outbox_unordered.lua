@@ -50,17 +50,6 @@ local function judge_other_columns(of, record, copy)
   return is_needed and not is_unbroken(of, copy) and 'lost' or 'flushed'
 end
 
---- Any other cached copy was loaded from the origin, perhaps while that had an older write. A list's may
---- be in a node's memory alone.
----@param of Table
----@param key string
----@param record Record
-local function outdate_all_but_own(of, key, record)
-  if not own_entry(of, key, record) then return outdate(of, key) end
-  fence(of, key)
-  log('write', of.name, 'entry', key, record.id)
-end
-
 ---@type Ordering
 local unordered = {}
 
@@ -84,7 +73,7 @@ end
 --- What was read back after a suspect flush may already be the older write, and so proves nothing.
 --- The first reconciliation therefore writes again. The second compares, and ends the suspicion.
 function unordered.settle(of, key, record, outcome, digest)
-  if outcome == 'written' and record.is_suspect then outdate_all_but_own(of, key, record) end
+  if outcome == 'written' and record.is_suspect and record.lane ~= 'settled' then outdate_all_but_own(of, key, record) end
   local was_compared = record.lane == 'settled' and (record.note or '') ~= ''
   record.note = record.is_suspect and record.lane ~= 'settled' and '' or digest
   if was_compared then record.is_suspect, record.restored = nil, nil end

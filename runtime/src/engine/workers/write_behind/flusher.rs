@@ -140,13 +140,16 @@ impl Flusher {
             }
             reported.map(|()| Flushed { visited, unwritten, total })
         };
-        // A write that has been sent must be reported, whatever a reload or another shard's failure cuts short.
-        self.tiers
-            .rules
-            .context
-            .finish(flushing)
-            .await
-            .map_err(|stopped| Unavailable::new(stopped.to_string()))?
+        self.to_the_end(flushing).await
+    }
+
+    /// A write that has been sent must be reported, whatever a reload cuts short.
+    pub async fn to_the_end<T: Send + 'static>(
+        &self,
+        holding: impl Future<Output = Result<T, Unavailable>> + Send + 'static,
+    ) -> Result<T, Unavailable> {
+        let ended = self.tiers.rules.context.finish(holding).await;
+        ended.map_err(|stopped| Unavailable::new(stopped.to_string()))?
     }
 
     /// Also returns the time by which their writes must have begun.

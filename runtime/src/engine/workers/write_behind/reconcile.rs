@@ -1,5 +1,6 @@
 //! Checks flushed writes against the origin. While a write is still cached, Redis wins.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -16,7 +17,7 @@ const LOOKS_PER_INTERVAL: u32 = 5;
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
 /// Never ends while the cache writes behind, or has records left from when it did.
-pub async fn keep_reconciling(flusher: &Flusher) {
+pub async fn keep_reconciling(flusher: &Arc<Flusher>) {
     let rules = &flusher.sender.rules;
     // Each reload begins this anew, and frequent ones must not put the first look off for ever.
     if rules.writes_behind() {
@@ -31,7 +32,7 @@ pub async fn keep_reconciling(flusher: &Flusher) {
 }
 
 /// One batch at a time, repairs included. Returns how many records there were.
-async fn reconcile(flusher: &Flusher) -> Result<u64, Unavailable> {
+async fn reconcile(flusher: &Arc<Flusher>) -> Result<u64, Unavailable> {
     let mut counts = Vec::new();
     for (shard, lanes) in flusher.sender.table.outbox.lanes().await.into_iter().enumerate() {
         counts.push(reconcile_shard(flusher, shard, lanes).await);
@@ -40,22 +41,27 @@ async fn reconcile(flusher: &Flusher) -> Result<u64, Unavailable> {
 }
 
 async fn reconcile_shard(
-    flusher: &Flusher,
+    flusher: &Arc<Flusher>,
     shard: usize,
     lanes: Result<Lanes, Unavailable>,
 ) -> Result<u64, Unavailable> {
-    let (sender, settled) = (&flusher.sender, lanes?.size_of(WriteState::Settled));
+    let settled = lanes?.size_of(WriteState::Settled);
     let mut budget = settled;
     while budget > 0 {
-        let batch = sender.rules.settings.reconcile_batch;
-        let (Taken { records, visited, .. }, start_by) =
-            flusher.hold(shard, WriteState::Settled, batch).await?;
-        let checks = Vec::from_iter(records.iter().map(|claimed| check(sender, claimed, start_by)));
-        let reports = join_all(checks).await;
-        flusher.report(records, reports).await?;
+        let visited = flusher.to_the_end(reconcile_batch(flusher.clone(), shard)).await?;
         budget = if visited == 0 { 0 } else { budget.saturating_sub(visited) };
     }
     Ok(settled)
+}
+
+/// Returns how many records it has dealt with.
+async fn reconcile_batch(flusher: Arc<Flusher>, shard: usize) -> Result<u64, Unavailable> {
+    let sender = &flusher.sender;
+    let (Taken { records, visited, .. }, start_by) =
+        flusher.hold(shard, WriteState::Settled, sender.rules.settings.reconcile_batch).await?;
+    let checks = Vec::from_iter(records.iter().map(|claimed| check(sender, claimed, start_by)));
+    let reports = join_all(checks).await;
+    flusher.report(records, reports).await.map(|()| visited)
 }
 
 async fn check(sender: &Sender, claimed: &ClaimedWrite, start_by: Instant) -> Report {
