@@ -104,10 +104,10 @@ class Sentinel(Topology):
     async def promote(self, random: Random) -> None:
         leader, deadline = random.choice(self.sentinels), monotonic() + PATIENCE
         # The other sentinel may undo a promotion that it has not been told of. It is then made again.
-        while str(self.replicas[0].port) not in str(await ask(leader, "SENTINEL get-master-addr-by-name main")):
+        while f"'port', '{self.replicas[0].port}'" not in (master := str(await ask(leader, "SENTINEL MASTER main"))):
             if monotonic() > deadline:
                 raise CannotRun("Sentinel does not promote the replica")
-            if "failover_in_progress" not in str(await ask(leader, "SENTINEL MASTER main")):
+            if "failover_in_progress" not in master:
                 await ask(leader, "SENTINEL FAILOVER main")
             await asyncio.sleep(0.05)
         for sentinel in self.sentinels:
