@@ -266,11 +266,15 @@ async fn a_batch_that_fails_is_retried_at_its_own_pace_although_a_later_one_succ
 
 #[tokio::test]
 async fn a_repair_outdates_a_list_that_was_loaded_while_the_origin_differed() {
-    let shop = Shop::new("caches.users.reconcile_interval = '3s'").await;
-    let (writer, reader) = (shop.node().await, shop.node().await);
-    name(&writer, 1, "ours").await.json();
-    flush(&writer, "users").await;
-    shop.database.run("UPDATE users SET email = 'theirs'").await;
-    reader.list("users").await.json();
-    until("the list is repaired", async || reader.list("users").await.emails() == ["1@x"]).await;
+    let behind = "caches.new-videos = { write = 'behind', flush_interval = '1h', reconcile_interval = '3s' }";
+    let world = World::on(Site::new(Backend::Redis, &["music"], behind).await).await;
+    let (reader, key) = (world.peer().await, "new-videos?page=1");
+    world.set(key, "1").await;
+    flush(&world, "new-videos").await;
+    world.origin.set(key, "0");
+    let lease = reader.send("POST", "/v1/caches/new-videos/all/lease", "").await;
+    let rows = json!([{"key": {"page": 1}, "value": 0}]).to_string();
+    reader.holding(&lease).send("PUT", "/v1/caches/new-videos/all", rows).await.json();
+    until("the origin is repaired", async || world.origin.value(key) == "1").await;
+    reader.until_cached(key, "1").await;
 }

@@ -116,7 +116,11 @@ async fn a_token_makes_a_lagging_node_wait_for_the_write() {
     assert_eq!(pair.b.get("kv?key=a").await.text(), "1");
     pair.to_b.set(Flow::Open);
     assert_eq!(read.await.unwrap().text(), "2");
-    pair.b.with("larder-token", "mine").get("kv?key=a").await.assert_problem(400, "not a token");
+    pair.b
+        .with("larder-token", "mine")
+        .get("kv?key=a")
+        .await
+        .assert_problem(400, "not one that Larder gave");
 }
 
 #[tokio::test]

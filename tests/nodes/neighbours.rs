@@ -38,9 +38,14 @@ async fn the_manuals_user_can_do_all_that_larder_does_and_no_harm() {
     assert_eq!(a.send("POST", "/v1/transactions/t/commit", "").await.status, 204);
     a.post("/v1/invalidate", tags(0..1)).await.json();
     b.look_at("/v1/caches/kv/keys").await;
-    redis.ask::<()>("CONFIG SET maxmemory 1 maxmemory-policy volatile-lru");
-    until("Larder has seen the evictions", async || redis.figure("cmdstat_dbsize:calls=") > 0)
-        .await;
+    until("Larder has seen the evictions", async || {
+        // Again and again, as its first look only learns the count.
+        redis.ask::<()>("CONFIG SET maxmemory 0");
+        redis.ask::<()>("SET other 1 EX 100");
+        redis.ask::<()>("CONFIG SET maxmemory 1 maxmemory-policy volatile-lru");
+        redis.figure("cmdstat_dbsize:calls=") > 0
+    })
+    .await;
     assert_eq!(redis.ask::<Vec<redis::Value>>("ACL LOG"), []);
 
     for harm in [

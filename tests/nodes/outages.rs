@@ -80,7 +80,7 @@ async fn serve_stale_keeps_memory_through_an_outage() {
         .with("larder-token", "0.ffffffffffffff")
         .get("kv?key=a")
         .await
-        .assert_problem(503, "the token names");
+        .assert_problem(503, "`Larder-Token` names");
 }
 
 #[tokio::test]
