@@ -3,7 +3,6 @@
 import asyncio
 import json
 from itertools import count
-from pathlib import Path
 
 from checker import MEMORY_IS_BOUNDED
 from cluster import Cluster
@@ -34,12 +33,11 @@ async def keep_weighing(cluster: Cluster, node: Node) -> None:
 
 async def weigh(cluster: Cluster, node: Node) -> None:
     answer, tally = await node.client.send("GET", "/v1/caches"), cluster.checker.tally
-    if answer.status != 200 or not node.is_up or not node.process:
+    if answer.status != 200:
         return
     counted = sum(cache["memory"]["bytes"] for cache in json.loads(answer.body)["caches"])
-    status = Path(f"/proc/{node.process.pid}/status").read_text()
-    resident = int(status.partition("RssAnon:")[2].split()[0]) << 10
+    resident = node.peak_resident()
     tally.most_counted, tally.most_resident = max(tally.most_counted, counted), max(tally.most_resident, resident)
     if counted > MAX_MEMORY or resident > MAX_RESIDENT:
-        summary = f"node {node.index} counts {counted:,} bytes of entries, and has {resident:,} resident"
+        summary = f"node {node.index} counts {counted:,} bytes of entries, and has had {resident:,} resident"
         cluster.checker.record(Violation(MEMORY_IS_BOUNDED, summary))

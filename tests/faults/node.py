@@ -3,6 +3,7 @@
 import asyncio
 import json
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import settings
@@ -31,6 +32,7 @@ class Node(Server):
         self.resp_port: int = self.resp_reservation.getsockname()[1]
         self.is_up = False
         self.takes_requests = True
+        self.most_resident = 0
         # Held by the fault that has chosen this node.
         self.turn = asyncio.Lock()
         (folder / "policies").mkdir()
@@ -100,7 +102,16 @@ class Node(Server):
         self.client = Client(self.port)
         self.is_up = True
 
+    def peak_resident(self) -> int:
+        """In bytes, over all its processes. The kernel keeps each one's peak, so none is missed."""
+        if self.is_up and self.process:
+            with suppress(OSError, IndexError):
+                status = Path(f"/proc/{self.process.pid}/status").read_text()
+                self.most_resident = max(self.most_resident, int(status.partition("VmHWM:")[2].split()[0]) << 10)
+        return self.most_resident
+
     def kill(self) -> None:
+        self.peak_resident()
         self.is_up = False
         super().kill()
         self.client.close()

@@ -160,6 +160,8 @@ pub fn check_start(bytes: &[u8]) -> Result<(), String> {
 fn compile_cache(data_dir: &Path) -> wasmtime::Result<Cache> {
     let mut config = CacheConfig::new();
     config.with_directory(std::path::absolute(data_dir.join("compiled"))?);
+    // Or wasmtime packs a module again at its 256th load, which takes 150 MiB.
+    config.with_optimized_compression_usage_counter_threshold(u64::MAX);
     Cache::new(config)
 }
 
