@@ -2,6 +2,7 @@
 
 use std::fs::File;
 
+use futures_util::future::join_all;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::process::Command;
@@ -133,5 +134,51 @@ async fn pushes_shadows_packed_bodies_and_transactions() {
     redis.send(&[&*set; 100]).await;
     assert_contains(&Value::from(redis.replies(100).await).to_string(), "max_batch_size");
     redis.assert_refused("EXEC", "EXECABORT").await;
+    node.set("kv?key=a", "1").await;
+}
+
+/// Pushes a module that differs from those of other numbers, and has a cache of its own.
+async fn push_numbered(node: &Process, number: usize) -> Reply {
+    let mut bytes = std::fs::read(module("numbered")).unwrap();
+    for at in 0..bytes.len() {
+        if bytes[at..].starts_with(b"number-00") {
+            bytes[at..][..9].copy_from_slice(format!("number-{number:02}").as_bytes());
+        }
+    }
+    node.send("PUT", &format!("/v1/policies/module-{number}"), bytes).await
+}
+
+#[tokio::test]
+async fn pushed_modules() {
+    let config = "accept_pushes = true\nlimits.compile_timeout = '25s'";
+    let site = Site::new(Backend::Memory, &[], config).await;
+    let node = capped(&site).await;
+    for number in 0..64 {
+        push_numbered(&node, number).await.json();
+    }
+    push_numbered(&node, 64).await.assert_problem(400, "64 pushed modules; withdraw one");
+    node.set("one-of-many-caches-with-the-number-63?id=1", "1").await;
+
+    node.send("DELETE", "/v1/policies/module-0", "").await.json();
+    push_numbered(&node, 64).await.json();
+}
+
+#[tokio::test]
+async fn compilations_that_were_given_up_on() {
+    let config = "accept_pushes = true\nlimits.compile_timeout = '1ms'";
+    let site = Site::new(Backend::Memory, &["kv"], config).await;
+    let node = capped(&site).await;
+    let large = std::fs::read(module("music")).unwrap();
+    let push = async |number: u32| {
+        // An empty section with a name that no compiled module has yet.
+        let name = format!("{:032x}", fastrand::u128(..));
+        let bytes = [&large[..], &[0, 33, 32], name.as_bytes()].concat();
+        node.send("PUT", &format!("/v1/policies/module-{number}"), bytes).await
+    };
+    let replies = join_all((0..40).map(push)).await;
+    let count = |text| replies.iter().filter(|reply| reply.text().contains(text)).count();
+    let (timed_out, turned_away) =
+        (count("`limits.compile_timeout`"), count("8 other modules are still compiling"));
+    assert_eq!((timed_out + turned_away, timed_out >= 8, turned_away > 0), (40, true, true));
     node.set("kv?key=a", "1").await;
 }
