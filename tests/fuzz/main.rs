@@ -25,17 +25,36 @@ mod model;
 #[path = "../../runtime/src/redis/names.rs"]
 mod names;
 #[path = "../../runtime/src/origin/error.rs"]
-mod origin;
+mod origin_error;
 #[path = "../../runtime/src/origin/postgres/parameters.rs"]
 mod parameters;
 #[path = "../../runtime/src/redis/record.rs"]
 mod record;
+#[path = "../../runtime/src/redis/net/slot_ranges.rs"]
+mod slot_ranges;
 #[path = "../../runtime/src/origin/postgres/feed/snapshot.rs"]
 mod snapshot;
 #[path = "../../runtime/src/origin/http/status.rs"]
 mod status;
+#[path = "../../runtime/src/origin/postgres/feed/transactions.rs"]
+mod transactions;
 #[path = "../../runtime/src/redis/table/view.rs"]
 mod view;
+
+/// What the origins' files import.
+mod origin {
+    pub(crate) use crate::origin_error::*;
+
+    pub mod contract {
+        pub type Outcome<T> = Result<T, super::OriginError>;
+        /// Small, so that an input can reach it.
+        pub const MAX_CHANGES: usize = 4;
+    }
+
+    pub mod sql {
+        pub type FeedRecord = Option<Vec<Option<String>>>;
+    }
+}
 
 /// What `view.rs` and `names.rs` import.
 mod redis {
@@ -77,6 +96,8 @@ fn run(data: &[u8]) {
             Ok("redirects") => servers::redirects,
             Ok("postgres") => servers::postgres,
             Ok("cutoffs") => servers::cutoffs,
+            Ok("slots") => servers::slots,
+            Ok("pgoutput") => servers::pgoutput,
             _ => panic!("set FUZZ_TARGET to one of those that scripts/fuzz lists"),
         });
     TARGET(data);

@@ -6,6 +6,7 @@ mod link;
 mod reply;
 mod server_clock;
 mod slot;
+mod slot_ranges;
 mod topology;
 
 pub use connection::Connection;

@@ -13,11 +13,12 @@ use futures_util::FutureExt;
 use futures_util::future::select_ok;
 use parking_lot::Mutex;
 use redis::aio::AsyncPushSender;
-use redis::{RedisError, RedisResult, Value, cmd, from_redis_value_ref};
+use redis::{RedisError, RedisResult, Value, cmd};
 
 use super::connection::Connection;
 use super::dialer::{Dialer, Server};
 use super::slot::{SLOTS, slot_of};
+use super::slot_ranges::{Endpoint, SlotRange, slot_ranges};
 use crate::model::{RedisServers, RedisSpec};
 
 const ALL_SLOTS: RangeInclusive<usize> = 0..=SLOTS - 1;
@@ -190,24 +191,14 @@ impl Topology {
         Ok(Survey { masters: [(ALL_SLOTS, found)].into(), peers })
     }
 
-    /// Reads the reply to `CLUSTER SLOTS`: for each range, its master and then its replicas.
-    fn read_slots(&self, guide: &Server, ranges: &Value) -> RedisResult<Survey> {
-        let text = |value| from_redis_value_ref::<String>(value).ok();
-        let server = |node: &Value| {
-            let [host, port, rest @ ..] = node.as_sequence()? else { return None };
-            let details = rest
-                .get(1)
-                .and_then(|details| from_redis_value_ref::<HashMap<String, String>>(details).ok());
-            let name = details.and_then(|mut details| details.remove("hostname"));
-            let host = from_redis_value_ref::<String>(host).unwrap_or_default();
-            self.beside(guide, guide, &host, from_redis_value_ref(port).ok()?, name)
-        };
+    fn read_slots(&self, guide: &Server, reply: &Value) -> RedisResult<Survey> {
+        let server =
+            |Endpoint { host, port, hostname }| self.beside(guide, guide, &host, port, hostname);
         let (mut masters, mut peers) = (Vec::new(), Vec::new());
-        for range in ranges.as_sequence().unwrap_or_default() {
-            let Some([first, last, nodes @ ..]) = range.as_sequence() else { continue };
-            let slots = || Some(text(first)?.parse().ok()?..=text(last)?.parse().ok()?);
-            masters.extend(slots().zip(nodes.first().and_then(server)));
-            peers.extend(nodes.iter().filter_map(server));
+        for SlotRange { slots, master, replicas } in slot_ranges(reply) {
+            let master = master.and_then(server);
+            masters.extend(master.clone().map(|master| (slots, master)));
+            peers.extend(master.into_iter().chain(replicas.into_iter().filter_map(server)));
         }
         if masters.is_empty() {
             return Err(nowhere("the cluster has no slots"));
