@@ -22,6 +22,7 @@ mod columns;
 mod copies;
 mod late_flushes;
 mod long_absences;
+mod own_writes;
 mod restored_writes;
 mod snapshot_stores;
 mod snapshots;

@@ -44,9 +44,9 @@ class Exemptions:
     def for_stale_read(self, read: Read, change: Change) -> str | None:
         if self.is_settled(change):
             return None
-        if read.key.mode is Mode.BEHIND and self.struck(Effect.LOSES_DATA, change.exchange.began):
-            return "lost write not yet restored"
         if read.exchange.node != change.exchange.node:
+            if read.key.mode is Mode.BEHIND and self.struck(Effect.LOSES_DATA, change.exchange.began):
+                return "lost write not yet put back"
             for rollback in self.struck(Effect.ROLLS_BACK, read.exchange.began):
                 is_lost = change.exchange.began < rollback.began or Effect.REPLACES_MASTER in rollback.effects
                 if is_lost and rollback.began < read.exchange.ended:

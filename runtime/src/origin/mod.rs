@@ -20,7 +20,7 @@ pub use contract::{
 };
 pub use demo::create_database as create_demo_database;
 pub use error::{Fault, OriginError};
-pub use flush::{Flush, Landed, Versioned, version_key};
+pub use flush::{Flush, KnownVersions, Landed, Versioned, version_key};
 pub use sql::{PRUNING_INTERVAL, key_is_not_unique, warn_of_growth};
 
 use self::demo::DemoOrigin;

@@ -36,8 +36,8 @@ use self::log::{Follower, Progress};
 pub use self::log::{Happening, Listener, Logged, tag_reaches};
 use self::net::Patience;
 pub use self::outbox::{
-    ClaimedWrite, CopyVerdict, Lanes, Offering, Ordering, PendingWrite, Place, ReplayEntry, Report,
-    Taken, Unflushed, WriteState,
+    ClaimedWrite, CopyVerdict, Epoch, Lanes, Offering, Ordering, PendingWrite, Place, ReplayEntry,
+    Report, Taken, Unflushed, WriteState,
 };
 use self::raw::RawKeys;
 pub use self::record::Record;

@@ -36,7 +36,8 @@ scripts! {
     INVALIDATE = "many_shards", "entries", "listeners", "invalidate";
     GET_LATEST = "one_shard", "entries", "get";
     KEYS = "one_shard", "entries", "keys";
-    OUTBOX_READ = "one_shard", "entries", "outbox", "outbox_read";
+    OUTBOX_READ = "one_shard", "entries", "outbox", "outbox_copies", "outbox_read";
+    OUTBOX_EPOCH = "one_shard", "entries", "outbox", "outbox_copies", "outbox_epoch";
     OUTBOX_SCAN = "one_shard", "entries", "outbox", "outbox_scan";
     OUTBOX_RESOLVE = "one_shard", "entries", "listeners", "outbox", "outbox_change", "outbox_resolve";
     RAISE_SERIAL = "one_shard", "raise_serial";

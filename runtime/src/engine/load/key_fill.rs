@@ -7,6 +7,7 @@ use futures_util::FutureExt;
 use super::flight::Flights;
 use super::permit::{FillPermit, Loadable, Prepared};
 use super::state::LoadState;
+use super::unflushed::unflushed;
 use crate::engine::rules::Admitted;
 use crate::engine::stats::Traffic;
 use crate::engine::tiers::{Basis, Tries};
@@ -26,10 +27,9 @@ impl Loadable for Key {
     }
 
     async fn open(permit: FillPermit) -> Result<Prepared<Self>, Error> {
-        let Some(outbox) = &permit.tiers().outbox else { return Ok(Prepared::Ready(permit)) };
-        match outbox.unflushed(permit.load.key()).await? {
+        match unflushed(&permit).await?.pop() {
             // Not `conclude`, as this says nothing of the origin's health.
-            Some(write) => match permit.fulfil(write.bytes.into()).boxed().await {
+            Some((_, bytes)) => match permit.fulfil(bytes.into()).boxed().await {
                 Ok((answer, _)) => Ok(Prepared::Needless(answer)),
                 Err(unusable) => Err(LoadError::failed(unusable).into()),
             },

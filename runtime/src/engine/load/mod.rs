@@ -17,6 +17,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 mod turns;
+mod unflushed;
 
 pub use self::batch::load_together;
 pub use self::batch_lead::{BatchLead, lead_together};

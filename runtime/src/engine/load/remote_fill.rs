@@ -48,7 +48,8 @@ pub async fn fill_remotely(
         }
     };
     if stored.is_ok() {
-        _ = guard.commit(entry);
+        // Behind, it may be older than a write of this node's that Redis has lost. A read finds out.
+        _ = guard.commit(entry.filter(|_| !tiers.rules.writes_behind()));
     }
     tiers
         .rules

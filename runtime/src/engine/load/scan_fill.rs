@@ -8,6 +8,7 @@ use futures_util::TryStreamExt;
 use super::flight::Flights;
 use super::permit::{Endpoints, FillPermit, Loadable, Prepared};
 use super::state::LoadState;
+use super::unflushed::unflushed;
 use crate::engine::rules::Scan;
 use crate::engine::tiers::{CollectedRows, RowCollector, share_list};
 use crate::model::{Answer, CacheSpec, Error, Forwarded, Key, Life, LoadError, Rows, Tags, Value};
@@ -32,7 +33,7 @@ impl Loadable for Scan {
             scan.key.is_list() || tiers.rules.has_alias(key, &Value::new(bytes), &scan.key)
         };
         let collector = RowCollector::begin(tiers, scan, permit.load.may_store());
-        let collector = collector.overlay_unflushed(belongs).await?;
+        let collector = collector.overlay(unflushed(&permit).await?, belongs).await?;
         Ok(Prepared::Ready(Box::new(ListFillPermit { permit, collector })))
     }
 

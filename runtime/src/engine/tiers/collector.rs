@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
 use super::Tiers;
 use crate::engine::context::work_on;
@@ -73,15 +73,12 @@ impl RowCollector {
     }
 
     /// Takes the `wanted` writes that the origin lacks, in place of its rows. Call it before asking for those.
-    pub async fn overlay_unflushed(
+    pub async fn overlay(
         self,
+        writes: Vec<(Key, Option<Bytes>)>,
         wanted: impl Fn(&Key, &Bytes) -> bool,
     ) -> Result<Self, Error> {
-        let writes: HashMap<_, _> = match &self.tiers.outbox {
-            Some(outbox) => outbox.unflushed_beside(&self.scan.key).await?.into_iter().collect(),
-            None => HashMap::default(),
-        };
-        let overlaid = writes.keys().cloned().collect();
+        let overlaid = writes.iter().map(|(key, _)| key.clone()).collect();
         let rows = writes
             .into_iter()
             .filter_map(|(key, bytes)| {

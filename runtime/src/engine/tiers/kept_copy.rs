@@ -5,11 +5,13 @@
 
 use std::time::{Duration, Instant};
 
-use crate::redis::{CopyVerdict, ReplayEntry};
+use crate::redis::{CopyVerdict, Epoch, ReplayEntry};
 
 /// A copy in the replay buffer.
 pub struct KeptCopy {
     pub entry: ReplayEntry,
+    /// When Redis last had its write, or was done with it.
+    pub epoch: Epoch,
     flushed_at: Option<Instant>,
     /// When it was first seen to be flushed but suspect.
     suspected_at: Option<Instant>,
@@ -17,7 +19,7 @@ pub struct KeptCopy {
 
 impl KeptCopy {
     pub fn new(entry: ReplayEntry) -> Self {
-        Self { entry, flushed_at: None, suspected_at: None }
+        Self { epoch: Epoch::of_write(entry.version), entry, flushed_at: None, suspected_at: None }
     }
 
     pub fn flushed_at(&self) -> Option<Instant> {
@@ -30,7 +32,13 @@ impl KeptCopy {
     }
 
     /// Returns whether the copy is still of use. A suspicion lasts as long as `suspicion`.
-    pub fn note(&mut self, verdict: CopyVerdict, now: Instant, suspicion: Duration) -> bool {
+    pub fn note(
+        &mut self,
+        (verdict, epoch): (CopyVerdict, Epoch),
+        now: Instant,
+        suspicion: Duration,
+    ) -> bool {
+        self.epoch = epoch;
         self.flushed_at = match verdict {
             CopyVerdict::Done => return false,
             CopyVerdict::Lost => self.flushed_at,

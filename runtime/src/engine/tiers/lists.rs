@@ -89,7 +89,8 @@ pub async fn list_in_redis(
 ) -> Option<Finding<Rows>> {
     let table = tiers.table.as_ref().filter(|_| tiers.rules.settings.enabled)?;
     let (mut collector, asked) = (RowCollector::begin(tiers, list, Ok(())), tiers.rules.now());
-    let (Record { entry, bytes }, now) = (table.get(&list.key).await.ok()??, tiers.rules.now());
+    let (Record { entry, bytes }, now) =
+        (tiers.in_redis(table, &list.key).await?, tiers.rules.now());
     let rows = decode_list(
         &bytes.filter(|_| tiers.rules.accepts(wanted, &entry, entry.notes.as_deref(), now))?,
     )?;

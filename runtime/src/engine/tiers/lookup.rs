@@ -6,7 +6,7 @@ use bytes::Bytes;
 use foldhash::HashSet;
 use futures_util::FutureExt;
 
-use super::Tiers;
+use super::{OwnWrites, Tiers};
 use crate::engine::context::work_on;
 use crate::engine::rules::{Priority, Refresh};
 use crate::memory::{FillGuard, MemoryEntry};
@@ -74,7 +74,23 @@ impl Tiers {
 
     async fn fetch(&self, table: &Table, key: &Key, now: Timestamp) -> Option<Found> {
         let guard = self.memory.guard(key);
-        self.adopt(table.get(key).await.ok()??, &guard, now).await
+        self.adopt(self.in_redis(table, key).await?, &guard, now).await
+    }
+
+    /// A key's entry or a list's, unless it may be older than a write of this node's.
+    pub(super) async fn in_redis(&self, table: &Table, key: &Key) -> Option<Record> {
+        let own = OwnWrites::of(self.outbox.as_ref(), key);
+        own.vet(table.get(key).await.ok()?).await
+    }
+
+    /// Likewise, for one who cannot do without Redis.
+    pub(super) async fn latest_in_redis(
+        &self,
+        table: &Table,
+        key: &Key,
+    ) -> Result<Option<Record>, Error> {
+        let own = OwnWrites::of(self.outbox.as_ref(), key);
+        Ok(own.vet(table.latest(key).await?).await)
     }
 
     /// Counts as a use, for eviction.
@@ -130,10 +146,10 @@ impl Tiers {
     pub async fn latest(&self, key: &Key) -> Result<Option<Entry>, Error> {
         let entry = match &self.table {
             _ if !self.rules.settings.enabled => None,
-            Some(table) => table
-                .latest(key)
-                .await?
-                .and_then(|record| self.rules.examine(key, record.entry, record.bytes)),
+            Some(table) => {
+                let record = self.latest_in_redis(table, key).await?;
+                record.and_then(|record| self.rules.examine(key, record.entry, record.bytes))
+            }
             None => self.peek(key, self.rules.now()).map(|found| found.to_entry()),
         };
         Ok(entry

@@ -3,16 +3,20 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
 
+use super::own_writes::OwnWrites;
 use super::replay_buffer::ReplayBuffer;
-use crate::model::{
-    CacheSpec, Columns, EntryId, Key, Limits, LoadError, OnOutage, Unavailable, VersionedWrite,
+use crate::model::{CacheSpec, Columns, EntryId, Key, Limits, LoadError, OnOutage, Unavailable};
+use crate::redis::{
+    Debt, Epoch, Ordering, PendingWrite, Place, ReplayEntry, Table, Unflushed, WriteState,
 };
-use crate::redis::{Debt, Ordering, PendingWrite, ReplayEntry, Table, WriteState};
 
 /// What was last learnt of the versions at a cache's origin. It outlives a reload.
 #[derive(Default)]
@@ -76,49 +80,84 @@ impl Outbox {
         self.replay.keep(&self.spec.name, self.table.outbox.place_of(key), entry);
     }
 
-    /// The key's last write that the origin lacks, if there is one. Ask before asking the origin.
-    pub async fn unflushed(&self, key: &Key) -> Result<Option<VersionedWrite>, LoadError> {
-        let table = &self.table;
-        let found = table.outbox.unflushed(&table.outbox.place_of(key)).await;
-        unless_serving_stale(table, found.map(|found| found.map(|record| record.last)))
+    /// The writes that the origin lacks: of a key, or of the partition of a list or a search.
+    /// If Redis has lost one of this node's, it waits so long for that to be put back.
+    pub async fn unflushed(
+        &self,
+        subject: &Key,
+        patience: Duration,
+    ) -> Result<Vec<UnflushedKey>, LoadError> {
+        let give_up = Instant::now() + patience;
+        let reading = async {
+            loop {
+                let own = OwnWrites::of(Some(self), subject);
+                let writes = self.unflushed_in_redis(subject).await?;
+                if own.were_kept().await? {
+                    return Ok(writes);
+                }
+                timeout_at(give_up, own.changed()).await.map_err(|_| {
+                    Unavailable::new("it has lost writes, which this node has yet to put back")
+                })?;
+            }
+        };
+        match reading.boxed().await {
+            // Without Redis, nobody knows how far behind the origin is.
+            Err(_) if self.table.redis.spec.on_outage == OnOutage::ServeStale => Ok(Vec::new()),
+            found => found.map_err(LoadError::MasterUnavailable),
+        }
     }
 
-    /// Likewise for all the keys of this key's partition.
-    pub async fn unflushed_beside(
-        &self,
-        key: &Key,
-    ) -> Result<Vec<(Key, Option<Bytes>)>, LoadError> {
-        let table = &self.table;
-        let list = key.list_key(&self.spec);
-        let collector = async {
-            let (shards, prefix) = (table.shards_beside(key), key.partition_text(&self.spec));
-            let mut writes = Vec::new();
-            for shard in shards {
-                let mut places =
-                    table.outbox.places(shard, &WriteState::UNFLUSHED, &prefix).await?;
-                places.retain(|place| place.key.list_key(&self.spec) == list);
-                let found =
-                    try_join_all(places.iter().map(|place| table.outbox.unflushed(place))).await?;
-                writes.extend(
-                    places
-                        .into_iter()
-                        .zip(found)
-                        .filter_map(|(place, found)| Some((place.key, found?.last.bytes))),
-                );
+    async fn unflushed_in_redis(&self, subject: &Key) -> Result<Vec<UnflushedKey>, Unavailable> {
+        let (outbox, mut places) = (&self.table.outbox, Vec::new());
+        if subject.is_auxiliary() {
+            let (list, prefix) = (subject.list_key(&self.spec), subject.partition_text(&self.spec));
+            for shard in self.table.shards_beside(subject) {
+                places.extend(outbox.places(shard, &WriteState::UNFLUSHED, &prefix).await?);
             }
-            Ok(writes)
+            places.retain(|place| place.key.list_key(&self.spec) == list);
+        } else {
+            places.push(outbox.place_of(subject));
+        }
+        let read = async |place: Place| {
+            Ok(outbox.unflushed(&place).await?.map(|(record, epoch)| UnflushedKey {
+                predates_loss: !Epoch::of_write(record.last.version).lasts_to(epoch),
+                key: place.key,
+                record,
+            }))
         };
-        unless_serving_stale(table, collector.await)
+        let mut writes = Vec::new();
+        for places in places.chunk_by(|one, other| one.shard == other.shard) {
+            let found: Result<_, Unavailable> =
+                try_join_all(Vec::from_iter(places.iter().cloned().map(read))).await;
+            writes.extend(found?.into_iter().flatten());
+        }
+        Ok(writes)
+    }
+
+    /// Of this node's copies for a key, or for the partition of a list or a search, each with its shard.
+    pub(super) fn epochs_of_copies(&self, subject: &Key) -> Vec<(usize, Epoch)> {
+        let in_shard = |shard, key: Key, wanted: &dyn Fn(&Key) -> bool| {
+            let epochs = self.replay.epochs_from(&self.spec.name, &Place { shard, key }, |place| {
+                place.shard == shard && wanted(&place.key)
+            });
+            epochs.into_iter().map(move |epoch| (shard, epoch))
+        };
+        if !subject.is_auxiliary() {
+            let Place { shard, key } = self.table.outbox.place_of(subject);
+            return in_shard(shard, key, &|key| key == subject).collect();
+        }
+        let prefix = subject.partition_text(&self.spec);
+        let beside = |shard| {
+            in_shard(shard, Key::from_encoded(&prefix), &|key| key.as_str().starts_with(&prefix))
+        };
+        self.table.shards_beside(subject).flat_map(beside).collect()
     }
 }
 
-/// Without Redis, nobody knows how far behind the origin is.
-fn unless_serving_stale<T: Default>(
-    table: &Table,
-    found: Result<T, Unavailable>,
-) -> Result<T, LoadError> {
-    match found {
-        Err(_) if table.redis.spec.on_outage == OnOutage::ServeStale => Ok(T::default()),
-        found => found.map_err(LoadError::MasterUnavailable),
-    }
+/// A key whose writes the origin lacks, as far as Redis knows.
+pub struct UnflushedKey {
+    pub key: Key,
+    pub record: Unflushed,
+    /// Redis may have lost a later write.
+    pub predates_loss: bool,
 }

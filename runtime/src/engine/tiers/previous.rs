@@ -78,7 +78,7 @@ impl Tiers {
     ) -> Result<(Option<EntryId>, Option<Entry>), Error> {
         let rules = &self.rules;
         let found = match self.table.as_ref().filter(|_| tier == Tier::Redis) {
-            Some(table) => table.latest(key).await?.and_then(|record| {
+            Some(table) => self.latest_in_redis(table, key).await?.and_then(|record| {
                 let value = rules.spec.check_value(&record.bytes?, rules.limits()).ok();
                 Some(Entry { value, ..record.entry })
             }),

@@ -1,16 +1,19 @@
 //! This node's own copies of the writes that it has acknowledged, in case Redis loses them.
 
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
 use futures_util::FutureExt;
 use parking_lot::Mutex;
+use tokio::sync::futures::Notified;
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
 use super::kept_copy::KeptCopy;
 use crate::model::LoadError;
-use crate::redis::{CopyVerdict, Place, ReplayEntry};
+use crate::redis::{CopyVerdict, Epoch, Place, ReplayEntry};
 
 /// A copy's place in the tables, beside its bytes.
 const OVERHEAD: usize = 256;
@@ -24,13 +27,14 @@ pub struct ReplayBuffer {
     losses: watch::Sender<()>,
     /// Signals that unflushed copies take half of the room.
     pressure: watch::Sender<()>,
-    freed: Notify,
+    /// Signals that copies may have gone, or have new epochs.
+    compared: Notify,
 }
 
 /// The copies by cache and key, and what they weigh.
 #[derive(Default)]
 struct Copies {
-    by_cache: HashMap<String, HashMap<Place, Vec<KeptCopy>>>,
+    by_cache: HashMap<String, BTreeMap<Place, Vec<KeptCopy>>>,
     /// The caches that write behind now. Nobody offers the others' copies.
     attended: HashSet<String>,
     size: usize,
@@ -45,7 +49,7 @@ impl ReplayBuffer {
             copies: Mutex::default(),
             losses: watch::Sender::new(()),
             pressure: watch::Sender::new(()),
-            freed: Notify::new(),
+            compared: Notify::new(),
         }
     }
 
@@ -66,10 +70,10 @@ impl ReplayBuffer {
             return Ok(());
         }
         let waiting = async {
-            while let freed = self.freed.notified()
+            while let compared = self.compared()
                 && !self.try_make_room(size)
             {
-                freed.await;
+                compared.await;
             }
         };
         timeout(patience, waiting.boxed())
@@ -92,7 +96,7 @@ impl ReplayBuffer {
     pub fn keep(&self, cache: &str, place: Place, entry: ReplayEntry) {
         let (new, mut copies) = (KeptCopy::new(entry), self.copies.lock());
         if !copies.by_cache.contains_key(cache) {
-            copies.by_cache.insert(cache.to_owned(), HashMap::default());
+            copies.by_cache.insert(cache.to_owned(), BTreeMap::new());
         }
         copies.update(cache, place, |kept| {
             if !kept.iter().any(|other| other.replaces(&new)) {
@@ -124,7 +128,7 @@ impl ReplayBuffer {
         cache: &str,
         place: Place,
         version: u64,
-        verdict: CopyVerdict,
+        verdict: (CopyVerdict, Epoch),
         suspicion: Duration,
     ) {
         self.copies.lock().update(cache, place, |kept| {
@@ -134,10 +138,30 @@ impl ReplayBuffer {
         });
     }
 
+    /// For a copy whose write the origin has had.
+    pub fn forget(&self, cache: &str, place: Place, version: u64) {
+        self.copies
+            .lock()
+            .update(cache, place, |kept| kept.retain(|copy| copy.entry.version != version));
+    }
+
+    /// Of the copies at this place and those after it, for as long as they are `wanted`.
+    pub fn epochs_from(
+        &self,
+        cache: &str,
+        first: &Place,
+        wanted: impl Fn(&Place) -> bool,
+    ) -> Vec<Epoch> {
+        let copies = self.copies.lock();
+        let places = copies.by_cache.get(cache).into_iter().flat_map(|all| all.range(first..));
+        let kept = places.take_while(|(place, _)| wanted(place)).flat_map(|(_, kept)| kept);
+        kept.map(|copy| copy.epoch).collect()
+    }
+
     /// Names the caches that write behind. The others' copies are the first to go.
     pub fn attend_to(&self, caches: HashSet<String>) {
         self.copies.lock().attended = caches;
-        self.freed.notify_waiters();
+        self.note_compared();
     }
 
     /// The size of the copies that are not known to be flushed.
@@ -146,9 +170,13 @@ impl ReplayBuffer {
         copies.size - copies.spare
     }
 
-    /// Has those that wait for room look again.
-    pub fn wake_writers(&self) {
-        self.freed.notify_waiters();
+    /// Has those that wait for room, or for a write to be put back, look again.
+    pub fn note_compared(&self) {
+        self.compared.notify_waiters();
+    }
+
+    pub fn compared(&self) -> Notified<'_> {
+        self.compared.notified()
     }
 
     pub fn note_loss(&self) {
@@ -170,8 +198,8 @@ impl Copies {
         let Some(by_place) = self.by_cache.get_mut(cache) else { return };
         let key_size = place.key.as_str().len();
         let mut slot = match by_place.entry(place) {
-            std::collections::hash_map::Entry::Occupied(slot) => slot,
-            vacant => vacant.insert_entry(Vec::new()),
+            Entry::Occupied(slot) => slot,
+            Entry::Vacant(slot) => slot.insert_entry(Vec::new()),
         };
         let before = weigh(key_size, slot.get());
         change(slot.get_mut());

@@ -13,7 +13,7 @@ use super::search::Search;
 use crate::engine::rules::Wanted;
 use crate::engine::testing::{Rig, key};
 use crate::model::{Columns, EntryId, Key, Overrides, Selection, Strength};
-use crate::redis::{CopyVerdict, PendingWrite, Place, ReplayEntry};
+use crate::redis::{CopyVerdict, Epoch, PendingWrite, Place, ReplayEntry};
 
 fn row(id: &str) -> (Key, Bytes) {
     (key(id), format!(r#"{{"email": "{id}@x"}}"#).into())
@@ -97,8 +97,14 @@ async fn a_writer_waits_for_room_which_only_a_flushed_copy_gives_up() {
     assert!(pressure.has_changed().unwrap());
 
     let (room, ()) = tokio::join!(buffer.make_room(10_000, 1, Duration::MAX), async {
-        buffer.note_verdict("users", place("2"), 2, CopyVerdict::Flushed, Duration::ZERO);
-        buffer.wake_writers();
+        buffer.note_verdict(
+            "users",
+            place("2"),
+            2,
+            (CopyVerdict::Flushed, Epoch::of_write(2)),
+            Duration::ZERO,
+        );
+        buffer.note_compared();
     });
     assert_eq!((room.is_ok(), versions(&buffer)), (true, vec![1, 3]));
 }

@@ -29,13 +29,21 @@ local function covers(record, copy)
   return false
 end
 
+--- Since when Redis has lost none of the records, and whether it has their hash.
+---@param of Table
+---@return integer[]
+local function epoch_of(of)
+  local opened = tonumber(redis.call('HGET', state, 'opened:' .. of.cache)) or 0
+  return { math.max(floor, opened), redis.call('EXISTS', outbox_key(of)) }
+end
+
 --- Whether Redis has lost nothing since it had the copy's write. If it no longer has it, it is then done with it.
 ---@param of Table
 ---@param copy Copy
 ---@return boolean
 local function is_unbroken(of, copy)
-  local opened = tonumber(redis.call('HGET', state, 'opened:' .. of.cache)) or 0
-  return copy.seen_at >= math.max(floor, opened) and redis.call('EXISTS', outbox_key(of)) == 1
+  local since, has_records = unpack(epoch_of(of))
+  return copy.seen_at >= since and has_records == 1
 end
 
 --- For a copy whose key has no record: whether Redis has dropped that, and not lost it. After a loss

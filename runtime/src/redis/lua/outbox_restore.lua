@@ -1,5 +1,5 @@
--- A node offers its copies of writes that it acknowledged. Answers with what became of each, and with
--- the serial at which Redis had those that it has. Not the time: only a serial is seen to be undone by a failover.
+-- A node offers its copies of writes that it acknowledged. Answers with what became of each, the serial at which
+-- Redis had those that it has, and the epoch. Not the time: only a serial is seen to be undone by a failover.
 local of, ordering = open_table(argument(), argument()), argument() == 'versioned' and versioned or unordered
 check_after = tonumber(argument())
 
@@ -11,7 +11,7 @@ local function announce_restore(key)
 end
 
 --- An offer with no payload only asks.
----@return "kept"|"suspect"|"flushed"|"done"|"lost"|"restored"|"full"
+---@return "kept"|"suspect"|"flushed"|"done"|"lost"|"restored"
 local function offer_next()
   local key = argument()
   local copy = { key = key, version = tonumber(argument()), id = argument(), columns = argument(),
@@ -28,7 +28,8 @@ local function offer_next()
   end
   if verdict ~= 'lost' and verdict ~= 'placeholder' then return verdict end
   if payload == '' then return 'lost' end
-  if not has_room() then return 'full' end
+  -- It is acknowledged, and no flush can take it from anywhere else.
+  write_even_if_full()
 
   if verdict == 'placeholder' then
     if record then outdate(of, key) end
@@ -44,4 +45,4 @@ end
 
 local answers = {}
 for index = 1, tonumber(argument()) do answers[index] = offer_next() end
-return reply_with_outdated(of, { answers, head })
+return reply_with_outdated(of, { answers, head, epoch_of(of) })

@@ -1,5 +1,6 @@
 //! The writes that a write-behind cache owes its origin. `lua/outbox.lua` describes the records.
 
+mod epoch;
 mod pending;
 mod restore;
 
@@ -10,6 +11,8 @@ use futures_util::future::join_all;
 use redis::{Cmd, FromRedisValue};
 use tokio::sync::SemaphorePermit;
 
+pub use self::epoch::Epoch;
+use self::epoch::RawEpoch;
 use self::pending::RawRecord;
 pub use self::pending::{
     ClaimedWrite, Lanes, Ordering, PendingWrite, Place, Report, Taken, Unflushed, WriteState,
@@ -96,12 +99,19 @@ impl Outbox {
         Ok(())
     }
 
-    pub async fn unflushed(&self, place: &Place) -> Result<Option<Unflushed>, Unavailable> {
-        let reading =
-            self.on_outbox::<Option<RawRecord>>(place.shard, &scripts::OUTBOX_READ, |call| {
-                _ = call.arg(place.key.as_str())
-            });
-        Ok(reading.await?.map(Unflushed::from))
+    /// With the epoch in which it was read.
+    pub async fn unflushed(
+        &self,
+        place: &Place,
+    ) -> Result<Option<(Unflushed, Epoch)>, Unavailable> {
+        let reading = self
+            .on_outbox(place.shard, &scripts::OUTBOX_READ, |call| _ = call.arg(place.key.as_str()));
+        let found: Option<(RawRecord, RawEpoch)> = reading.await?;
+        Ok(found.map(|(record, epoch)| (record.into(), epoch.into())))
+    }
+
+    pub async fn epoch(&self, shard: usize) -> Result<Epoch, Unavailable> {
+        Ok(self.on_outbox::<RawEpoch>(shard, &scripts::OUTBOX_EPOCH, |_| {}).await?.into())
     }
 
     /// The places in some lanes whose keys begin with `prefix`, which is encoded and so no pattern.

@@ -84,7 +84,7 @@ impl PendingWrite {
 }
 
 /// Where a record is. Another layout may have put it in a shard that this one would not.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place {
     pub shard: usize,
     pub key: Key,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::{Ordering, Outbox, PendingWrite, Place};
+use super::{Epoch, Ordering, Outbox, PendingWrite, Place, RawEpoch};
 use crate::model::{Columns, EntryId, Unavailable};
 use crate::redis::scripts;
 use crate::redis::shards::KEYS_PER_SCRIPT;
@@ -58,14 +58,14 @@ impl ReplayEntry {
 }
 
 impl Outbox {
-    /// Sorts the copies, each key's oldest first, and returns a verdict on each.
+    /// Sorts the copies, each key's oldest first, and returns a verdict on each, with the epoch for which it holds.
     pub async fn offer_copies(
         &self,
         copies: &mut [(Place, ReplayEntry)],
         offering: Offering,
         ordering: Ordering,
         check_after: Duration,
-    ) -> Vec<Result<CopyVerdict, Unavailable>> {
+    ) -> Vec<Result<(CopyVerdict, Epoch), Unavailable>> {
         copies.sort_unstable_by(|(one, first), (other, second)| {
             (one.shard, &one.key, first.version).cmp(&(other.shard, &other.key, second.version))
         });
@@ -102,7 +102,7 @@ impl Outbox {
         offering: Offering,
         ordering: Ordering,
         check_after: Duration,
-    ) -> Result<Vec<CopyVerdict>, Unavailable> {
+    ) -> Result<Vec<(CopyVerdict, Epoch)>, Unavailable> {
         let Some((first, _)) = copies.first() else { return Ok(Vec::new()) };
         let offered = self.change_outbox(first.shard, &scripts::OUTBOX_RESTORE, |call| {
             call.arg(ordering.as_str()).arg(check_after.as_millis() as u64).arg(copies.len());
@@ -113,10 +113,7 @@ impl Outbox {
                 call.arg(if offering == Offering::Send { copy.write.encode() } else { Vec::new() });
             }
         });
-        let (verdicts, head): (Vec<String>, u64) = offered.await?;
-        if verdicts.iter().any(|verdict| verdict == "full") {
-            return Err(Unavailable::full());
-        }
+        let (verdicts, head, epoch): (Vec<String>, u64, RawEpoch) = offered.await?;
         let parse = |verdict: String| match verdict.as_str() {
             "kept" => CopyVerdict::Kept(head),
             "restored" => CopyVerdict::Restored(head),
@@ -125,6 +122,6 @@ impl Outbox {
             "suspect" => CopyVerdict::Suspect,
             _ => CopyVerdict::Lost,
         };
-        Ok(verdicts.into_iter().map(parse).collect())
+        Ok(verdicts.into_iter().map(|verdict| (parse(verdict), epoch.into())).collect())
     }
 }

@@ -25,20 +25,14 @@ pub struct Replayer {
 impl Replayer {
     /// Never ends.
     pub async fn keep_comparing(&self) {
-        let Sender { rules, table, versions, .. } = &self.flusher.sender;
+        let Sender { rules, table, .. } = &self.flusher.sender;
         let (mut losses, interval, mut has_lost) =
             (self.buffer.losses(), rules.settings.sync_interval, true);
         loop {
             // An error is no sign that a write is missing, nor that it is not.
             has_lost = !self.compare(has_lost).await && has_lost;
             let pause = if has_lost { table.redis.spec.timeout.min(interval) } else { interval };
-            if timeout(pause, losses.changed()).await.is_ok() {
-                has_lost = true;
-                // A dump may have brought back writes that the origin will refuse. They are read until then.
-                if versions.ordering() == Ordering::Versioned {
-                    self.flusher.flush_soon();
-                }
-            }
+            has_lost |= timeout(pause, losses.changed()).await.is_ok();
         }
     }
 
@@ -79,7 +73,7 @@ impl Replayer {
                 self.flusher.flush_soon();
             }
         }
-        self.buffer.wake_writers();
+        self.buffer.note_compared();
         let is_answered = asked.is_answered && sent.is_answered;
         if is_answered {
             rules.stats.note(Event::Sync);
@@ -105,7 +99,7 @@ impl Replayer {
                     .await;
             }
             for (place, copy) in flushed {
-                self.note(place, &copy, CopyVerdict::Done);
+                self.buffer.forget(&sender.rules.spec.name, place, copy.version);
             }
         }
         lacked
@@ -122,25 +116,26 @@ impl Replayer {
                 rules.settings.reconcile_interval,
             )
             .await;
+        let suspicion =
+            rules.settings.reconcile_interval.saturating_mul(RECONCILIATIONS_OF_A_SUSPECT);
         let mut offered = Offered { lost: Vec::new(), restored: 0, is_answered: true };
         for ((place, copy), verdict) in copies.into_iter().zip(verdicts) {
             match verdict {
-                Ok(CopyVerdict::Lost) => offered.lost.push((place, copy)),
-                Ok(verdict) => {
+                Ok((CopyVerdict::Lost, _)) => offered.lost.push((place, copy)),
+                Ok((verdict, epoch)) => {
                     offered.restored += usize::from(matches!(verdict, CopyVerdict::Restored(_)));
-                    self.note(place, &copy, verdict);
+                    self.buffer.note_verdict(
+                        &rules.spec.name,
+                        place,
+                        copy.version,
+                        (verdict, epoch),
+                        suspicion,
+                    );
                 }
                 Err(_) => offered.is_answered = false,
             }
         }
         offered
-    }
-
-    fn note(&self, place: Place, copy: &ReplayEntry, verdict: CopyVerdict) {
-        let rules = &self.flusher.sender.rules;
-        let suspicion =
-            rules.settings.reconcile_interval.saturating_mul(RECONCILIATIONS_OF_A_SUSPECT);
-        self.buffer.note_verdict(&rules.spec.name, place, copy.version, verdict, suspicion);
     }
 }
 

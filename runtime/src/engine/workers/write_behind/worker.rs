@@ -173,7 +173,7 @@ impl WriteBehind {
                 if shown.len() == MAX_SHOWN || size > self.tiers.rules.limits().max_batch_size {
                     return Ok(shown);
                 }
-                if let Some(record) = table.outbox.unflushed(&place).await? {
+                if let Some((record, _)) = table.outbox.unflushed(&place).await? {
                     let bytes = Merged::of(&record.writes()).row;
                     size += bytes.as_ref().map_or(0, Bytes::len);
                     shown.push(SetAside {
