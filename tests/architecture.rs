@@ -34,7 +34,7 @@ const LAYERS: [(&str, &[&str]); 4] = [
             "workers",
             "commit",
             "tiers",
-            "shadow",
+            "shadow explain",
             "rules",
             "stats",
             "context",

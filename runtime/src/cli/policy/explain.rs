@@ -9,7 +9,7 @@ use super::trial::Settings;
 use crate::cli::naming::{self, KeyWords};
 use crate::cli::{Misuse, Outcome, Verdict, output};
 use crate::config::{Trial, parse_duration};
-use crate::engine::{Explanation, Scenario, given};
+use crate::engine::{Explanation, Scenario, explain, given};
 use crate::model::{Cause, Clock, Error, Facts, Headers, Lifetime, Region, Timestamp};
 
 #[derive(clap::Args)]
@@ -97,7 +97,7 @@ impl Explain {
             hits: self.hits,
         };
         let Explanation { key, regions, decisions } =
-            cache.explain(given(&parts).collect(), &scenario).map_err(misuse)?;
+            explain(&cache, given(&parts).collect(), &scenario).map_err(misuse)?;
         let (stored, regions) = (
             format!("{}:{}:{key}", spec.name, spec.layout()),
             Vec::from_iter(regions.iter().map(Region::as_str)),

@@ -11,7 +11,7 @@ use super::permit::{Endpoints, FillPermit, Loadable, Prepared};
 use super::request::Load;
 use super::state::LoadState;
 use crate::engine::rules::{Priority, Rules, Wanted};
-use crate::engine::tiers::{Finding, OwnWrites};
+use crate::engine::tiers::{Finding, OwnCopies};
 use crate::model::{ClaimId, EntryId, Error, Key, LoadError, SingleFlight, Source, Tags};
 use crate::redis::{ClaimTerms, Claimed};
 
@@ -141,7 +141,7 @@ impl<S: Loadable> PendingLoad<S> {
             ),
             rules.now(),
         );
-        let own = OwnWrites::of(tiers.outbox.as_ref(), load.key());
+        let own = OwnCopies::of(tiers.outbox.as_ref(), load.key());
         match table.claims.claim(load.key(), claim.id, terms).await {
             Ok(Claimed::Granted) => Claiming::Load(claim.catch_up_with_sources(&rules.spec).await),
             Ok(Claimed::Found(record)) => {

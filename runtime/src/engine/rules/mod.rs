@@ -1,7 +1,6 @@
 //! What a cache's policy and settings decide: its keys, what it keeps, and for how long.
 
 mod admission;
-mod explain;
 mod freshness;
 mod naming;
 mod spelling;
@@ -13,7 +12,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 pub use self::admission::Admitted;
-pub use self::explain::{Explanation, Scenario};
 pub use self::freshness::{Priority, Refresh, Trouble, Wanted};
 pub use self::naming::{Lookup, Scan};
 pub use self::tap::{Inbox, Observation, Question, Tap};

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use foldhash::HashSet;
 use futures_util::FutureExt;
 
-use super::{OwnWrites, Tiers};
+use super::{OwnCopies, Tiers};
 use crate::engine::context::work_on;
 use crate::engine::rules::{Priority, Refresh};
 use crate::memory::{FillGuard, MemoryEntry};
@@ -79,7 +79,7 @@ impl Tiers {
 
     /// A key's entry or a list's, unless it may be older than a write of this node's.
     pub(super) async fn in_redis(&self, table: &Table, key: &Key) -> Option<Record> {
-        let own = OwnWrites::of(self.outbox.as_ref(), key);
+        let own = OwnCopies::of(self.outbox.as_ref(), key);
         own.vet(table.get(key).await.ok()?).await
     }
 
@@ -89,7 +89,7 @@ impl Tiers {
         table: &Table,
         key: &Key,
     ) -> Result<Option<Record>, Error> {
-        let own = OwnWrites::of(self.outbox.as_ref(), key);
+        let own = OwnCopies::of(self.outbox.as_ref(), key);
         Ok(own.vet(table.latest(key).await?).await)
     }
 

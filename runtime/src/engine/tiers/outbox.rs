@@ -11,7 +11,7 @@ use futures_util::future::try_join_all;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
-use super::own_writes::OwnWrites;
+use super::own_copies::OwnCopies;
 use super::replay_buffer::ReplayBuffer;
 use crate::model::{CacheSpec, Columns, EntryId, Key, Limits, LoadError, OnOutage, Unavailable};
 use crate::redis::{
@@ -90,7 +90,7 @@ impl Outbox {
         let give_up = Instant::now() + patience;
         let reading = async {
             loop {
-                let own = OwnWrites::of(Some(self), subject);
+                let own = OwnCopies::of(Some(self), subject);
                 let writes = self.unflushed_in_redis(subject).await?;
                 if own.were_kept().await? {
                     return Ok(writes);

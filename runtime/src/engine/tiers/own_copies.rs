@@ -11,13 +11,13 @@ use crate::redis::{Epoch, Record};
 
 /// This node's copies for one key, list or search. Take it before asking Redis.
 #[derive(Default)]
-pub struct OwnWrites<'a> {
+pub struct OwnCopies<'a> {
     subject: Option<(&'a Outbox, &'a Key)>,
     /// For each copy its shard, in order, and when Redis last accounted for it.
     epochs: Vec<(usize, Epoch)>,
 }
 
-impl<'a> OwnWrites<'a> {
+impl<'a> OwnCopies<'a> {
     pub fn of(outbox: Option<&'a Outbox>, key: &'a Key) -> Self {
         let of_outbox = |outbox: &'a Outbox| Self {
             subject: Some((outbox, key)),
