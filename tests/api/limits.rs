@@ -150,8 +150,9 @@ async fn push_numbered(node: &Process, number: usize) -> Reply {
 
 #[tokio::test]
 async fn pushed_modules() {
-    let config = "accept_pushes = true\nlimits.compile_timeout = '25s'";
+    let config = "accept_pushes = true\nlimits.compile_timeout = '25s'\ndata_dir = 'data'";
     let site = Site::new(Backend::Memory, &[], config).await;
+    data_dir_at(site.path("data"));
     let node = capped(&site).await;
     for number in 0..64 {
         push_numbered(&node, number).await.json();
@@ -165,7 +166,7 @@ async fn pushed_modules() {
 
 #[tokio::test]
 async fn compilations_that_were_given_up_on() {
-    let config = "accept_pushes = true\nlimits.compile_timeout = '1ms'";
+    let config = "accept_pushes = true\nlimits.compile_timeout = '1ms'\ndata_dir = 'data'";
     let site = Site::new(Backend::Memory, &["kv"], config).await;
     let node = capped(&site).await;
     let large = std::fs::read(module("music")).unwrap();

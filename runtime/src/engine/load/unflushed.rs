@@ -1,10 +1,14 @@
 //! The writes behind that a load takes in place of the origin's rows.
 
+use std::time::Duration;
+
 use bytes::Bytes;
+use futures_util::FutureExt;
+use tokio::time::{Instant, timeout_at};
 
 use super::permit::FillPermit;
-use crate::engine::tiers::{Subject, UnflushedKey};
-use crate::model::{Key, LoadError, Merged, Repeats, Unavailable};
+use crate::engine::tiers::{Outbox, OwnCopies, Subject, UnflushedKey};
+use crate::model::{Key, LoadError, Merged, OnOutage, Repeats, Unavailable};
 use crate::origin::{Flush, KnownVersions, version_key};
 use crate::redis::Ordering;
 
@@ -14,7 +18,11 @@ pub async fn unflushed<S: Subject>(
 ) -> Result<Vec<(Key, Option<Bytes>)>, LoadError> {
     let Some(outbox) = &permit.tiers().outbox else { return Ok(Vec::new()) };
     let patience = permit.tiers().rules.settings.load_timeout;
-    let found = outbox.unflushed(permit.load.key(), patience).await?;
+    let found = match once_put_back(outbox, permit.load.key(), patience).boxed().await {
+        // Without Redis, nobody knows how far behind the origin is.
+        Err(_) if outbox.table.redis.spec.on_outage == OnOutage::ServeStale => Vec::new(),
+        found => found.map_err(LoadError::MasterUnavailable)?,
+    };
 
     // A dump or another node may have brought back a write that is older than a prepared table's row.
     let doubtful = found.iter().filter(|found| found.predates_loss);
@@ -47,4 +55,23 @@ pub async fn unflushed<S: Subject>(
         }
     }
     Ok(writes)
+}
+
+/// What Redis has of them. If it has lost one of this node's, this waits so long for that to be put back.
+async fn once_put_back(
+    outbox: &Outbox,
+    subject: &Key,
+    patience: Duration,
+) -> Result<Vec<UnflushedKey>, Unavailable> {
+    let give_up = Instant::now() + patience;
+    loop {
+        let own = OwnCopies::of(Some(outbox), subject);
+        let writes = outbox.unflushed(subject).await?;
+        if own.were_kept().await? {
+            return Ok(writes);
+        }
+        timeout_at(give_up, own.changed()).await.map_err(|_| {
+            Unavailable::new("it has lost writes, which this node has yet to put back")
+        })?;
+    }
 }

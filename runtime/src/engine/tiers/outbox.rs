@@ -3,17 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 use tokio::sync::Notify;
-use tokio::time::{Instant, timeout_at};
 
-use super::own_copies::OwnCopies;
 use super::replay_buffer::ReplayBuffer;
-use crate::model::{CacheSpec, Columns, EntryId, Key, Limits, LoadError, OnOutage, Unavailable};
+use crate::model::{CacheSpec, Columns, EntryId, Key, Limits, Unavailable};
 use crate::redis::{
     Debt, Epoch, Ordering, PendingWrite, Place, ReplayEntry, Table, Unflushed, WriteState,
 };
@@ -81,33 +77,7 @@ impl Outbox {
     }
 
     /// The writes that the origin lacks: of a key, or of the partition of a list or a search.
-    /// If Redis has lost one of this node's, it waits so long for that to be put back.
-    pub async fn unflushed(
-        &self,
-        subject: &Key,
-        patience: Duration,
-    ) -> Result<Vec<UnflushedKey>, LoadError> {
-        let give_up = Instant::now() + patience;
-        let reading = async {
-            loop {
-                let own = OwnCopies::of(Some(self), subject);
-                let writes = self.unflushed_in_redis(subject).await?;
-                if own.were_kept().await? {
-                    return Ok(writes);
-                }
-                timeout_at(give_up, own.changed()).await.map_err(|_| {
-                    Unavailable::new("it has lost writes, which this node has yet to put back")
-                })?;
-            }
-        };
-        match reading.boxed().await {
-            // Without Redis, nobody knows how far behind the origin is.
-            Err(_) if self.table.redis.spec.on_outage == OnOutage::ServeStale => Ok(Vec::new()),
-            found => found.map_err(LoadError::MasterUnavailable),
-        }
-    }
-
-    async fn unflushed_in_redis(&self, subject: &Key) -> Result<Vec<UnflushedKey>, Unavailable> {
+    pub async fn unflushed(&self, subject: &Key) -> Result<Vec<UnflushedKey>, Unavailable> {
         let (outbox, mut places) = (&self.table.outbox, Vec::new());
         if subject.is_auxiliary() {
             let (list, prefix) = (subject.list_key(&self.spec), subject.partition_text(&self.spec));
@@ -132,25 +102,6 @@ impl Outbox {
             writes.extend(found?.into_iter().flatten());
         }
         Ok(writes)
-    }
-
-    /// Of this node's copies for a key, or for the partition of a list or a search, each with its shard.
-    pub(super) fn epochs_of_copies(&self, subject: &Key) -> Vec<(usize, Epoch)> {
-        let in_shard = |shard, key: Key, wanted: &dyn Fn(&Key) -> bool| {
-            let epochs = self.replay.epochs_from(&self.spec.name, &Place { shard, key }, |place| {
-                place.shard == shard && wanted(&place.key)
-            });
-            epochs.into_iter().map(move |epoch| (shard, epoch))
-        };
-        if !subject.is_auxiliary() {
-            let Place { shard, key } = self.table.outbox.place_of(subject);
-            return in_shard(shard, key, &|key| key == subject).collect();
-        }
-        let prefix = subject.partition_text(&self.spec);
-        let beside = |shard| {
-            in_shard(shard, Key::from_encoded(&prefix), &|key| key.as_str().starts_with(&prefix))
-        };
-        self.table.shards_beside(subject).flat_map(beside).collect()
     }
 }
 

@@ -7,7 +7,7 @@ use futures_util::future::try_join_all;
 
 use super::outbox::Outbox;
 use crate::model::{Key, Unavailable};
-use crate::redis::{Epoch, Record};
+use crate::redis::{Epoch, Place, Record};
 
 /// This node's copies for one key, list or search. Take it before asking Redis.
 #[derive(Default)]
@@ -21,7 +21,7 @@ impl<'a> OwnCopies<'a> {
     pub fn of(outbox: Option<&'a Outbox>, key: &'a Key) -> Self {
         let of_outbox = |outbox: &'a Outbox| Self {
             subject: Some((outbox, key)),
-            epochs: outbox.epochs_of_copies(key),
+            epochs: epochs_of_copies(outbox, key),
         };
         outbox.map(of_outbox).unwrap_or_default()
     }
@@ -53,9 +53,29 @@ impl<'a> OwnCopies<'a> {
     pub async fn changed(&self) {
         while let Some((outbox, key)) = self.subject
             && let compared = outbox.replay.compared()
-            && outbox.epochs_of_copies(key) == self.epochs
+            && epochs_of_copies(outbox, key) == self.epochs
         {
             compared.await;
         }
     }
+}
+
+/// Of this node's copies for a key, or for the partition of a list or a search, each with its shard.
+fn epochs_of_copies(outbox: &Outbox, subject: &Key) -> Vec<(usize, Epoch)> {
+    let Outbox { spec, table, replay, .. } = outbox;
+    let in_shard = |shard, key: Key, wanted: &dyn Fn(&Key) -> bool| {
+        let epochs = replay.epochs_from(&spec.name, &Place { shard, key }, |place| {
+            place.shard == shard && wanted(&place.key)
+        });
+        epochs.into_iter().map(move |epoch| (shard, epoch))
+    };
+    if !subject.is_auxiliary() {
+        let Place { shard, key } = table.outbox.place_of(subject);
+        return in_shard(shard, key, &|key| key == subject).collect();
+    }
+    let prefix = subject.partition_text(spec);
+    let beside = |shard| {
+        in_shard(shard, Key::from_encoded(&prefix), &|key| key.as_str().starts_with(&prefix))
+    };
+    table.shards_beside(subject).flat_map(beside).collect()
 }
