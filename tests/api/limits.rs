@@ -177,7 +177,8 @@ async fn compilations_that_were_given_up_on() {
         node.send("PUT", &format!("/v1/policies/module-{number}"), bytes).await
     };
     let replies = join_all((0..40).map(push)).await;
-    let count = |text| replies.iter().filter(|reply| reply.text().contains(text)).count();
+    let bodies = Vec::from_iter(replies.iter().map(|reply| String::from_utf8_lossy(&reply.body)));
+    let count = |text| bodies.iter().filter(|body| body.contains(text)).count();
     let (timed_out, turned_away) =
         (count("`limits.compile_timeout`"), count("8 other modules are still compiling"));
     assert_eq!((timed_out + turned_away, timed_out >= 8, turned_away > 0), (40, true, true));

@@ -95,7 +95,8 @@ pub fn get_many_under_profile(mut call: Call) -> Outcome {
 
 /// Clients take an error among the values for a value, so one failed load fails the command.
 async fn read_many(keys: Vec<(Arc<Cache>, Key)>, engine: &Engine) -> Result<Reply, Refusal> {
-    let reads = by_cache(keys).into_iter().map(async |(cache, places, keys)| {
+    // With an async closure here, rustc 1.95 panics in incremental builds.
+    let reads = by_cache(keys).into_iter().map(|(cache, places, keys)| async move {
         let answers = cache.reader.read_many(&keys, Directives::default()).await?;
         places
             .into_iter()
