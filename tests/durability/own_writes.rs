@@ -22,6 +22,15 @@ async fn write_and_evict(shop: &Shop, node: &Client) {
     }
 }
 
+/// The node may put its writes back before the other has loaded anything, so this tries until it has not.
+async fn evict_until(shop: &Shop, node: &Client, other_has_old: impl AsyncFn() -> bool) {
+    until("the other node has loaded what is old", async || {
+        write_and_evict(shop, node).await;
+        other_has_old().await
+    })
+    .await;
+}
+
 async fn a_node_reads_its_evicted_writes_in_every_way(table: Table) {
     let shop = Shop::of(table, "").await;
     let node = shop.node().await;
@@ -44,16 +53,10 @@ async fn a_node_reads_its_evicted_writes_in_every_way(table: Table) {
 async fn a_node_does_not_take_what_another_has_loaded_since_the_eviction(table: Table) {
     let shop = Shop::of(table, "").await;
     let (a, b) = (shop.node().await, shop.node().await);
-    write_and_evict(&shop, &a).await;
-    until("B has loaded the old row", async || {
-        b.get("users?id=1").await.json()["email"] == "old@x"
-    })
-    .await;
+    evict_until(&shop, &a, async || b.get("users?id=1").await.json()["email"] == "old@x").await;
     assert_eq!(a.get("users?id=1").await.json()["name"], "new");
 
-    write_and_evict(&shop, &a).await;
-    until("B has loaded the old rows", async || b.list("users").await.emails() == ["old@x", "2@x"])
-        .await;
+    evict_until(&shop, &a, async || b.list("users").await.emails() == ["old@x", "2@x"]).await;
     assert_eq!(a.list("users").await.emails(), ["1@x"]);
 }
 
@@ -105,8 +108,7 @@ async fn the_redis_port_shows_no_row_that_the_node_has_deleted() {
     let mut redis = Resp::connect(a.resp_address()).await;
     for (command, nothing) in [("EXISTS", json!(0)), ("GETDEL", Value::Null), ("GET", Value::Null)]
     {
-        write_and_evict(&shop, &a).await;
-        until("B has loaded the old row", async || b.get("users?id=2").await.status == 200).await;
+        evict_until(&shop, &a, async || b.get("users?id=2").await.status == 200).await;
         assert_eq!(redis.ask(&format!("{command} users:2")).await, nothing, "{command}");
     }
 }
