@@ -112,6 +112,8 @@ class Sentinel(Topology):
             await asyncio.sleep(0.05)
         for sentinel in self.sentinels:
             await until_says(sentinel, "SENTINEL get-master-addr-by-name main", str(self.replicas[0].port))
+        # It may also undo one that the leader has finished, just before it is told.
+        await self.replicas[0].ask("REPLICAOF NO ONE")
 
     async def kill_master(self, random: Random) -> None:
         self.masters[0].kill()
