@@ -34,6 +34,9 @@ async fn evict_until(shop: &Shop, node: &Client, other_has_old: impl AsyncFn() -
 async fn a_node_reads_its_evicted_writes_in_every_way(table: Table) {
     let shop = Shop::of(table, "").await;
     let node = shop.node().await;
+    // First, as putting a write back brings on a flush, after which a lease is rightly granted.
+    write_and_evict(&shop, &node).await;
+    assert_eq!(node.lease("users?id=1").await.json()["name"], "new");
     write_and_evict(&shop, &node).await;
     assert_eq!(node.get("users?id=1").await.json()["name"], "new");
     write_and_evict(&shop, &node).await;
@@ -42,8 +45,6 @@ async fn a_node_reads_its_evicted_writes_in_every_way(table: Table) {
     assert_eq!(node.list("users").await.emails(), ["1@x"]);
     write_and_evict(&shop, &node).await;
     assert_eq!(node.get("users?email=old@x").await.status, 404);
-    write_and_evict(&shop, &node).await;
-    assert_eq!(node.lease("users?id=1").await.json()["name"], "new");
     write_and_evict(&shop, &node).await;
     let batch = node.post("/v1/caches/users/get-many", json!([{"id": 1}, {"id": 2}])).await;
     assert_contains(batch.text(), "1@x");
